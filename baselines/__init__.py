@@ -1,0 +1,1 @@
+"""The methods that QUBO reconstruction is compared with, one a file."""

@@ -1,0 +1,1 @@
+"""Hydra configs: every default of the library and the command line."""
