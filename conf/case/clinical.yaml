@@ -1,0 +1,27 @@
+# @package _global_
+# Noisy data from a finer grid than the reconstruction's. paper.yaml explains the keys.
+size: 128
+beam: fan
+kernel: strip
+fine_grid: true
+photons: null
+max_attenuation: 4.0
+
+views: null
+arc: null  # degrees
+noise: null
+bins: null
+bin_size: null
+source_distance: null
+detector_distance: null
+
+auto:
+  views: 30
+  sample_views: {}
+  arc: {fan: 360, parallel: 180}
+  noise: 0.002
+  min_distance: 0.0
+  distance: 2.0
+  ray_spacing: 1.0
+  min_bins: 1
+  detector_width: 1.5

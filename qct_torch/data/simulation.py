@@ -1,0 +1,96 @@
+"""Turn a known image into a scan to reconstruct."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from qct_torch import checks
+from qct_torch.config import load_config
+from qct_torch.data.images import as_image
+from qct_torch.data.protocol import Protocol
+from qct_torch.data.samples import load_image
+from qct_torch.operators.projector import Projector
+
+PEAK = 255.0
+"""Simulated images span 0 to this grey level."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A simulated scan and the image behind it."""
+
+    truth: torch.Tensor  # (rows, cols)
+    sinogram: torch.Tensor  # (views, bins)
+    projector: Projector
+    weights: torch.Tensor | None  # each ray's inverse variance, mean 1; None if all are alike
+
+
+def simulate(
+    image: str | os.PathLike[str] | np.ndarray | torch.Tensor,
+    case: str = "paper",
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> Case:
+    """Scan a built-in sample, an image file or an array.
+
+    `case` names a protocol in conf/case, and `options` override its keys: `size`, `views`, `arc`
+    (degrees), `beam`, `noise`, `photons` and so on. `seed` fixes the noise.
+    """
+    protocol = Protocol(**load_config("case", case, **options))
+    random = np.random.default_rng(checks.whole("seed", seed, 0))
+    original = load_image(image) if isinstance(image, str | os.PathLike) else as_image(image)
+    shape = protocol.shape(original.shape)
+    geometry = protocol.geometry(shape, image if isinstance(image, str) else None)
+
+    factor = max(1, round(max(original.shape) / max(shape))) if protocol.fine_grid else 1
+    fine_shape = (shape[0] * factor, shape[1] * factor)
+    scanned = _grey_levels(original, fine_shape, antialias=protocol.fine_grid)
+    truth = functional.avg_pool2d(scanned[None], factor)[0]
+    projector = Projector(geometry, protocol.kernel)
+    scanner = projector
+    if factor > 1:
+        fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
+        scanner = Projector(fine, protocol.kernel)
+
+    sinogram, weights = scanner(scanned), None
+    if protocol.photons is not None:
+        sinogram, weights = _count_photons(
+            sinogram, protocol.photons, protocol.max_attenuation, random
+        )
+    elif protocol.gaussian_noise:
+        noise = torch.from_numpy(random.standard_normal(sinogram.shape, dtype=np.float32))
+        sinogram = sinogram + protocol.gaussian_noise * sinogram.max() * noise
+    return Case(truth, sinogram, projector, weights)
+
+
+def _grey_levels(image: torch.Tensor, shape: tuple[int, int], antialias: bool) -> torch.Tensor:
+    """Resize bilinearly, then map minimum..maximum to 0..PEAK."""
+    image = functional.interpolate(image[None, None], shape, mode="bilinear", antialias=antialias)
+    low, high = image.aminmax()
+    # Interpolating a constant leaves rounding errors, which must not be stretched into an image.
+    if high - low <= 1e-12 * image.abs().max():
+        raise ValueError(
+            f"the image is uniform at {shape[0]}×{shape[1]} pixels, so there is nothing to "
+            "reconstruct; choose another image or a larger size"
+        )
+    return ((image[0, 0] - low) / (high - low) * PEAK).float()
+
+
+def _count_photons(
+    sinogram: torch.Tensor, photons: float, max_attenuation: float, random: np.random.Generator
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the sinogram as measured with `photons` a ray, and the rays' weights."""
+    # Grey levels have no physical unit, so the darkest ray sets the scale.
+    scale = max_attenuation / (float(sinogram.max()) or 1.0)
+    expected = photons * torch.exp(-scale * sinogram.double())
+    counts = torch.from_numpy(random.poisson(expected.numpy())).double()
+    if not counts.any():
+        raise ValueError(f"with photons={photons:g} none reached the detector; send more")
+    # A starved ray has no logarithm. It is floored at one count, and its weight is zero.
+    measured = torch.log(photons / counts.clamp(min=1)) / scale
+    return measured.float(), (counts / counts.mean()).float()
