@@ -1,0 +1,131 @@
+"""The `qct` command. Nothing heavy is imported here, so that help is instant."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qct_torch import __version__
+
+
+class Command(NamedTuple):
+    """A command NAME has its config in conf/NAME.yaml and `run(job)` in harness/NAME.py."""
+
+    summary: str
+    file_label: str  # empty if the command takes no file
+    default_file: str  # empty if the file must be given
+    details: str
+
+
+COMMANDS = {
+    "simulate": Command(
+        summary="project a known image, reconstruct it and score the result",
+        file_label="IMAGE",
+        default_file="shepp_logan",
+        details="""\
+IMAGE is a DICOM, PNG, TIFF or .npy file, or a built-in sample:
+shepp_logan (the default), abdomen, spine or head.
+
+common keys (--cfg job shows all, with their values):
+  case=paper|clinical   small exact data, or noisy data from a finer grid
+  size=64               pixels along the longer side
+  views=18 arc=120      number of views, and the degrees they span
+  beam=fan|parallel
+  noise=0.002           Gaussian noise, as a fraction of the largest measurement
+  photons=1e5           or Poisson noise, by photons per ray
+  method=qubo_paper     its options follow a dot: method.rounds=20
+  solver=anneal|neal
+  seed=0
+  out=DIR               by default a new folder under outputs/
+  overwrite=true        replace an earlier result in DIR
+
+examples:
+  qct simulate head
+  qct simulate "my slice.dcm" size=64 views=24 photons=1e5
+  qct simulate spine -m views=9,18 seed=0,1""",
+    ),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    name = _main_parser().parse_args(argv[:1]).command
+    options = _command_parser(name).parse_intermixed_args(argv[1:])
+    try:
+        file, overrides = _split_file(COMMANDS[name], options.arguments)
+
+        from qct_torch.harness import launch
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if options.cfg:
+                print(launch.describe(name, overrides), end="")
+            else:
+                launch.launch(name, file, overrides, sweep=options.multirun)
+    except (ValueError, OSError, MemoryError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"qct: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("qct: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _main_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="qct",
+        description="CT reconstruction as a sequence of QUBOs.",
+        epilog="qct COMMAND --help describes a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"qct-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in COMMANDS.items():
+        commands.add_parser(name, help=command.summary)
+    return parser
+
+
+def _command_parser(name: str) -> argparse.ArgumentParser:
+    command = COMMANDS[name]
+    file = f"[{command.file_label}]" if command.default_file else command.file_label
+    parser = argparse.ArgumentParser(
+        prog=f"qct {name}",
+        usage=f"%(prog)s {file} [KEY=VALUE ...] [-m] [--cfg job]",
+        description=f"{command.summary.capitalize()}.",
+        epilog=command.details,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("arguments", nargs="*", help=argparse.SUPPRESS)
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="sweep over comma-separated values"
+    )
+    parser.add_argument("--cfg", choices=["job"], help="print the config and stop")
+    return parser
+
+
+def _split_file(command: Command, arguments: list[str]) -> tuple[str, list[str]]:
+    """Tell the file from the overrides. A file that exists may have any name, even "a=b.png"."""
+    files = [
+        item
+        for item in arguments
+        # Path.is_file would raise on an override longer than a file name may be.
+        if os.path.isfile(item) or not re.match(r"\+{0,2}\w[\w./@]*=", item)  # noqa: PTH113
+    ]
+    if len(files) > bool(command.file_label):
+        raise ValueError(
+            f"unexpected argument {files[-1]}; write options as KEY=VALUE, "
+            "and quote a path that has spaces"
+        )
+    if command.file_label and not (files or command.default_file):
+        raise ValueError(f"{command.file_label} is missing")
+    overrides = [item for item in arguments if item not in files]
+    return files[0] if files else command.default_file, overrides
+
+
+def _show_warning(message: Warning | str, *_args: object, **_kwargs: object) -> None:
+    print(f"qct: warning: {message}", file=sys.stderr)

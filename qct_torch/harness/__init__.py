@@ -1,0 +1,1 @@
+"""Running commands: metrics, figures, progress and the files of a run."""

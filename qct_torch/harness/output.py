@@ -1,0 +1,104 @@
+"""The folder that a run leaves: written whole, and never over an earlier result unasked."""
+
+import json
+import math
+import os
+import platform
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import tifffile
+import torch
+import yaml
+
+from qct_torch import __version__, checks
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+CONFIG = "config.yaml"
+_LIBRARIES = ("torch", "numpy", "numba", "astra-toolbox", "dimod", "torchmetrics", "hydra-core")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """A folder for the files in `names`, beside which go the config and the record."""
+
+    path: Path
+    names: tuple[str, ...]
+    overwrite: bool
+
+    @contextmanager
+    def reserve(self) -> Iterator[None]:
+        """Enclose the long work, so that a folder which cannot take its result fails first."""
+        self._refuse_earlier_result()
+        is_new = not self.path.exists()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise OSError(
+                f"cannot use {self.path} as a folder ({error.strerror}); choose another out="
+            ) from error
+        try:
+            yield
+        finally:
+            if is_new:
+                with suppress(OSError):
+                    self.path.rmdir()  # succeeds only if the run left nothing
+
+    def publish(
+        self,
+        writers: Mapping[str, Callable[[Path], object]],
+        config: Mapping[str, Any],
+        record: Mapping[str, Any],
+    ) -> None:
+        """Write every file aside, then move them in. The record, last, marks a whole run."""
+        versions = {"qct-torch": __version__, "python": platform.python_version()}
+        versions |= {name: version(name) for name in _LIBRARIES}
+        record = {"format_version": FORMAT_VERSION, **record, "versions": versions}
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as temporary:
+            aside = Path(temporary)
+            for name in self.names:
+                writers[name](aside / name)
+            (aside / CONFIG).write_text(yaml.safe_dump(dict(config), sort_keys=False))
+            (aside / RECORD).write_text(json.dumps(_strict_json(record), indent=2) + "\n")
+            for name in self._all_names():
+                with (aside / name).open("rb+") as file:
+                    os.fsync(file.fileno())
+            self._refuse_earlier_result()  # another run may have finished meanwhile
+            (self.path / RECORD).unlink(missing_ok=True)
+            for name in self._all_names():
+                (aside / name).replace(self.path / name)
+
+    def _all_names(self) -> tuple[str, ...]:
+        return (*self.names, CONFIG, RECORD)
+
+    def _refuse_earlier_result(self) -> None:
+        refuse_overwriting((self.path / name for name in self._all_names()), self.overwrite)
+
+
+def refuse_overwriting(paths: Iterable[Path], overwrite: bool) -> None:
+    """Raise if one of `paths` exists, unless the user asked to overwrite it."""
+    if checks.flag("overwrite", overwrite):
+        return
+    for path in paths:
+        if path.exists():
+            raise FileExistsError(f"{path} already exists; choose another out=, or overwrite=true")
+
+
+def write_tiff(image: torch.Tensor, path: Path) -> None:
+    tifffile.imwrite(path, image.float().numpy(force=True), photometric="minisblack")
+
+
+def _strict_json(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, Mapping):
+        return {key: _strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,84 @@
+"""`qct simulate`: project a known image, reconstruct it and score the result."""
+
+import time
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+
+from qct_torch import reconstruct
+from qct_torch.data import PEAK, Case, simulate
+from qct_torch.data.protocol import Protocol
+from qct_torch.harness import metrics
+from qct_torch.harness.figures import save_figure, simulation_figure
+from qct_torch.harness.launch import Job
+from qct_torch.harness.output import RunFolder, write_tiff
+from qct_torch.harness.progress import progress_bar
+from qct_torch.refinement.job import Step
+
+
+def run(job: Job) -> None:
+    config = job.config
+    folder = RunFolder(job.out, ("image.tif", "truth.tif", "figure.png"), config["overwrite"])
+    method = config["method"]["name"]
+    psnr_by_round: dict[int, float] = {}
+
+    with folder.reserve():
+        began = time.perf_counter()
+        case = simulate_case(job)
+        simulation_seconds = time.perf_counter() - began
+
+        with progress_bar(method, visible=not job.parallel) as update:
+
+            def follow(step: Step) -> None:
+                psnr_by_round[step.round] = metrics.psnr(step.image[0], case.truth, PEAK)
+                update(step.round, step.rounds, f"{psnr_by_round[step.round]:.2f} dB")
+
+            result = reconstruct(
+                case.sinogram,
+                case.projector,
+                method=config["method"],
+                solver=config["solver"],
+                seed=config["seed"],
+                weights=case.weights,
+                callback=follow,
+            )
+
+        geometry = case.projector.geometry
+        rows, cols = geometry.shape
+        title = f"{Path(job.file).name}: {rows}×{cols}, {geometry.views} views, {method}"
+        history = [{**entry, "psnr": psnr_by_round[entry["round"]]} for entry in result.history]
+        figure = simulation_figure(title, case.truth, result.start, result.image, history, PEAK)
+        scores = metrics.score(result.image, case.truth, PEAK)
+        folder.publish(
+            {
+                "image.tif": partial(write_tiff, result.image),
+                "truth.tif": partial(write_tiff, case.truth),
+                "figure.png": partial(save_figure, figure),
+            },
+            config,
+            {
+                "command": "simulate",
+                "input": job.file,
+                "metrics": scores,
+                "peak": PEAK,
+                "ssim_variant": metrics.SSIM_VARIANT,
+                "timings": {"simulation": simulation_seconds, "reconstruction": result.seconds},
+                "settings": result.settings,
+                "kernel": case.projector.kernel,
+                "geometry": geometry.to_dict(),
+                "history": history,
+            },
+        )
+
+    print(
+        f"{title}\n"
+        f"PSNR {scores['psnr']:.2f} dB  SSIM {scores['ssim']:.4f}  NRMSE {scores['nrmse']:.3g}  "
+        f"in {result.seconds:.2f} s\n"
+        f"Saved in {job.out}"
+    )
+
+
+def simulate_case(job: Job) -> Case:
+    """Build the case from its keys, which stand at the top level of the job's config."""
+    options = {field.name: job.config[field.name] for field in fields(Protocol)}
+    return simulate(job.file, job.choices["case"], seed=job.config["seed"], **options)
