@@ -1,0 +1,4 @@
+defaults:
+  - qubo_paper
+  - _self_
+name: qubo

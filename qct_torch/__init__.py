@@ -1,0 +1,46 @@
+"""CT reconstruction from few views or a narrow arc by a sequence of QUBOs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `qct --help` does not wait for torch.
+_HOMES = {
+    "FanBeam": "geometry",
+    "ParallelBeam": "geometry",
+    "Projector": "operators.projector",
+    "Qubo": "qubo.problem",
+    "Reconstruction": "refinement.result",
+    "build_qubo": "refinement.api",
+    "reconstruct": "refinement.api",
+    "solve": "solvers.api",
+}
+__all__ = [
+    "FanBeam",
+    "ParallelBeam",
+    "Projector",
+    "Qubo",
+    "Reconstruction",
+    "build_qubo",
+    "reconstruct",
+    "solve",
+]
+
+if TYPE_CHECKING:
+    from qct_torch.geometry import FanBeam, ParallelBeam
+    from qct_torch.operators.projector import Projector
+    from qct_torch.qubo.problem import Qubo
+    from qct_torch.refinement.api import build_qubo, reconstruct
+    from qct_torch.refinement.result import Reconstruction
+    from qct_torch.solvers.api import solve
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

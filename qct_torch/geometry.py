@@ -1,0 +1,166 @@
+"""Scan geometries: plain frozen values in ASTRA's conventions."""
+
+import copy
+import math
+import warnings
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qct_torch.checks import finite, positive, whole
+
+# Angles that span more than two turns are probably degrees.
+_SUSPECT_SPAN = 4 * math.pi
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Geometry:
+    """What fan and parallel scans share.
+
+    Attributes:
+        shape: The image's (rows, cols).
+        angles: One angle a view, in radians. Any sequence, array or tensor; stored as a tuple.
+        bins: Detector bins a view.
+        bin_size: Width of a bin, at the detector.
+        pixel_size: Side of a pixel, in the same unit of length.
+        offset: The axis projects onto bin (bins - 1) / 2 + offset.
+    """
+
+    beam: ClassVar[str]
+
+    shape: tuple[int, int]
+    angles: Any
+    bins: int
+    bin_size: float = 1.0
+    pixel_size: float = 1.0
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._store(
+            shape=_image_shape(self.shape),
+            angles=_radians(self.angles),
+            bins=whole("bins", self.bins),
+            bin_size=positive("bin_size", self.bin_size),
+            pixel_size=positive("pixel_size", self.pixel_size),
+            offset=finite("offset", self.offset),
+        )
+        if (span := max(self.angles) - min(self.angles)) > _SUSPECT_SPAN:
+            warnings.warn(
+                f"The angles span {span:g} radians, more than two turns. "
+                "If they are degrees, convert them with numpy.deg2rad.",
+                stacklevel=3,
+            )
+        nearest_bin = (abs(self.offset) - self.bins / 2) * self.bin_size
+        if nearest_bin >= self._shadow():
+            raise ValueError(
+                f"offset={self.offset:g} puts all {self.bins} bins beside the image. "
+                "It counts bins from the middle of the detector."
+            )
+
+    @property
+    def views(self) -> int:
+        return len(self.angles)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        return self.views, self.bins
+
+    @property
+    def radius(self) -> float:
+        """Distance from the axis to the image's corners."""
+        return math.hypot(*self.shape) * self.pixel_size / 2
+
+    @property
+    def magnification(self) -> float:
+        """Size on the detector of a unit length at the axis."""
+        return 1.0
+
+    def with_views(self, views: Any) -> Self:
+        """The same scan with the views that a slice, mask or list of indices selects."""
+        subset = copy.copy(self)
+        subset._store(angles=_radians(np.array(self.angles)[views]))
+        return subset
+
+    def to_dict(self) -> dict[str, Any]:
+        """The geometry as JSON-ready values."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        lists = {"shape": list(self.shape), "angles": list(self.angles)}
+        return {"beam": self.beam, **values, **lists, "angle_unit": "radians"}
+
+    def __repr__(self) -> str:
+        shown = {field.name: repr(getattr(self, field.name)) for field in fields(self)}
+        shown["angles"] = f"<{self.views} from {self.angles[0]:.4g} to {self.angles[-1]:.4g} rad>"
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+    def _shadow(self) -> float:
+        """How far from the axis' projection the image can fall on the detector."""
+        return self.radius
+
+    def _store(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ParallelBeam(Geometry):
+    """Parallel rays. At angle 0 they run along the image's columns."""
+
+    beam: ClassVar[str] = "parallel"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FanBeam(Geometry):
+    """A point source and a flat detector. Both distances are measured from the axis."""
+
+    beam: ClassVar[str] = "fan"
+
+    source_distance: float
+    detector_distance: float
+
+    def __post_init__(self) -> None:
+        self._store(
+            source_distance=positive("source_distance", self.source_distance),
+            detector_distance=finite("detector_distance", self.detector_distance),
+        )
+        if self.detector_distance < 0:
+            raise ValueError(
+                f"detector_distance must be at least 0, got {self.detector_distance:g}. "
+                "It is measured from the axis, away from the source."
+            )
+        super().__post_init__()
+
+    @property
+    def magnification(self) -> float:
+        return (self.source_distance + self.detector_distance) / self.source_distance
+
+    def _shadow(self) -> float:
+        if self.source_distance <= self.radius:
+            raise ValueError(
+                f"source_distance={self.source_distance:g} puts the source inside the image, "
+                f"whose corners are {self.radius:g} from the axis. "
+                "Give all lengths in one unit, or reduce shape or pixel_size."
+            )
+        half_fan = math.asin(self.radius / self.source_distance)
+        return (self.source_distance + self.detector_distance) * math.tan(half_fan)
+
+
+def _image_shape(shape: Any) -> tuple[int, int]:
+    try:
+        rows, cols = shape
+    except (TypeError, ValueError):
+        raise ValueError(f"shape must be (rows, cols), got {shape!r}") from None
+    return whole("shape's rows", rows), whole("shape's cols", cols)
+
+
+def _radians(angles: Any) -> tuple[float, ...]:
+    try:
+        listed = angles.tolist() if hasattr(angles, "tolist") else list(angles)
+        values = np.array(listed, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"angles must list one number a view, got {angles!r}") from None
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"angles must list one number a view, got shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"angles[{np.argmin(np.isfinite(values))}] is NaN or infinite")
+    return tuple(values.tolist())

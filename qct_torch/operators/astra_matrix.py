@@ -1,0 +1,90 @@
+"""ASTRA's system matrix, a few views at a time."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qct_torch.geometry import FanBeam, Geometry
+
+KERNELS = ("line", "strip")
+# ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
+_PIXEL_VIEWS_PER_CHUNK = 2**21
+_SUB_BINS = 4
+
+
+def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
+    """ASTRA's volume and projection geometry, with the pixel as unit of length.
+
+    ASTRA computes in float32 with absolute tolerances, which metres or microns would upset.
+    """
+    import astra
+
+    unit = geometry.pixel_size
+    detector = (geometry.bin_size / unit, geometry.bins, np.array(geometry.angles))
+    if isinstance(geometry, FanBeam):
+        distances = (geometry.source_distance / unit, geometry.detector_distance / unit)
+        projection = astra.create_proj_geom("fanflat", *detector, *distances)
+    else:
+        projection = astra.create_proj_geom("parallel", *detector)
+    if geometry.offset:
+        projection = astra.geom_postalignment(projection, -geometry.offset)
+    return astra.create_vol_geom(*geometry.shape), projection
+
+
+@contextmanager
+def astra_projector(geometry: Geometry, kind: str) -> Iterator[int]:
+    """An ASTRA projector of the given type, deleted on exit."""
+    import astra
+
+    volume, projection = astra_geometries(geometry)
+    identifier = astra.create_projector(kind, projection, volume)
+    try:
+        yield identifier
+    finally:
+        astra.projector.delete(identifier)
+
+
+def cpu_projector_type(geometry: Geometry, kernel: str) -> str:
+    return f"{kernel}_fanflat" if isinstance(geometry, FanBeam) else kernel
+
+
+def centred_equivalent(geometry: Geometry, kernel: str) -> tuple[Geometry, Any]:
+    """A geometry that ASTRA can project, and the matrix from its bins to ours (or None).
+
+    ASTRA's fan-beam strip kernel knows no offset. Strips add up, so a centred detector with
+    finer bins is projected and its bins are pooled into the shifted ones.
+    """
+    if not (isinstance(geometry, FanBeam) and kernel == "strip" and geometry.offset):
+        return geometry, None
+    split = 1 if float(2 * geometry.offset).is_integer() else _SUB_BINS
+    bins = geometry.bins * split + math.ceil(2 * abs(geometry.offset) * split)
+    centred = replace(geometry, bins=bins, bin_size=geometry.bin_size / split, offset=0.0)
+    starts = (np.arange(geometry.bins) - geometry.bins / 2 - geometry.offset) * split + bins / 2
+    fine = np.floor(starts)[:, None] + np.arange(split + 1)
+    overlap = np.minimum(fine + 1, starts[:, None] + split) - np.maximum(fine, starts[:, None])
+    ours, which = np.nonzero((overlap > 0) & (fine >= 0) & (fine < bins))
+    entries = (overlap[ours, which] / split, (ours, fine[ours, which].astype(int)))
+    return centred, sparse.csr_matrix(entries, shape=(geometry.bins, bins))
+
+
+def matrix_chunks(geometry: Geometry, kernel: str) -> Iterator[sparse.csr_matrix]:
+    """The rows of the system matrix in order, in lengths of a pixel."""
+    import astra
+
+    centred, pooling = centred_equivalent(geometry, kernel)
+    views = max(1, _PIXEL_VIEWS_PER_CHUNK // math.prod(geometry.shape))
+    for first in range(0, geometry.views, views):
+        part = centred.with_views(slice(first, first + views))
+        with ExitStack() as cleanup:
+            kind = cpu_projector_type(part, kernel)
+            identifier = astra.projector.matrix(cleanup.enter_context(astra_projector(part, kind)))
+            cleanup.callback(astra.matrix.delete, identifier)
+            rows = astra.matrix.get(identifier)
+        if pooling is not None:
+            rows = sparse.block_diag([pooling] * part.views, format="csr") @ rows
+        yield rows

@@ -1,0 +1,55 @@
+"""Move batches into and out of the layout that the vector kernels work on."""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+WIDEST = 16
+# Each width is compiled separately, so there are few.
+_WIDTHS = (1, 4, WIDEST)
+
+
+def lanes_for(count: int) -> tuple[int, ...]:
+    """The `lanes` argument of a kernel that works on `count` slices or reads."""
+    return (0,) * next((width for width in _WIDTHS if width >= count), WIDEST)
+
+
+def pack(batch: Tensor, length: int | None = None, *, copy: bool = False) -> np.ndarray:
+    """(count, ...) as (groups, length * lanes), padded with zeros.
+
+    A full group that is stored batch-last is not copied unless `copy` asks for it.
+    """
+    count, size = len(batch), math.prod(batch.shape[1:])
+    width, length = len(lanes_for(count)), length or size
+    batch = batch.detach().cpu()
+    if count == width and length == size and not copy:
+        return batch.movedim(0, -1).contiguous().view(1, -1).numpy()
+    full = count % width == 0 and length == size
+    packed = (batch.new_empty if full else batch.new_zeros)(-(-count // width), length, width)
+    for group, part in zip(packed, batch.split(width), strict=True):
+        group[:size].view(*part.shape[1:], width)[..., : len(part)] = part.movedim(0, -1)
+    return packed.flatten(1).numpy()
+
+
+def unpack(packed: np.ndarray, count: int, shape: Sequence[int]) -> Tensor:
+    """The inverse of `pack`. One group comes back as a batch-last view."""
+    groups = torch.from_numpy(packed).unflatten(1, (-1, len(lanes_for(count))))
+    return groups[:, : math.prod(shape)].mT.flatten(0, 1)[:count].unflatten(1, tuple(shape))
+
+
+def scratch(like: np.ndarray, *shape: int) -> np.ndarray:
+    """An empty array of `like`'s type. Unlike numpy, torch aligns it to a cache line."""
+    return torch.from_numpy(like).new_empty(shape).numpy()
+
+
+def share_threads() -> None:
+    """Give the kernels as many threads as torch may use."""
+    threads = torch.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    # Starting numba's OpenMP pool resets the count that torch shares with it.
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Encodings, priors, balancing and the factored QUBO."""

@@ -1,0 +1,61 @@
+"""How bits become pixel values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Pixel p takes the value base[p] + step[p] * level, with level = Σₖ 2ᵏ z[p, k].
+
+    The tensors are (slices, rows, cols). A pixel whose step is 0 is fixed.
+
+    Attributes:
+        guess: The level nearest to where each pixel is expected, for solvers that can start there.
+    """
+
+    base: Tensor
+    step: Tensor
+    guess: Tensor
+    bits: int
+
+    @property
+    def top(self) -> int:
+        """The highest level."""
+        return 2**self.bits - 1
+
+    @cached_property
+    def pixels(self) -> Tensor:
+        """Row-major indices of the pixels that have bits, in any slice of the batch."""
+        return (self.step > 0).any(0).flatten().nonzero()[:, 0]
+
+    @property
+    def variables(self) -> int:
+        return len(self.pixels) * self.bits
+
+    @property
+    def place_values(self) -> Tensor:
+        return 2 ** torch.arange(self.bits, device=self.step.device)
+
+    def image(self, levels: Tensor) -> Tensor:
+        return self.base + self.step * levels
+
+    def to_levels(self, bits: Tensor) -> Tensor:
+        """(..., variables) as (..., rows, cols). Variable `bits * i + k` is bit k of pixel i."""
+        per_pixel = bits.to(self.step).unflatten(-1, (len(self.pixels), self.bits))
+        levels = self.step.new_zeros(*bits.shape[:-1], self.step[0].numel())
+        levels[..., self.pixels] = (per_pixel * self.place_values).sum(-1)
+        return levels.unflatten(-1, self.step.shape[1:])
+
+    def to_bits(self, levels: Tensor) -> Tensor:
+        chosen = levels.flatten(-2)[..., self.pixels, None].long()
+        return (chosen // self.place_values % 2).flatten(-2)
+
+
+def nearest(image: Tensor, base: Tensor, step: Tensor, bits: int) -> Encoding:
+    """The encoding with these levels whose guess lies nearest to `image`."""
+    levels = torch.where(step > 0, (image - base) / step, 0)
+    return Encoding(base, step, levels.round().clamp(0, 2**bits - 1), bits)

@@ -1,0 +1,50 @@
+"""Rules for where each pixel's levels lie, round after round."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from qct_torch.qubo.encoding import Encoding, nearest
+
+
+class Intervals(Protocol):
+    def encode(self, image: Tensor) -> Encoding: ...
+
+    def update(self, encoding: Encoding, levels: Tensor) -> None: ...
+
+
+class FixedIntervals:
+    """The global encoding: the same levels from 0 to `x_max` for every active pixel."""
+
+    def __init__(self, active: Tensor, bits: int, x_max: float) -> None:
+        self.active, self.bits, self.x_max = active, bits, x_max
+
+    def encode(self, image: Tensor) -> Encoding:
+        step = self.active.to(image.dtype) * (self.x_max / (2**self.bits - 1))
+        return nearest(image, torch.zeros_like(image), step, self.bits)
+
+    def update(self, encoding: Encoding, levels: Tensor) -> None:
+        """The levels never move."""
+
+
+class BoundaryHitIntervals:
+    """The paper's rule: an end level resets the half-width, an inner one shrinks it."""
+
+    def __init__(
+        self, active: Tensor, bits: int, x_max: float, r_init: float, r_min: float, shrink: float
+    ) -> None:
+        self.active, self.bits, self.x_max = active, bits, x_max
+        self.r_init, self.r_min, self.shrink = r_init, r_min, shrink
+        self.radius = torch.full_like(active, r_init, dtype=torch.float64)
+
+    def encode(self, image: Tensor) -> Encoding:
+        radius = self.radius.to(image.dtype)
+        base = torch.minimum((image - radius).clamp(min=0), self.x_max - 2 * radius)
+        step = 2 * radius / (2**self.bits - 1)
+        return nearest(image, base * self.active, step * self.active, self.bits)
+
+    def update(self, encoding: Encoding, levels: Tensor) -> None:
+        hit = (levels == 0) | (levels == encoding.top)
+        shrunk = (self.shrink * self.radius).round().clamp(self.r_min, self.r_init)
+        self.radius = shrunk.masked_fill(hit, self.r_init)

@@ -1,0 +1,189 @@
+"""The QUBO of one round, kept in factored form."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qct_torch import memory
+from qct_torch.qubo.data_term import DataTerm
+from qct_torch.qubo.encoding import Encoding
+from qct_torch.qubo.graph import Graph
+
+if TYPE_CHECKING:
+    import dimod
+
+# Peak bytes for each entry of the K x K matrix.
+_COEFFICIENT_BYTES = 16
+_MODEL_BYTES = 48
+
+
+class Coefficients(NamedTuple):
+    """energy(z) = zᵀ quadratic z + linear · z + constant, `quadratic` strictly upper triangular."""
+
+    quadratic: Tensor
+    linear: Tensor
+    constant: Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Qubo:
+    """data_scale * misfit(x) + prior_scale * penalty(x), for the image x that the bits encode.
+
+    The fields carry one leading axis of slices. The methods take and return `batch_shape` in its
+    place, which is empty for a single slice. A batch shares one list of variables; a pixel that
+    is fixed in one slice has zero coefficients there.
+
+    Attributes:
+        residual: The data minus the projection of the encoding's guess.
+    """
+
+    data: DataTerm
+    graph: Graph
+    encoding: Encoding
+    residual: Tensor
+    data_scale: Tensor
+    prior_scale: Tensor
+    batch_shape: tuple[int, ...]
+
+    @property
+    def num_variables(self) -> int:
+        return self.encoding.variables
+
+    def decode(self, z: Any) -> Tensor:
+        """The image that bits of shape (..., variables) stand for."""
+        return self._unflatten(self.encoding.image(self._levels(z)), -3)
+
+    def energy(self, z: Any) -> Tensor:
+        """The energy of bits of shape (..., variables), in float64."""
+        levels = self._levels(z).double()
+        energies = self.objective(self.encoding.image(levels), self.residual_at(levels))
+        return self._unflatten(energies, -1)
+
+    def coefficients(self) -> Coefficients:
+        """The explicit QUBO in float64. Its size grows as the square of the pixels."""
+        self._require_memory(_COEFFICIENT_BYTES * len(self.residual))
+        quadratic, linear, constant = self._explicit()
+        return Coefficients(
+            self._unflatten(quadratic, 0), self._unflatten(linear, 0), self._unflatten(constant, 0)
+        )
+
+    def to_bqm(self) -> "dimod.BinaryQuadraticModel":
+        """The dimod model of a single slice: variables 0..K-1, without zero couplings."""
+        import dimod
+
+        if len(self.residual) != 1:
+            raise ValueError(
+                f"A dimod model holds one slice, and this problem has {len(self.residual)}. "
+                "Use [part.to_bqm() for part in problem.slices()]."
+            )
+        self._require_memory(_MODEL_BYTES)
+        quadratic, linear, constant = (part[0].cpu().numpy() for part in self._explicit())
+        pairs = quadratic.nonzero()
+        return dimod.BinaryQuadraticModel.from_numpy_vectors(
+            linear, (*pairs, quadratic[pairs]), float(constant), dimod.BINARY
+        )
+
+    def slices(self) -> list["Qubo"]:
+        """Each slice as a problem of its own, with only its own variables."""
+        return [self._slice(slice(index, index + 1)) for index in range(len(self.residual))]
+
+    def residual_at(self, levels: Tensor) -> Tensor:
+        """The residual for levels of shape (..., slices, rows, cols)."""
+        change = self.encoding.step * (levels - self.encoding.guess)
+        projected = self.data.projector.project(change.flatten(0, -3))
+        return self.residual - projected.unflatten(0, change.shape[:-2])
+
+    def objective(self, image: Tensor, residual: Tensor) -> Tensor:
+        """The energy of each slice of an image whose residual is known."""
+        misfit, penalty = self.data.misfit(residual), self.graph.penalty(image)
+        return self.data_scale * misfit + self.prior_scale * penalty
+
+    def __repr__(self) -> str:
+        return (
+            f"Qubo(variables={self.num_variables}, bits={self.encoding.bits}, "
+            f"batch_shape={self.batch_shape})"
+        )
+
+    def _explicit(self) -> tuple[Tensor, Tensor, Tensor]:
+        encoding, pixels = self.encoding, self.encoding.pixels
+        base = encoding.base.double()
+        residual = self.residual_at(torch.zeros_like(base))
+        graph = replace(self.graph, weights=self.graph.weights.double())
+        data_scale, prior_scale = self.data_scale[:, None, None], self.prior_scale[:, None, None]
+        pull = data_scale * self.data.pull(residual) + prior_scale * graph.pull(base)
+        hessian = data_scale * self.data.couplings(pixels, pixels)
+        _add_laplacian(
+            hessian, replace(graph, weights=graph.weights * prior_scale[:, None]), pixels
+        )
+
+        amounts = encoding.step.flatten(1)[:, pixels, None].double() * encoding.place_values
+        quadratic = hessian[:, :, None, :, None] * amounts[:, :, :, None, None]
+        quadratic = (quadratic * amounts[:, None, None]).flatten(3, 4).flatten(1, 2)
+        slopes = (amounts * pull.flatten(1)[:, pixels, None]).flatten(1)
+        linear = quadratic.diagonal(dim1=1, dim2=2) - 2 * slopes  # z² = z
+        return quadratic.triu_(1).mul_(2), linear, self.objective(base, residual)
+
+    def _require_memory(self, bytes_per_entry: int) -> None:
+        count = self.num_variables
+        memory.require(
+            bytes_per_entry * count**2,
+            f"The explicit coefficients of {count:,} variables ({count:,} x {count:,})",
+            "Use solver='anneal' and energy(), which work on the factored form, "
+            "or a smaller image.",
+        )
+
+    def _levels(self, z: Any) -> Tensor:
+        """Checked bits as (..., slices, rows, cols)."""
+        bits = torch.as_tensor(z)
+        if bits.shape[-1:] != (self.num_variables,):
+            raise ValueError(
+                f"This problem has {self.num_variables} variables, "
+                f"but the bits have shape {tuple(bits.shape)}"
+            )
+        if ((bits != 0) & (bits != 1)).any():
+            raise ValueError("Bits must be 0 or 1. For spins s, pass (s + 1) / 2.")
+        try:
+            shape = torch.broadcast_shapes(bits.shape[:-1], self.batch_shape)
+        except RuntimeError:
+            shape = None
+        if shape is None or shape[len(shape) - len(self.batch_shape) :] != self.batch_shape:
+            raise ValueError(
+                f"Bits of shape {tuple(bits.shape)} do not fit a batch of {self.batch_shape}"
+            )
+        samples = shape[: len(shape) - len(self.batch_shape)]
+        flat = bits.expand(*shape, -1).reshape(
+            *samples, math.prod(self.batch_shape), bits.shape[-1]
+        )
+        return self.encoding.to_levels(flat)
+
+    def _unflatten(self, values: Tensor, axis: int) -> Tensor:
+        return (
+            values.unflatten(axis, self.batch_shape) if self.batch_shape else values.squeeze(axis)
+        )
+
+    def _slice(self, part: slice) -> "Qubo":
+        encoding = self.encoding
+        return Qubo(
+            DataTerm(self.data.projector, self.data.weights[part]),
+            replace(self.graph, weights=self.graph.weights[part]),
+            Encoding(encoding.base[part], encoding.step[part], encoding.guess[part], encoding.bits),
+            self.residual[part],
+            self.data_scale[part],
+            self.prior_scale[part],
+            (),
+        )
+
+
+def _add_laplacian(hessian: Tensor, graph: Graph, pixels: Tensor) -> None:
+    """Add the prior's Hessian among `pixels`. An edge to a fixed pixel adds curvature only."""
+    curvature = graph.curvature().flatten(1)
+    hessian.diagonal(dim1=1, dim2=2).add_(curvature[:, pixels])
+    rank = pixels.new_full((curvature.shape[1],), -1)
+    rank[pixels] = torch.arange(len(pixels), device=pixels.device)
+    first, second, weights = graph.edge_list()
+    free = (rank[first] >= 0) & (rank[second] >= 0)
+    for ends in ((first, second), (second, first)):
+        hessian[:, rank[ends[0][free]], rank[ends[1][free]]] -= weights[:, free]

@@ -1,0 +1,1 @@
+"""The start image, the loop of rounds and its result."""

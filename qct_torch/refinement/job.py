@@ -1,0 +1,65 @@
+"""What a method is given, and what it hands back."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from qct_torch.operators.projector import Projector
+from qct_torch.solvers.base import Solver
+
+
+@dataclass(frozen=True)
+class Step:
+    """Progress after a round: the images (slices, rows, cols) and that round's history."""
+
+    round: int
+    rounds: int
+    image: Tensor
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's result when it has more to give than the images."""
+
+    image: Tensor
+    start: Tensor | None = None
+
+
+@dataclass
+class Job:
+    """A batch of slices to reconstruct. A method is a function `method(job, **options)`.
+
+    Attributes:
+        sinogram: (slices, views, bins), finite.
+        weights: Like the sinogram: each ray's inverse variance up to a factor, 0 to ignore it.
+        start: A start image that replaces the method's own.
+    """
+
+    sinogram: Tensor
+    projector: Projector
+    weights: Tensor
+    solver: Solver
+    seed: int
+    start: Tensor | None = None
+    callback: Callable[[Step], None] | None = None
+    histories: list[list[dict[str, Any]]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.histories = [[] for _ in self.sinogram]
+        self._round = 0
+        self._clock = time.perf_counter()
+
+    def report(self, image: Tensor, rounds: int, **values: Any) -> None:
+        """Record a finished round out of at most `rounds`. Values have one entry a slice."""
+        self._round += 1
+        shared = {"round": self._round, "seconds": time.perf_counter() - self._clock}
+        lists = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in values.items()}
+        for index, history in enumerate(self.histories):
+            history.append(shared | {key: entries[index] for key, entries in lists.items()})
+        if self.callback:
+            self.callback(Step(self._round, rounds, image.detach(), shared | lists))
+        self._clock = time.perf_counter()

@@ -1,0 +1,46 @@
+"""The loop of rounds that every QUBO method runs."""
+
+import time
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from qct_torch.qubo.problem import Qubo
+from qct_torch.refinement.job import Estimate, Job
+from qct_torch.solvers.api import SEEDS
+from qct_torch.solvers.base import Request
+
+
+class Preset(ABC):
+    """A QUBO method: how it poses each round, and what it makes of the answer."""
+
+    rounds: int
+    start: Tensor
+    image: Tensor
+
+    @abstractmethod
+    def pose(self) -> Qubo:
+        """The next round's problem."""
+
+    @abstractmethod
+    def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
+        """Move on from the solver's choice. Returns the round's history, by slice."""
+
+
+def refine(preset: Preset, job: Job) -> Estimate:
+    seeds = np.random.default_rng(job.seed)
+    for _ in range(preset.rounds):
+        problem = preset.pose()
+        began = time.perf_counter()
+        solution = job.solver(problem, Request(int(seeds.integers(SEEDS))))
+        seconds = [time.perf_counter() - began] * len(job.sinogram)
+        residual = solution.residual
+        if residual is None:
+            residual = problem.residual_at(solution.levels)
+        values = preset.accept(problem, solution.levels, residual)
+        job.report(
+            preset.image, preset.rounds, **values, solver_seconds=seconds, **solution.details
+        )
+    return Estimate(preset.image, preset.start)

@@ -1,0 +1,32 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Reconstruction:
+    """An image and how it was made.
+
+    Attributes:
+        image: (..., rows, cols), with the sinogram's batch axes, type and device.
+        history: One dict a round. For a batch each value but "round" is a list over the slices.
+        settings: The method, solver and seed, and every option, as JSON-ready values.
+        seconds: Wall time, including the system matrix if this call had to build it.
+        start: The image before the first round, for methods that have one.
+    """
+
+    image: Tensor
+    history: list[dict[str, Any]]
+    settings: dict[str, Any]
+    seconds: float
+    start: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Reconstruction(method={self.settings['method']!r}, "
+            f"shape={tuple(self.image.shape)}, rounds={len(self.history)}, "
+            f"seconds={self.seconds:.3g})"
+        )

@@ -1,0 +1,1 @@
+"""Solvers: bits from a QUBO."""

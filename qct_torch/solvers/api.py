@@ -1,0 +1,47 @@
+"""Choose a solver, and solve a single QUBO."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qct_torch.checks import whole
+from qct_torch.config import bind, load_config, names
+from qct_torch.qubo.problem import Qubo
+from qct_torch.solvers.base import Request, Solver
+from qct_torch.solvers.sampler import SamplerSolver
+
+# neal takes no larger seed.
+SEEDS = 2**31
+
+
+def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:
+    """The solver for a name, config, dimod sampler or Solver, and its settings for the record."""
+    if isinstance(choice, str | Mapping):
+        config = load_config("solver", choice, **options)
+        return bind(config)(), config
+    settings = {"name": type(choice).__name__}
+    if isinstance(choice, Solver) and not options:
+        return choice, settings
+    if isinstance(choice, type) or not callable(getattr(choice, "sample", None)):
+        raise ValueError(
+            f"solver must be a dimod.Sampler instance or one of {', '.join(names('solver'))}; "
+            f"got {choice!r}"
+        )
+    return SamplerSolver(choice, **options), settings
+
+
+@torch.no_grad()
+def solve(problem: Qubo, solver: Any = "anneal", seed: int = 0, **options: Any) -> Tensor:
+    """Low-energy bits for `problem`, of shape (*batch_shape, variables).
+
+    Args:
+        solver: A name in `conf/solver`, or a `dimod.Sampler` instance.
+        options: Keys of that solver's config, or parameters of the sampler.
+    """
+    if not isinstance(problem, Qubo):
+        raise ValueError(f"problem must come from build_qubo, got a {type(problem).__name__}")
+    request = Request(whole("seed", seed, least=0) % SEEDS)
+    bits = problem.encoding.to_bits(make_solver(solver, **options)[0](problem, request).levels)
+    return bits.reshape(*problem.batch_shape, problem.num_variables)

@@ -1,0 +1,91 @@
+"""Independent references and small problems that several test files share."""
+
+import astra
+import numpy as np
+import torch
+
+import qct_torch as qct
+
+
+def turn(views, degrees=360.0, start=0.0):
+    return np.deg2rad(start + np.arange(views) * degrees / views)
+
+
+def fan(shape=(8, 8), views=5, **changes):
+    defaults = {"bins": 3 * max(shape), "source_distance": 100.0, "detector_distance": 100.0}
+    return qct.FanBeam(shape=shape, **{"angles": turn(views, start=7), **defaults, **changes})
+
+
+def parallel(shape=(8, 8), views=5, **changes):
+    defaults = {"angles": turn(views, 180, start=7), "bins": 2 * max(shape)}
+    return qct.ParallelBeam(shape=shape, **{**defaults, **changes})
+
+
+def astra_setup(geometry):
+    """ASTRA's geometries in physical units, written without the product's conversion."""
+    rows, cols = geometry.shape
+    x, y = cols * geometry.pixel_size / 2, rows * geometry.pixel_size / 2
+    volume = astra.create_vol_geom(rows, cols, -x, x, -y, y)
+    detector = (geometry.bin_size, geometry.bins, np.array(geometry.angles))
+    if isinstance(geometry, qct.FanBeam):
+        distances = (geometry.source_distance, geometry.detector_distance)
+        return volume, astra.create_proj_geom("fanflat", *detector, *distances)
+    return volume, astra.create_proj_geom("parallel", *detector)
+
+
+def astra_projection(geometry, kernel, image):
+    volume, projection = astra_setup(geometry)
+    kind = f"{kernel}_fanflat" if isinstance(geometry, qct.FanBeam) else kernel
+    projector = astra.create_projector(kind, projection, volume)
+    data, sinogram = astra.create_sino(image.numpy(), projector)
+    astra.data2d.delete(data)
+    astra.projector.delete(projector)
+    return torch.from_numpy(sinogram)
+
+
+def astra_reconstruction(geometry, sinogram, algorithm, iterations, **options):
+    volume, projection = astra_setup(geometry)
+    kind = "line_fanflat" if isinstance(geometry, qct.FanBeam) else "line"
+    config = astra.astra_dict(algorithm)
+    config["ProjectorId"] = astra.create_projector(kind, projection, volume)
+    config["ProjectionDataId"] = astra.data2d.create("-sino", projection, sinogram.numpy())
+    config["ReconstructionDataId"] = astra.data2d.create("-vol", volume, 0)
+    config["option"] = options
+    run = astra.algorithm.create(config)
+    astra.algorithm.run(run, iterations)
+    image = astra.data2d.get(config["ReconstructionDataId"])
+    astra.algorithm.delete(run)
+    astra.data2d.delete([config["ProjectionDataId"], config["ReconstructionDataId"]])
+    astra.projector.delete(config["ProjectorId"])
+    return torch.from_numpy(image)
+
+
+def disc_chords(geometry, radius, centre=(0.0, 0.0)):
+    """The exact sinogram of a disc of value 1 at (x, y), in the geometry's unit."""
+    angles = np.array(geometry.angles)[:, None]
+    along = centre[0] * np.cos(angles) + centre[1] * np.sin(angles)
+    bins = (
+        np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset
+    ) * geometry.bin_size
+    distance = bins - along
+    if isinstance(geometry, qct.FanBeam):
+        depth = geometry.source_distance - centre[0] * np.sin(angles) + centre[1] * np.cos(angles)
+        span = geometry.source_distance + geometry.detector_distance
+        distance = (bins * depth - along * span) / np.hypot(bins, span)
+    return torch.from_numpy(2 * np.sqrt(np.clip(radius**2 - distance**2, 0, None))).float()
+
+
+def disc_image(geometry, radius, centre=(0.0, 0.0), fine=8):
+    """Each pixel's share of that disc."""
+    rows, cols = (torch.arange(n * fine) - (n * fine - 1) / 2 for n in geometry.shape)
+    x, y = cols * geometry.pixel_size / fine, -rows[:, None] * geometry.pixel_size / fine
+    inside = (x - centre[0]) ** 2 + (y - centre[1]) ** 2 <= radius**2
+    return torch.nn.functional.avg_pool2d(inside.float()[None], fine)[0]
+
+
+def random_tensor(*shape, seed=0, dtype=torch.float32):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def psnr(image, truth, peak=255.0):
+    return float(10 * torch.log10(peak**2 / (image - truth).double().square().mean()))
