@@ -127,7 +127,8 @@ def test_dropped_operators_leave_nothing_behind(monkeypatch, capfd):
         with monkeypatch.context() as patch:
             if index % 10 == 0:
                 patch.setattr(astra.matrix, "get", fail)
-                pytest.raises(RuntimeError, A, torch.ones(4, 4))
+                with pytest.raises(RuntimeError):
+                    A(torch.ones(4, 4))
         matrices.append(weakref.ref(A.matrix.tiles.entries))
     del A
     gc.collect()

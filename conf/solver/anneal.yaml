@@ -2,6 +2,6 @@
 _target_: qct_torch.solvers.anneal.Annealer
 name: anneal
 reads: 32
-sweeps: 100
-hot: 1.0  # temperatures, in units of the median energy of a one-level move
-cold: 0.02
+sweeps: 80
+hot: 0.8  # temperatures, in units of the median energy of a one-level move
+cold: 0.03

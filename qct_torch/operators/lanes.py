@@ -49,7 +49,7 @@ def scratch(like: np.ndarray, *shape: int) -> np.ndarray:
 def share_threads() -> None:
     """Give the kernels as many threads as torch may use."""
     threads = torch.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
     # Starting numba's OpenMP pool resets the count that torch shares with it.
     if torch.get_num_threads() != threads:
         torch.set_num_threads(threads)

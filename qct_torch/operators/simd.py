@@ -12,11 +12,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 QUAD = 4
 _INT32 = ir.IntType(32)
+# numba's annotation counts the typing context as an argument, which callers never pass.
+intrinsic: Any = extending.intrinsic
 
 
 class Vector(types.Type):

@@ -5,6 +5,7 @@ the quads of rays that its pixels touch, and its runs point into a small buffer 
 """
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,7 +132,7 @@ def _join(chunks: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     entries = np.empty(first_run[-1] * QUAD, np.float32)
     next_run = first_run.copy()
     edges = np.linspace(len(first_run) - 1, 0, _ASSEMBLY_BANDS + 1).astype(int)
-    for stop, start in zip(edges[:-1], edges[1:], strict=True):
+    for stop, start in pairwise(edges):
         for first, rays, values in chunks:
             _append(first, rays, values, start, stop, next_run, run_rays, entries)
             rays.resize(first[start], refcheck=False)

@@ -31,6 +31,7 @@ def reconstruct(
     weights: Tensor | None = None,
     start: Tensor | None = None,
     callback: Callable[[Step], None] | None = None,
+    trainer: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -43,6 +44,7 @@ def reconstruct(
         weights: Each ray's inverse variance, up to a factor; 0 leaves a ray out.
         start: An image to start from, in place of the method's own.
         callback: Called with a `Step` after each round.
+        trainer: Arguments for Lightning's Trainer, for methods that train.
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -52,9 +54,9 @@ def reconstruct(
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
     solver, solver_settings = make_solver(solver)
-    batch, whole_job = _job(y, A, weights, start, solver, seed, callback)
+    batch, whole_job = _job(y, A, weights, start, solver, seed)
     estimates, histories = [], []
-    for job in _groups(whole_job):
+    for job in _groups(replace(whole_job, callback=callback, trainer=trainer or {})):
         outcome = run(job)
         if isinstance(outcome, Preset):
             with torch.no_grad():
@@ -91,12 +93,12 @@ def build_qubo(
     if not chosen["_target_"].startswith(__package__):
         valid = ", ".join(name for name in config.names("method") if name.startswith("qubo"))
         raise ValueError(f"{chosen.get('name')} poses no QUBO. Valid: {valid}")
-    batch, job = _job(y, A, weights, image, make_solver("anneal")[0], 0, None)
+    batch, job = _job(y, A, weights, image, make_solver("anneal")[0], 0)
     return replace(config.bind(chosen)(job).pose(), batch_shape=batch)
 
 
 def _job(
-    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any, callback: Any
+    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any
 ) -> tuple[tuple[int, ...], Job]:
     """Check the inputs and flatten their batch axes."""
     if not isinstance(projector, Projector):
@@ -125,7 +127,7 @@ def _job(
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     flat = sinogram.reshape(-1, *geometry.sinogram_shape)
-    return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start, callback)
+    return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
 
 
 def _groups(job: Job) -> Iterator[Job]:

@@ -1,7 +1,7 @@
 """What a method is given, and what it hands back."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +37,7 @@ class Job:
         sinogram: (slices, views, bins), finite.
         weights: Like the sinogram: each ray's inverse variance up to a factor, 0 to ignore it.
         start: A start image that replaces the method's own.
+        trainer: Arguments for Lightning's Trainer, for methods that train.
     """
 
     sinogram: Tensor
@@ -46,6 +47,7 @@ class Job:
     seed: int
     start: Tensor | None = None
     callback: Callable[[Step], None] | None = None
+    trainer: Mapping[str, Any] = field(default_factory=dict)
     histories: list[list[dict[str, Any]]] = field(init=False)
 
     def __post_init__(self) -> None:

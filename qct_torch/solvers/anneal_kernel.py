@@ -73,7 +73,7 @@ def _mix(state: Any, key: int) -> Any:
 
 
 @njit(inline="always")
-def _below(state: Any, count: int) -> int:
+def _below(state: Any, count: int) -> Any:
     return np.int64(((state >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))
 
 
