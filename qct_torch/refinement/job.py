@@ -55,6 +55,11 @@ class Job:
         self._round = 0
         self._clock = time.perf_counter()
 
+    def start_or_zeros(self) -> Tensor:
+        if self.start is not None:
+            return self.start
+        return self.sinogram.new_zeros(len(self.sinogram), *self.projector.geometry.shape)
+
     def report(self, image: Tensor, rounds: int, **values: Any) -> None:
         """Record a finished round out of at most `rounds`. Values have one entry a slice."""
         self._round += 1

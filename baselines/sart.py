@@ -1,0 +1,12 @@
+"""SART as a method of its own: the start image of the paper's method."""
+
+from torch import Tensor
+
+from qct_torch.checks import flag, whole
+from qct_torch.refinement.job import Job
+from qct_torch.refinement.sart import Sart
+
+
+def sart(job: Job, *, iterations: int, nonnegative: bool) -> Tensor:
+    iterations, clamp = whole("iterations", iterations), flag("nonnegative", nonnegative)
+    return Sart(job.sinogram.detach(), job.projector, job.weights).run(iterations, job.start, clamp)

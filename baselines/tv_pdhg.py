@@ -1,0 +1,72 @@
+"""Total-variation reconstruction by diagonally preconditioned PDHG (Pock and Chambolle, 2011)."""
+
+import torch
+from torch import Tensor
+
+from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
+from qct_torch.checks import flag, nonnegative, positive, whole
+from qct_torch.qubo.data_term import DataTerm
+from qct_torch.refinement.job import Job
+
+_MOST_REPORTS = 150
+_CHECK_EVERY = 200
+
+
+@torch.no_grad()
+def tv_pdhg(
+    job: Job,
+    *,
+    iterations: int,
+    weight: float,
+    isotropic: bool,
+    x_max: float | None,
+    tolerance: float,
+    step_ratio: float | None,
+) -> Tensor:
+    """Minimise ½ Σ w (Ax - y)² + weight * TV(x) for 0 <= x <= x_max."""
+    iterations, tolerance = whole("iterations", iterations), nonnegative("tolerance", tolerance)
+    radius = job.sinogram.new_tensor(nonnegative("weight", weight))
+    ceiling = None if x_max is None else positive("x_max", x_max)
+    flag("isotropic", isotropic)
+    ratio = (
+        _balanced_ratio(job, weight) if step_ratio is None else positive("step_ratio", step_ratio)
+    )
+
+    projector, sinogram = job.projector, job.sinogram
+    data, root = DataTerm(projector, job.weights), job.weights.sqrt()
+    image = leading = checked = job.start_or_zeros()
+    # The gradient is scaled to the matrix's entries, so the steps do not depend on the unit.
+    unit = projector.geometry.pixel_size
+    ray_step = 1 / (ratio * root * projector.project(torch.ones_like(image))).clamp(min=1e-20)
+    field_step = unit / (2 * ratio)
+    pixel_step = ratio / (projector.backproject(root) + 4 * unit)
+    rays, field = torch.zeros_like(sinogram), image.new_zeros(2, *image.shape)
+    keep, gain = 1 / (1 + ray_step), ray_step * root / (1 + ray_step)
+
+    stride = -(-iterations // _MOST_REPORTS)
+    for done in range(1, iterations + 1):
+        rays = keep * rays + gain * (projector.project(leading) - sinogram)
+        field = clip_field(field + field_step * gradient(leading), radius, isotropic)
+        descent = projector.backproject(root * rays) + gradient_adjoint(field)
+        previous, image = image, (image - pixel_step * descent).clamp_(0, ceiling)
+        leading = 2 * image - previous
+        if done % stride == 0 or done == iterations:
+            misfit = data.misfit(sinogram - projector.project(image))
+            job.report(image, -(-iterations // stride), residual=misfit.sqrt())
+        if done % _CHECK_EVERY == 0:
+            settled = _norm(image - checked) < tolerance * _norm(image)
+            if settled.all():
+                break
+            pixel_step, checked = pixel_step * ~settled, image
+    return image
+
+
+def _norm(images: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(images, dim=(1, 2), keepdim=True)
+
+
+def _balanced_ratio(job: Job, weight: float) -> Tensor:
+    """Primal over dual step, from the sizes of the image and the duals; the 10 is measured."""
+    geometry = job.projector.geometry
+    size = job.sinogram.abs().amax((1, 2), keepdim=True) / geometry.radius
+    return (size * geometry.pixel_size / max(weight, 1e-30)).sqrt().div(10).clamp(1e-3, 1e3)

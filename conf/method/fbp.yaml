@@ -1,0 +1,3 @@
+# Filtered backprojection with the Ram-Lak filter.
+_target_: qct_torch.baselines.fbp.fbp
+name: fbp

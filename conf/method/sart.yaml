@@ -1,0 +1,4 @@
+_target_: qct_torch.baselines.sart.sart
+name: sart
+iterations: 200  # one view each, as in ASTRA
+nonnegative: true

@@ -1,0 +1,118 @@
+"""The first half of filtered backprojection: weigh the rays, then apply the Ram-Lak filter."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import FanBeam, Geometry
+
+# A gap between views this many times the third largest is a missing wedge, not uneven sampling.
+_WEDGE = 2.5
+_LEAST_FADE_BINS = 8
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How the views share a circle.
+
+    Attributes:
+        shares: The angle that each view stands for.
+        positions: Each view's angle from the start of the scanned arc.
+    """
+
+    shares: np.ndarray
+    positions: np.ndarray
+    closed: bool
+
+    @property
+    def arc(self) -> float:
+        return float(self.shares.sum())
+
+
+def coverage(geometry: Geometry, period: float = 2 * math.pi) -> Coverage:
+    angles = np.array(geometry.angles) % period
+    order = np.argsort(angles)
+    gaps = np.diff(angles[order], append=angles[order[0]] + period)
+    distinct = np.sort(gaps[gaps > 1e-6])
+    missing = gaps > _WEDGE * distinct[-min(3, len(distinct))]
+    widest, step = gaps.argmax(), np.median(distinct)
+    gaps = np.where(missing, step, gaps)
+    shares = np.empty_like(gaps)
+    shares[order] = (gaps + np.roll(gaps, 1)) / 2
+    first = angles[order[(widest + 1) % len(order)]]
+    return Coverage(shares, (angles - first) % period + step / 2, not missing.any())
+
+
+def bin_positions(geometry: Geometry) -> np.ndarray:
+    """Each bin's distance from the central ray, scaled to the axis."""
+    centred = np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset
+    return centred * geometry.bin_size / geometry.magnification
+
+
+def missing_angle(geometry: Geometry) -> float:
+    """How far the scan falls short of measuring every line, in radians."""
+    if not isinstance(geometry, FanBeam):
+        return math.pi - coverage(geometry, math.pi).arc
+    seen = min(np.abs(bin_positions(geometry)).max(), max(geometry.shape) * geometry.pixel_size / 2)
+    return math.pi + 2 * math.atan(seen / geometry.source_distance) - coverage(geometry).arc
+
+
+def ray_shares(geometry: Geometry) -> np.ndarray:
+    """Weights of shape (views, bins) under which every line counts once."""
+    turn = coverage(geometry)
+    if turn.closed and (isinstance(geometry, FanBeam) or geometry.offset):
+        return turn.shares[:, None] * _offset_weights(geometry)
+    if isinstance(geometry, FanBeam):
+        fan_angles = np.arctan(bin_positions(geometry) / geometry.source_distance)
+        weights = _parker(
+            turn.positions[:, None], fan_angles, turn.positions.max() + turn.positions.min()
+        )
+    else:
+        turn, weights = coverage(geometry, math.pi), np.ones(geometry.bins)
+    # Stretching a short arc to half a turn keeps the image's mean.
+    return turn.shares[:, None] * weights * max(1, math.pi / turn.arc)
+
+
+def ramp_filtered(sinogram: Tensor, geometry: Geometry, margin: int = 0) -> tuple[Tensor, Geometry]:
+    """The weighted and filtered sinogram, on a detector with `margin` more bins at each end."""
+    weights = ray_shares(geometry)
+    if isinstance(geometry, FanBeam):
+        weights = weights / np.hypot(1, bin_positions(geometry) / geometry.source_distance)
+    bins = geometry.bins + 2 * margin
+    length = 2 ** math.ceil(math.log2(2 * bins))
+    spacing = geometry.bin_size / geometry.magnification
+    # Sampled in space, not in frequency, so that the mean comes out right.
+    lags = np.fft.fftfreq(length, 1 / length)
+    kernel = np.where(lags % 2 == 1, -1 / (math.pi * np.maximum(np.abs(lags), 1)) ** 2, 0)
+    kernel[0] = 1 / 4
+    response = np.fft.rfft(kernel).real / spacing
+    # A pixel wider than a bin holds the mean over its width.
+    width = math.sqrt(max(0, (geometry.pixel_size / spacing) ** 2 - 1))
+    response *= np.sinc(np.fft.rfftfreq(length) * width)
+    padded = torch.nn.functional.pad(sinogram * sinogram.new_tensor(weights), (margin, 0))
+    spectrum = torch.fft.rfft(padded, length) * sinogram.new_tensor(response)
+    wider = replace(geometry, bins=bins) if margin else geometry
+    return torch.fft.irfft(spectrum, length)[..., :bins], wider
+
+
+def _fade(position: np.ndarray, length: np.ndarray | float) -> np.ndarray:
+    return np.sin(math.pi / 2 * np.clip(position / np.maximum(length, 1e-12), 0, 1)) ** 2
+
+
+def _parker(positions: np.ndarray, fan_angles: np.ndarray, arc: float) -> np.ndarray:
+    """Parker's weights, for any arc: a line measured at both ends fades from one to the other."""
+    spare = arc - math.pi
+    return _fade(positions, spare + 2 * fan_angles) * _fade(arc - positions, spare - 2 * fan_angles)
+
+
+def _offset_weights(geometry: Geometry) -> np.ndarray:
+    """A full turn measures each line twice, but for those beyond the detector's shorter side."""
+    spacing = geometry.bin_size / geometry.magnification
+    towards_long_side = bin_positions(geometry) / spacing * -np.sign(geometry.offset)
+    short_side = max(0, geometry.bins / 2 - abs(geometry.offset))
+    fade = min(short_side, max(_LEAST_FADE_BINS, 2 * abs(geometry.offset)))
+    rise = _fade(np.abs(towards_long_side) - (short_side - fade), fade)
+    return (1 + np.sign(towards_long_side) * rise) / 2
