@@ -26,7 +26,7 @@ def record(folder):
 def test_the_demo_reconstructs_a_clinical_slice(capsys):
     assert main(["simulate", "head"]) == 0
     (out,) = Path("outputs").iterdir()
-    names = {"image.tif", "truth.tif", "figure.png", "run.json", "config.yaml"}
+    names = {"image.tif", "truth.tif", "figure.png", "metrics.csv", "run.json", "config.yaml"}
     assert {path.name for path in out.iterdir()} == names
     image, truth = (tifffile.imread(out / name) for name in ("image.tif", "truth.tif"))
     assert (image.dtype, image.shape) == (np.float32, (32, 32))

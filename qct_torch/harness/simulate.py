@@ -1,14 +1,16 @@
 """`qct simulate`: project a known image, reconstruct it and score the result."""
 
+import shutil
+import tempfile
 import time
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
-from qct_torch import reconstruct
 from qct_torch.data import PEAK, Case, simulate
 from qct_torch.data.protocol import Protocol
 from qct_torch.harness import metrics
+from qct_torch.harness.evaluation import evaluate
 from qct_torch.harness.figures import save_figure, simulation_figure
 from qct_torch.harness.launch import Job
 from qct_torch.harness.output import RunFolder, write_tiff
@@ -20,9 +22,9 @@ def run(job: Job) -> None:
     config = job.config
     folder = RunFolder(job.out, ("image.tif", "truth.tif", "figure.png"), config["overwrite"])
     method = config["method"]["name"]
-    psnr_by_round: dict[int, float] = {}
 
-    with folder.reserve():
+    # The logs wait aside, so that they arrive with the rest of the run or not at all.
+    with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
         began = time.perf_counter()
         case = simulate_case(job)
         simulation_seconds = time.perf_counter() - began
@@ -30,27 +32,29 @@ def run(job: Job) -> None:
         with progress_bar(method, visible=not job.parallel) as update:
 
             def follow(step: Step) -> None:
-                psnr_by_round[step.round] = metrics.psnr(step.image[0], case.truth, PEAK)
-                update(step.round, step.rounds, f"{psnr_by_round[step.round]:.2f} dB")
+                update(step.round, step.rounds, f"{step.values['psnr']:.2f} dB")
 
-            result = reconstruct(
-                case.sinogram,
-                case.projector,
-                method=config["method"],
+            evaluation = evaluate(
+                case,
+                config["method"],
                 solver=config["solver"],
                 seed=config["seed"],
-                weights=case.weights,
+                trainer=config["trainer"],
+                log_dir=log_dir,
                 callback=follow,
             )
+            rounds = max(1, len(evaluation.history))
+            update(rounds, rounds, f"{evaluation.scores['psnr']:.2f} dB")
 
+        result, scores, history = evaluation.result, evaluation.scores, evaluation.history
         geometry = case.projector.geometry
         rows, cols = geometry.shape
         title = f"{Path(job.file).name}: {rows}×{cols}, {geometry.views} views, {method}"
-        history = [{**entry, "psnr": psnr_by_round[entry["round"]]} for entry in result.history]
         figure = simulation_figure(title, case.truth, result.start, result.image, history, PEAK)
-        scores = metrics.score(result.image, case.truth, PEAK)
-        folder.publish(
+        logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
+        replace(folder, names=(*folder.names, *logs)).publish(
             {
+                **logs,
                 "image.tif": partial(write_tiff, result.image),
                 "truth.tif": partial(write_tiff, case.truth),
                 "figure.png": partial(save_figure, figure),

@@ -1,0 +1,11 @@
+# Lightning's Trainer, in which every method is evaluated and the neural ones train.
+accelerator: cpu  # or cuda, mps, auto
+devices: 1  # a count, or a list of device numbers
+num_nodes: 1
+strategy: auto
+precision: 32-true  # or 64-true
+deterministic: null  # true: only repeatable GPU kernels; the CPU's always are
+detect_anomaly: false  # stop training at the first NaN gradient, and say where it arose
+max_steps: null  # end training early, after this many steps
+max_time: null  # or after this long, as "DD:HH:MM:SS"
+loggers: [csv]  # csv, tensorboard, both or none
