@@ -47,6 +47,48 @@ examples:
   qct simulate "my slice.dcm" size=64 views=24 photons=1e5
   qct simulate spine -m views=9,18 seed=0,1""",
     ),
+    "compare": Command(
+        summary="run several methods on one case: one table, one figure",
+        file_label="IMAGE",
+        default_file="shepp_logan",
+        details="""\
+IMAGE and the keys of the scan are those of qct simulate.
+
+common keys (--cfg job shows all, with their values):
+  methods=[fbp,qubo]         by default every method that does not train
+  methods=all                with gaussian and spener, which take minutes
+  options.sart.iterations=50 an option of one method
+  converged_tv=false         do not add tv_converged beside tv_pdhg
+  solver=anneal seed=0
+  out=DIR overwrite=true
+
+examples:
+  qct compare head
+  qct compare spine views=12 arc=120 'methods=[sart,tv_pdhg,qubo]'
+  qct compare 'methods=[qubo_paper,{name:qubo_paper,mask:false}]'""",
+    ),
+    "reproduce": Command(
+        summary="run the paper's experiments and report on its claims",
+        file_label="",
+        default_file="",
+        details="""\
+Finished cases are kept: after an interruption, the same command goes on from there.
+
+common keys (--cfg job shows all, with their values):
+  experiments=all            or one or a list of: sparse_view, timing,
+                             limited_angle, encoding, ablation, r_init, large
+  baselines=[fbp,sart]       by default all; gaussian and spener take most of the time
+  options.spener.KEY=VALUE   an option of one method
+  seeds=10                   runs of the paper's method on each sparse-view case
+  timing.calls=1             calls of neal on each case
+  solver=dwave_hybrid        also fill the D-Wave rows, with paid calls
+  out=DIR overwrite=true
+
+examples:
+  qct reproduce
+  qct reproduce 'experiments=[ablation,r_init]'
+  qct reproduce experiments=sparse_view 'baselines=[fbp,tv_pdhg,tv_converged]'""",
+    ),
 }
 
 
@@ -95,7 +137,7 @@ def _command_parser(name: str) -> argparse.ArgumentParser:
     file = f"[{command.file_label}]" if command.default_file else command.file_label
     parser = argparse.ArgumentParser(
         prog=f"qct {name}",
-        usage=f"%(prog)s {file} [KEY=VALUE ...] [-m] [--cfg job]",
+        usage=f"%(prog)s {file}".strip() + " [KEY=VALUE ...] [-m] [--cfg job]",
         description=f"{command.summary.capitalize()}.",
         epilog=command.details,
         formatter_class=argparse.RawDescriptionHelpFormatter,

@@ -1,16 +1,20 @@
-"""The figure of one run."""
+"""The figures of one run and of a comparison."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qct_torch.harness.metrics import psnr
+
+_ERROR_RANGE = 1000  # the peak over the smallest error that a comparison tells from zero
 
 
 def simulation_figure(
@@ -31,8 +35,7 @@ def simulation_figure(
             pictures[f"{name}, {psnr(picture, truth, peak):.2f} dB"] = picture
     widths = [1.0] * (len(pictures) + 1) + ([1.2] if history else [])
     figure = Figure(figsize=(3.2 * sum(widths), 3.7), layout="constrained")
-    # The title holds a file name, in which dollar signs are not mathematics.
-    figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
+    _set_title(figure, title)
     panels = list(figure.subplots(1, len(widths), width_ratios=widths))
 
     for axes, (name, picture) in zip(panels, pictures.items(), strict=False):
@@ -47,6 +50,49 @@ def simulation_figure(
     return figure
 
 
+def comparison_figure(
+    title: str,
+    truth: torch.Tensor,
+    images: Mapping[str, torch.Tensor],
+    peak: float,
+    sinogram: torch.Tensor | None = None,
+) -> Figure:
+    """Draw the truth and the labelled images on one scale, and their errors below on another.
+
+    The errors' scale is logarithmic: on a linear one the worst method would black out the rest.
+    """
+    columns = len(images) + 1
+    aspect = min(max(truth.shape[0] / truth.shape[1], 0.5), 2)
+    # A label's options go on lines of their own.
+    labels = [re.sub(r" (?=\w+=)", "\n", label) for label in images]
+    height = 3.3 * aspect + 0.9 + 0.17 * max(label.count("\n") for label in labels)
+    figure = Figure(figsize=(1.65 * columns + 0.9, height), layout="compressed")
+    _set_title(figure, title)
+    top, bottom = figure.subplots(2, columns)
+
+    draw_image(top[0], "truth", truth, "gray", 0, peak)
+    if sinogram is None:
+        bottom[0].set_axis_off()
+    else:
+        bottom[0].imshow(sinogram.numpy(force=True), cmap="gray", aspect="auto")
+        bottom[0].set(title="sinogram", xticks=[], yticks=[])
+        bottom[0].set_box_aspect(truth.shape[0] / truth.shape[1])
+    scale = LogNorm(peak / _ERROR_RANGE, peak)
+    for above, below, label, image in zip(
+        top[1:], bottom[1:], labels, images.values(), strict=True
+    ):
+        draw_image(above, label, image, "gray", 0, peak)
+        error = (image.cpu() - truth.cpu()).abs().clamp(min=peak / _ERROR_RANGE)
+        below.imshow(error.numpy(force=True), cmap="magma", norm=scale)
+        below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
+    for axes in (*top, *bottom):
+        axes.title.set_fontsize(10)
+    for axes, label in ((top[-1], "Grey level"), (bottom[-1], "Absolute error")):
+        bar = axes.inset_axes((1.05, 0, 0.06, 1))
+        figure.colorbar(axes.images[0], cax=bar, label=label, format="%g")
+    return figure
+
+
 def draw_image(
     axes: Axes, title: str, image: torch.Tensor, colours: str, low: float, high: float
 ) -> None:
@@ -55,11 +101,16 @@ def draw_image(
     axes.set(xticks=[], yticks=[])
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path | BinaryIO) -> None:
     with warnings.catch_warnings():
         # A file name in a script that the font lacks is not worth a warning per letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
         figure.savefig(path, dpi=120)
+
+
+def _set_title(figure: Figure, title: str) -> None:
+    # The title holds a file name, in which dollar signs are not mathematics.
+    figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
 
 
 def _draw_convergence(axes: Axes, history: Sequence[Mapping[str, Any]]) -> None:

@@ -23,6 +23,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+OUTPUTS = Path("outputs")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
 
@@ -36,16 +37,20 @@ class Job:
     config: dict[str, Any]  # resolved
     choices: dict[str, str]  # the config chosen in each group
     parallel: bool = False  # other jobs may be writing to the same terminal
+    out_given: bool = True  # false if `out` is a new folder that we named
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
     """Run qct_torch.harness.<command> with conf/<command>.yaml."""
-    out, overrides = _split_out(command, overrides)
+    given, overrides = _split_out(overrides)
+    out = given or _new_folder(command)
     with _hydra(command) as hydra:
-        config = _compose(hydra, command, overrides, RunMode.MULTIRUN if sweep else RunMode.RUN)
+        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+        overrides = _checked(hydra, command, overrides, mode)
+        config = hydra.compose_config(command, overrides, mode)
         if not sweep:
             choices = dict(config.hydra.runtime.choices)
-            _run(command, Job(file, out, _resolved(config, out), choices))
+            _run(command, Job(file, out, _resolved(config, out), choices, out_given=bool(given)))
             return
 
         from qct_torch.harness.output import RECORD, refuse_overwriting
@@ -56,16 +61,18 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
         folder = QuotedString(str(out), Quote.single).with_quotes()
         hydra.multirun(
             config_name=command,
-            task_function=partial(_run_in_sweep, command, file),
+            task_function=partial(_run_in_sweep, command, file, bool(given)),
             overrides=[*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides],
         )
 
 
 def describe(command: str, overrides: Sequence[str]) -> str:
     """Return the config that these overrides give, as YAML."""
-    out, overrides = _split_out(command, overrides)
+    given, overrides = _split_out(overrides)
+    out = given or _new_folder(command)
     with _hydra(command) as hydra:
-        config = _compose(hydra, command, overrides, RunMode.RUN)
+        overrides = _checked(hydra, command, overrides, RunMode.RUN)
+        config = hydra.compose_config(command, overrides, RunMode.RUN)
         return yaml.safe_dump(_resolved(config, out), sort_keys=False)
 
 
@@ -73,22 +80,25 @@ def _run(command: str, job: Job) -> None:
     import_module(f"qct_torch.harness.{command}").run(job)
 
 
-def _run_in_sweep(command: str, file: str, config: DictConfig) -> None:
+def _run_in_sweep(command: str, file: str, out_given: bool, config: DictConfig) -> None:
     state = cast(DictConfig, HydraConfig.get())
     out = Path(state.runtime.output_dir)
     choices = dict(state.runtime.choices)
     print(f"#{state.job.num}: {' '.join(state.overrides.task)}", flush=True)
     parallel = choices["hydra/launcher"] != "basic"
-    _run(command, Job(file, out, _resolved(config, out), choices, parallel))
+    _run(command, Job(file, out, _resolved(config, out), choices, parallel, out_given))
 
 
-def _split_out(command: str, overrides: Sequence[str]) -> tuple[Path, list[str]]:
+def _new_folder(command: str) -> Path:
+    return OUTPUTS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+
+
+def _split_out(overrides: Sequence[str]) -> tuple[Path | None, list[str]]:
     """Take out= from the overrides as a plain path, since Hydra's grammar rejects many paths."""
     others = [item for item in overrides if not item.startswith("out=")]
     given = [item.removeprefix("out=") for item in overrides if item.startswith("out=")]
     if not given or given[-1] == "null":
-        name = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-        return Path("outputs", name), others
+        return None, others
     text = re.sub(r"""^(['"])(.*)\1$""", r"\2", given[-1])  # quoted for Hydra out of habit
     if not text:
         raise ValueError("out= needs a folder")
@@ -108,22 +118,35 @@ def _hydra(command: str) -> Iterator[Any]:
         raise ValueError(message or str(error.__cause__)) from error
 
 
-def _compose(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> DictConfig:
-    """Compose the config, refusing keys that it lacks: Hydra would offer to add a misspelt one."""
+def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> list[str]:
+    """Refuse keys that the config lacks: Hydra would offer to add a misspelt one.
+
+    A section that is empty in the config takes any key, and the command checks those itself.
+    """
     keys = [item.partition("=")[0] for item in overrides]
     groups = hydra.list_all_config_groups()
     for key, item in zip(keys, overrides, strict=True):
         if mode == RunMode.RUN and re.fullmatch(r"[^=]*=[\w.+-]+(,[\w.+-]+)+", item):
-            raise ValueError(f"{item} lists several values; add -m to sweep over {key}")
+            raise ValueError(
+                f"{item} lists several values; add -m to sweep over {key}, "
+                "or put a list in brackets"
+            )
     selections = [item for key, item in zip(keys, overrides, strict=True) if key in groups]
-    plain = _settings(hydra.compose_config(command, selections, mode))
-    known = [*_dotted_keys(OmegaConf.to_container(plain)), *groups]
-    for key in (key.lstrip("+") for key in keys):
+    plain: Any = OmegaConf.to_container(_settings(hydra.compose_config(command, selections, mode)))
+    known = [*_dotted_keys(plain), *groups]
+    open_sections = tuple(f"{name}." for name, value in plain.items() if value == {})
+    checked = []
+    for item in overrides:
+        key = item.partition("=")[0].lstrip("+")
+        if key.startswith(open_sections):
+            checked.append(f"++{item.lstrip('+')}")
+            continue
         # A swept group is not chosen yet. Its keys are checked with each job.
         section = re.split(r"[./]", key)[0]
         if key not in known and section != "hydra" and (section in plain or section not in groups):
             raise ValueError(_unknown_option(key, known))
-    return hydra.compose_config(command, overrides, mode)
+        checked.append(item)
+    return checked
 
 
 def _unknown_option(key: str, known: list[str]) -> str:

@@ -64,6 +64,7 @@ class RunFolder:
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as temporary:
             aside = Path(temporary)
             for name in self.names:
+                (aside / name).parent.mkdir(parents=True, exist_ok=True)
                 writers[name](aside / name)
             (aside / CONFIG).write_text(yaml.safe_dump(dict(config), sort_keys=False))
             (aside / RECORD).write_text(json.dumps(_strict_json(record), indent=2) + "\n")
@@ -73,6 +74,7 @@ class RunFolder:
             self._refuse_earlier_result()  # another run may have finished meanwhile
             (self.path / RECORD).unlink(missing_ok=True)
             for name in self._all_names():
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                 (aside / name).replace(self.path / name)
 
     def _all_names(self) -> tuple[str, ...]:

@@ -1,0 +1,14 @@
+defaults:
+  - _self_
+  - case: paper
+  - solver: anneal
+  - trainer: default
+
+# Names, or mappings such as {name: sart, iterations: 50}. `all` adds the methods that train.
+methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
+converged_tv: true  # show tv_converged beside tv_pdhg
+options: {}  # by method, as in options.qubo_paper.rounds=20
+
+seed: 0  # for the noise and every method
+out: null  # null: a new folder under outputs/
+overwrite: false
