@@ -57,5 +57,5 @@ def _bridge(sinogram: Tensor, measured: Tensor) -> Tensor:
     left = torch.where(measured, index, -1).cummax(-1).values
     right = torch.where(measured, index, bins).flip(-1).cummin(-1).values.flip(-1)
     left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
-    ends = [(sinogram * measured).gather(-1, end.clamp(0, bins - 1)) for end in (left, right)]
-    return torch.lerp(*ends, (index - left).to(sinogram) / (right - left).clamp(min=1))
+    low, high = ((sinogram * measured).gather(-1, end.clamp(0, bins - 1)) for end in (left, right))
+    return torch.lerp(low, high, (index - left).to(sinogram) / (right - left).clamp(min=1))

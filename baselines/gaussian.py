@@ -9,7 +9,6 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor, nn
 
-from qct_torch.baselines.total_variation import gradient
 from qct_torch.checks import nonnegative, positive, whole, within
 from qct_torch.harness.datamodule import Rays
 from qct_torch.harness.fitting import Representation, fit, ray_error
@@ -159,7 +158,7 @@ class _Profiles(torch.autograd.Function):
         sharpness = sharpness.contiguous()
         z = (positions[:, None] - centres.contiguous()).mul_(sharpness).clamp_(-_REACH, _REACH)
         profiles = z.square().mul_(-0.5).exp_()
-        nn.functional.threshold_(profiles, 1.01 * math.exp(-(_REACH**2) / 2), 0)
+        torch.threshold_(profiles, 1.01 * math.exp(-(_REACH**2) / 2), 0)
         context.save_for_backward(z, profiles, sharpness)
         return profiles
 
@@ -193,16 +192,13 @@ def _window(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _seed_pixels(start: Tensor, count: int) -> Tensor:
-    """(count, 2) pixels of the object, repeated if it has too few.
+    """(count, 2) pixels spread evenly over the object, repeated if it has too few.
 
-    Those of middling gradient come first: the steepest are often streaks.
+    DGR ranks them by gradient, which leaves bone bare unless the points far outnumber the pixels.
     """
     is_object = start >= _BACKGROUND
-    if not is_object.any():
-        is_object = ~is_object
-    slopes = torch.hypot(*gradient(start * is_object))[is_object]
-    order = (slopes - slopes.median()).abs().argsort(stable=True)
-    return is_object.nonzero()[order[torch.arange(count) % len(order)]]
+    pixels = (is_object if is_object.any() else ~is_object).nonzero()
+    return pixels[torch.arange(count) * len(pixels) // count]
 
 
 def _spacing(centres: Tensor, pixel: float) -> Tensor:

@@ -88,7 +88,9 @@ class Spener(Representation):
         for _ in range(settings.hidden_layers):
             self.mlp.extend([nn.Linear(width, settings.hidden_units), nn.ReLU(inplace=True)])
             width = settings.hidden_units
-        self.mlp.append(nn.Linear(width, 1))
+        output = nn.Linear(width, 1)
+        nn.init.constant_(output.bias, float(start.mean().logit(eps=1e-3)))
+        self.mlp.append(output)
 
     def forward(self) -> Tensor:
         prior_features = self.encoder(self.prior[None, None])[0].flatten(1).T

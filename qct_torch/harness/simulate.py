@@ -1,5 +1,6 @@
 """`qct simulate`: project a known image, reconstruct it and score the result."""
 
+import math
 import shutil
 import tempfile
 import time
@@ -50,7 +51,8 @@ def run(job: Job) -> None:
         geometry = case.projector.geometry
         rows, cols = geometry.shape
         title = f"{Path(job.file).name}: {rows}×{cols}, {geometry.views} views, {method}"
-        figure = simulation_figure(title, case.truth, result.start, result.image, history, PEAK)
+        curves = [{"residual": math.nan} | row for row in history]  # a method need not report it
+        figure = simulation_figure(title, case.truth, result.start, result.image, curves, PEAK)
         logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
         replace(folder, names=(*folder.names, *logs)).publish(
             {

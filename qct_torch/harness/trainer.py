@@ -44,8 +44,8 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if options["max_steps"] is not None:
         whole("trainer.max_steps", options["max_steps"])
     limit = options["max_time"]
-    if limit is not None and not re.fullmatch(r"\d+(:\d+){3}", str(limit)):
-        raise ValueError(f"trainer.max_time must look like DD:HH:MM:SS, got {limit!r}")
+    if limit is not None and not re.fullmatch(r"(?=.*[1-9])\d+(:\d+){3}", str(limit)):
+        raise ValueError(f"trainer.max_time must be a positive DD:HH:MM:SS, got {limit!r}")
     return options
 
 
@@ -168,4 +168,5 @@ class _KeepTerminationHandler(Callback):
         if self.handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self.handler)
 
-    on_test_start = on_train_start
+    def on_test_start(self, *_: Any) -> None:
+        self.on_train_start()
