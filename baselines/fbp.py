@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.geometry import FanBeam, Geometry
-from qct_torch.operators.ramp import missing_angle, ramp_filtered
+from qct_torch.operators.ramp import bridged, missing_angle, ramp_filtered
 from qct_torch.refinement.job import Job
 
 _SAMPLES_PER_CHUNK = 2**21
@@ -22,7 +22,7 @@ def fbp(job: Job) -> Tensor:
             "the missing data will show as streaks and shading.",
             stacklevel=2,
         )
-    return filtered_backprojection(_bridge(job.sinogram, job.weights > 0), geometry)
+    return filtered_backprojection(bridged(job.sinogram, job.weights > 0), geometry)
 
 
 def filtered_backprojection(sinogram: Tensor, geometry: Geometry) -> Tensor:
@@ -46,16 +46,3 @@ def filtered_backprojection(sinogram: Tensor, geometry: Geometry) -> Tensor:
         samples = torch.nn.functional.grid_sample(lines, grid, align_corners=False)
         image = image + (samples * nearness[:, None].square()).sum(0)
     return image
-
-
-def _bridge(sinogram: Tensor, measured: Tensor) -> Tensor:
-    """Interpolate across rays that were left out; FBP cannot do without them."""
-    if measured.all():
-        return sinogram
-    bins = sinogram.shape[-1]
-    index = torch.arange(bins, device=sinogram.device)
-    left = torch.where(measured, index, -1).cummax(-1).values
-    right = torch.where(measured, index, bins).flip(-1).cummin(-1).values.flip(-1)
-    left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
-    low, high = ((sinogram * measured).gather(-1, end.clamp(0, bins - 1)) for end in (left, right))
-    return torch.lerp(low, high, (index - left).to(sinogram) / (right - left).clamp(min=1))

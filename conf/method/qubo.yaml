@@ -1,4 +1,17 @@
-defaults:
-  - qubo_paper
-  - _self_
+# Our default. It reads the grey range, the noise and the prior's strength from the data.
+_target_: qct_torch.refinement.adaptive.qubo
 name: qubo
+smoothness: 1.0  # scales the prior
+rounds: 800  # at most; it stops when it has converged
+tolerance: 1.0  # scales the change at which it stops; 0 runs every round
+noise: null  # the standard deviation of a ray of mean weight, if you know it; 0 for exact data
+uncertainty: false  # also sample a map of each pixel's spread
+
+# The parts of the method, for ablations.
+momentum: 0.8
+guard: true  # drop a round that raises the objective
+grow: 1.6  # factors on a pixel's step
+shrink: 0.7
+radius: 2.3  # of the prior's neighbourhood, in pixels
+patches: true  # weigh neighbours by how alike their patches are
+feedback: 0.2  # the share of the residual added back to clean data each round

@@ -98,6 +98,19 @@ def ramp_filtered(sinogram: Tensor, geometry: Geometry, margin: int = 0) -> tupl
     return torch.fft.irfft(spectrum, length)[..., :bins], wider
 
 
+def bridged(sinogram: Tensor, measured: Tensor) -> Tensor:
+    """Interpolate across rays that were left out; the filter cannot do without them."""
+    if measured.all():
+        return sinogram
+    bins = sinogram.shape[-1]
+    index = torch.arange(bins, device=sinogram.device)
+    left = torch.where(measured, index, -1).cummax(-1).values
+    right = torch.where(measured, index, bins).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
+    low, high = ((sinogram * measured).gather(-1, end.clamp(0, bins - 1)) for end in (left, right))
+    return low + (high - low) * (index - left) / (right - left).clamp(min=1)
+
+
 def _fade(position: np.ndarray, length: np.ndarray | float) -> np.ndarray:
     return np.sin(math.pi / 2 * np.clip(position / np.maximum(length, 1e-12), 0, 1)) ** 2
 

@@ -7,20 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Offsets = tuple[tuple[int, int], ...]
+from qct_torch.qubo.stencils import Offsets, edge_ends, neighbour_sums
+
 FOUR_NEIGHBOURS: Offsets = ((0, 1), (1, 0))
-
-
-def edge_ends(offsets: Offsets, shape: Any) -> Iterator[tuple[Any, Any]]:
-    """For each offset, the index of the pixels that have such a neighbour, and of those."""
-    rows, cols = shape[-2:]
-    for down, right in offsets:
-        height, width = max(0, rows - down), max(0, cols - abs(right))
-        near, far = max(0, -right), max(0, right)
-        yield (
-            (..., slice(0, height), slice(near, near + width)),
-            (..., slice(down, down + height), slice(far, far + width)),
-        )
 
 
 @dataclass(frozen=True)
@@ -37,27 +26,17 @@ class Graph:
 
     def penalty(self, image: Tensor) -> Tensor:
         """(..., slices, rows, cols) to (..., slices), in float64."""
-        total = image.new_zeros(image.shape[:-2], dtype=torch.float64)
-        for weight, here, there in self._edges():
-            terms = weight * (image[here] - image[there]).square()
-            total = total + terms.sum((-2, -1), dtype=torch.float64)
-        return total
+        squares = neighbour_sums(self.offsets, self.weights, image, 2)
+        return squares.sum((-2, -1), dtype=torch.float64) / 2
 
     def pull(self, image: Tensor) -> Tensor:
         """Minus half the penalty's gradient."""
-        total = torch.zeros_like(image)
-        for weight, here, there in self._edges():
-            force = weight * (image[there] - image[here])
-            total[here] += force
-            total[there] -= force
-        return total
+        return neighbour_sums(self.offsets, self.weights, image, 1)
 
     def curvature(self) -> Tensor:
         """The sum of the weights at each pixel."""
-        total = self.weights.sum(1)
-        for weight, _, there in self._edges():
-            total[there] += weight
-        return total
+        blank = self.weights.new_zeros(*self.weights.shape[2:], len(self.weights)).movedim(-1, 0)
+        return neighbour_sums(self.offsets, self.weights, blank, 0)
 
     def edge_list(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row-major indices of each edge's two pixels, and its weights as (slices, edges)."""

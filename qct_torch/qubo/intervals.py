@@ -48,3 +48,27 @@ class BoundaryHitIntervals:
         hit = (levels == 0) | (levels == encoding.top)
         shrunk = (self.shrink * self.radius).round().clamp(self.r_min, self.r_init)
         self.radius = shrunk.masked_fill(hit, self.r_init)
+
+
+class AdaptiveIntervals:
+    """Four levels that include the centre, two of them downhill, with a step for each pixel.
+
+    A step grows after a move by two levels and shrinks after no move. No level is negative.
+    """
+
+    def __init__(self, step: Tensor, least: Tensor, grow: float, shrink: float) -> None:
+        self.step, self.least, self.grow, self.shrink = step, least, grow, shrink
+
+    def encode(self, centre: Tensor, pull: Tensor) -> Encoding:
+        """`pull` is positive where downhill is upwards."""
+        room = centre / self.step
+        below = torch.where(pull > 0, room.floor().clamp_(max=1), room.ceil().clamp_(max=2))
+        # Near zero the step narrows, so that the lowest level is zero itself.
+        step = torch.where(below > room, centre / below, self.step)
+        return Encoding((centre - below * step).clamp_(min=0), step, below, bits=2)
+
+    def update(self, encoding: Encoding, levels: Tensor, kept: Tensor) -> None:
+        """The steps of a slice whose round was not `kept` all shrink."""
+        moved = (levels - encoding.guess).abs_() * kept
+        factor = torch.where(moved == 0, self.shrink, torch.where(moved > 1, self.grow, 1.0))
+        self.step = torch.maximum(self.step * factor, self.least)

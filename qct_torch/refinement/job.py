@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +28,7 @@ class Estimate:
 
     image: Tensor
     start: Tensor | None = None
+    uncertainty: Tensor | None = None
 
 
 @dataclass
@@ -60,12 +62,18 @@ class Job:
             return self.start
         return self.sinogram.new_zeros(len(self.sinogram), *self.projector.geometry.shape)
 
-    def report(self, image: Tensor, rounds: int, **values: Any) -> None:
-        """Record a finished round out of at most `rounds`. Values have one entry a slice."""
+    def report(
+        self, image: Tensor, rounds: int, running: Tensor | None = None, **values: Any
+    ) -> None:
+        """Record a finished round out of at most `rounds`, for the slices that were `running`.
+
+        Values have one entry a slice.
+        """
         self._round += 1
         shared = {"round": self._round, "seconds": time.perf_counter() - self._clock}
         lists = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in values.items()}
-        for index, history in enumerate(self.histories):
+        took_part = [True] * len(image) if running is None else running.tolist()
+        for index, history in compress(enumerate(self.histories), took_part):
             history.append(shared | {key: entries[index] for key, entries in lists.items()})
         if self.callback:
             self.callback(Step(self._round, rounds, image.detach(), shared | lists))

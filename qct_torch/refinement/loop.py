@@ -14,11 +14,18 @@ from qct_torch.solvers.base import Request
 
 
 class Preset(ABC):
-    """A QUBO method: how it poses each round, and what it makes of the answer."""
+    """A QUBO method: how it poses each round, and what it makes of the answer.
+
+    Attributes:
+        running: Which slices need another round; None if all take every round.
+        warm: Whether a quick improvement on each round's guess is enough.
+    """
 
     rounds: int
     start: Tensor
     image: Tensor
+    running: Tensor | None = None
+    warm = False
 
     @abstractmethod
     def pose(self) -> Qubo:
@@ -28,19 +35,24 @@ class Preset(ABC):
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
         """Move on from the solver's choice. Returns the round's history, by slice."""
 
+    def estimate(self) -> Estimate:
+        return Estimate(self.image, self.start)
+
 
 def refine(preset: Preset, job: Job) -> Estimate:
     seeds = np.random.default_rng(job.seed)
     for _ in range(preset.rounds):
+        running = preset.running
+        if running is not None and not running.any():
+            break
         problem = preset.pose()
         began = time.perf_counter()
-        solution = job.solver(problem, Request(int(seeds.integers(SEEDS))))
+        solution = job.solver(problem, Request(int(seeds.integers(SEEDS)), preset.warm))
         seconds = [time.perf_counter() - began] * len(job.sinogram)
         residual = solution.residual
         if residual is None:
             residual = problem.residual_at(solution.levels)
         values = preset.accept(problem, solution.levels, residual)
-        job.report(
-            preset.image, preset.rounds, **values, solver_seconds=seconds, **solution.details
-        )
-    return Estimate(preset.image, preset.start)
+        values |= {"solver_seconds": seconds, **solution.details}
+        job.report(preset.image, preset.rounds, running, **values)
+    return preset.estimate()

@@ -16,6 +16,7 @@ class Reconstruction:
         settings: The method, solver and seed, and every option, as JSON-ready values.
         seconds: Wall time, including the system matrix if this call had to build it.
         start: The image before the first round, for methods that have one.
+        uncertainty: Each pixel's sampled spread, if the option of that name asked for it.
     """
 
     image: Tensor
@@ -23,6 +24,7 @@ class Reconstruction:
     settings: dict[str, Any]
     seconds: float
     start: Tensor | None = None
+    uncertainty: Tensor | None = None
 
     def __repr__(self) -> str:
         return (

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.checks import positive, whole
+from qct_torch.checks import nonnegative, positive, whole
 from qct_torch.operators.lanes import WIDEST, lanes_for, pack, scratch, share_threads, unpack
 from qct_torch.operators.tiles import Tiles
 from qct_torch.qubo.problem import Qubo
@@ -26,22 +26,40 @@ class Annealer(Solver):
         sweeps: Visits to every pixel while the temperature falls.
         hot: The first temperature, in units of the median energy of a one-level move.
         cold: The last one.
+        warm_sweeps: All sweeps of a warm request, which gets one read.
+        warm: Their first temperature, in units of the mean such energy. It falls evenly to 0.
     """
 
-    def __init__(self, *, reads: int, sweeps: int, hot: float, cold: float) -> None:
+    def __init__(
+        self, *, reads: int, sweeps: int, hot: float, cold: float, warm_sweeps: int, warm: float
+    ) -> None:
         self.reads = whole("reads", reads)
         cooling = np.geomspace(
             positive("hot", hot), positive("cold", cold), whole("sweeps", sweeps)
         )
         self.schedule = np.concatenate([cooling, np.zeros(_GREEDY_SWEEPS)]).astype(np.float32)
+        rising = np.linspace(0, nonnegative("warm", warm), whole("warm_sweeps", warm_sweeps))
+        self.warm_schedule = rising[::-1].astype(np.float32)
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
+        if request.warm:
+            energies = problem.data.curvature * problem.encoding.step.square()
+            unit = energies.sum((1, 2), dtype=torch.float64) / energies[0].numel()
+            levels, residual = _run(problem, 1, self.warm_schedule, unit, request.seed)
+            return Solution(levels[0], residual[0])
         levels, residual = _run(
             problem, self.reads, self.schedule, _move_energy(problem), request.seed
         )
         best = problem.objective(problem.encoding.image(levels), residual).argmin(0)
         # Hot sweeps leave rounding errors in the residual, so it is not handed on.
         return Solution(levels[best, torch.arange(len(best), device=best.device)])
+
+
+def sample(problem: Qubo, temperature: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """Levels and residual after two heat-bath sweeps at each slice's temperature."""
+    unit = temperature / problem.data_scale
+    levels, residual = _run(problem, 1, np.ones(2, np.float32), unit, seed)
+    return levels[0], residual[0]
 
 
 def _move_energy(problem: Qubo) -> Tensor:

@@ -11,7 +11,10 @@ from qct_torch.qubo.problem import Qubo
 
 @dataclass(frozen=True)
 class Request:
+    """`warm` says that the encoding's guess is close, and that a quick improvement is enough."""
+
     seed: int
+    warm: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,187 @@
+"""Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qct_torch.checks import flag, nonnegative, positive, whole, within
+from qct_torch.qubo.data_term import DataTerm
+from qct_torch.qubo.intervals import AdaptiveIntervals
+from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets, penalty_rise
+from qct_torch.qubo.problem import Qubo
+from qct_torch.refinement.calibration import grey_range, start_image, total
+from qct_torch.refinement.job import Estimate, Job
+from qct_torch.refinement.loop import Preset
+from qct_torch.refinement.strength import Strength
+from qct_torch.refinement.uncertainty import sampled_spread
+
+# Steps and changes are in units of the grey range.
+_FIRST_STEP = 0.006
+_LEAST_STEP = 1e-7
+# Rounds between renewals of the prior's guide, which are also the checks for convergence.
+_PERIOD = 5
+_SETTLED_NOISE = 0.06
+_SETTLED_BY_SIDE = 5e-7
+# The solver's residual gathers rounding errors.
+_REPROJECT_EVERY = 50
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of conf/method/qubo.yaml."""
+
+    rounds: int
+    smoothness: float
+    noise: float | None
+    tolerance: float
+    uncertainty: bool
+    momentum: float
+    guard: bool
+    grow: float
+    shrink: float
+    radius: float
+    patches: bool
+    feedback: float
+
+    def __post_init__(self) -> None:
+        whole("rounds", self.rounds, least=0)
+        positive("smoothness", self.smoothness)
+        if self.noise is not None:
+            nonnegative("noise", self.noise)
+        nonnegative("tolerance", self.tolerance)
+        for name in ("uncertainty", "guard", "patches"):
+            flag(name, getattr(self, name))
+        for name in ("momentum", "feedback"):
+            within(name, getattr(self, name), 0, 1)
+        within("grow", self.grow, 1, 10)
+        within("shrink", self.shrink, 0.01, 1)
+        within("radius", self.radius, 1, 5)
+
+
+class AdaptivePreset(Preset):
+    """Minimises misfit + strength * non-local TV. docs/default-method.md explains each part."""
+
+    running: Tensor
+    warm = True
+
+    def __init__(self, job: Job, settings: Settings) -> None:
+        self.settings, self.rounds, self.seed = settings, settings.rounds, job.seed
+        self.projector = job.projector
+        # Slices innermost is the kernels' layout, and torch's arithmetic keeps it.
+        measured = job.weights > 0
+        weights = _slices_last(job.weights / (total(job.weights) / total(measured.to(job.weights))))
+        self.sinogram = _slices_last(job.sinogram * measured)
+        self.data = DataTerm(job.projector, weights)
+        own_start = start_image(self.sinogram, job.projector, weights)
+        grey = grey_range(own_start)
+        self.running = (grey > 0).flatten() | (job.start is not None)
+        self.grey = torch.where(grey > 0, grey, 1)
+        self.start = _slices_last(own_start if job.start is None else job.start.clamp(min=0))
+
+        self.image = self.previous = self.checked = self.start
+        self.residual = self.previous_residual = self._residual(self.image)
+        self.surplus = torch.zeros_like(self.residual)  # added to the data: Bregman's iteration
+        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, settings.noise)
+        self.strength.update(self.residual)
+        step = torch.ones_like(self.image) * _FIRST_STEP * self.grey
+        self.intervals = AdaptiveIntervals(
+            step, _LEAST_STEP * self.grey, settings.grow, settings.shrink
+        )
+        self.done = 0
+        self._renew_prior()
+
+    def pose(self) -> Qubo:
+        share = min(self.settings.momentum, self.done / (self.done + 1))
+        ahead = self.image + share * (self.image - self.previous)
+        centre = ahead.clamp(min=0)
+        residual = self.residual + share * (self.residual - self.previous_residual)
+        residual = residual + self.surplus - self.projector.project(centre - ahead)
+
+        graph = self.prior.graph(self.roughness, self.strength.knee)
+        scale = self.settings.smoothness * self.strength.prior_scale
+        pull = self.data.pull(residual) + scale * graph.pull(centre)
+        scales = scale.flatten().double()
+        encoding = self.intervals.encode(centre, pull)
+        return Qubo(
+            self.data, graph, encoding, residual, torch.ones_like(scales), scales, (len(scales),)
+        )
+
+    def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
+        image, strength = problem.encoding.image(levels), self.strength
+        roughness = self.prior.roughness(image / self.grey, self.epsilon)
+        # The prior is stated in units of the grey range, and its quadratic in the image's own.
+        scale = problem.prior_scale * self.grey.flatten().double().square()
+        misfit = self.data.misfit(residual)
+        rise = misfit - self.data.misfit(self.residual + self.surplus)
+        rise += scale * penalty_rise(self.roughness, roughness, strength.knee)
+        accepted = (rise <= 0) | (not self.settings.guard)
+        kept = (accepted & self.running)[:, None, None]
+
+        self.intervals.update(problem.encoding, levels, kept)
+        self.previous, self.previous_residual = self.image, self.residual
+        self.image = torch.where(kept, image, self.image)
+        self.residual = torch.where(kept, residual - self.surplus, self.residual)
+        self.roughness = torch.where(kept, roughness, self.roughness)
+        self._advance()
+        penalty = (1 + roughness / strength.knee).log_().sum((1, 2), dtype=torch.float64)
+        return {
+            "energy": misfit + scale * strength.knee.flatten() * penalty,
+            "residual": self.data.misfit(self.residual).sqrt(),
+            "variables": [2 * image[0].numel()] * len(image),
+            "accepted": accepted,
+            "noise": strength.noise.flatten(),
+        }
+
+    def estimate(self) -> Estimate:
+        spread = None
+        if self.settings.uncertainty:
+            graph = self.prior.graph(self.roughness, self.strength.knee)
+            scale = self.settings.smoothness * self.strength.prior_scale
+            spread = sampled_spread(
+                self.data, graph, scale, self.image, self.strength.working_noise, self.seed
+            )
+        return Estimate(self.image, self.start, spread)
+
+    def _advance(self) -> None:
+        self.done += 1
+        if self.done % _REPROJECT_EVERY == 0:
+            self.residual = self._residual(self.image)
+            self.previous_residual = self._residual(self.previous)
+        self.strength.update(self.residual, self.running[:, None, None])
+        # The rounds may use a stronger prior than the noise calls for; the surplus offsets that.
+        due = self.strength.due
+        change = (1 - due) * self.residual - due * self.surplus
+        self.surplus = self.surplus + self.settings.feedback * change
+        if self.done % _PERIOD == 0:
+            self.running = self.running & ~self._settled()
+            self.checked = self.image
+            if self.running.any():
+                self._renew_prior()
+
+    def _settled(self) -> Tensor:
+        pixels = self.image[0].numel()
+        change = (total(((self.image - self.checked) / self.grey).square()) / pixels).sqrt()
+        bound = _SETTLED_NOISE * self.strength.blur + _SETTLED_BY_SIDE * math.sqrt(pixels)
+        return (change < self.settings.tolerance * bound).flatten()
+
+    def _renew_prior(self) -> None:
+        image, offsets = self.image / self.grey, disc_offsets(self.settings.radius)
+        self.prior = NonLocalTV.guided_by(image, offsets, self.settings.patches)
+        self.epsilon = self.strength.epsilon
+        self.roughness = self.prior.roughness(_slices_last(image), self.epsilon)
+
+    def _residual(self, image: Tensor) -> Tensor:
+        return self.sinogram - self.projector.project(image)
+
+
+def qubo(job: Job, **options: Any) -> Preset:
+    settings = Settings(**options)
+    with torch.no_grad():
+        return AdaptivePreset(job, settings)
+
+
+def _slices_last(batch: Tensor) -> Tensor:
+    return batch.movedim(0, -1).contiguous().movedim(-1, 0)

@@ -1,0 +1,64 @@
+"""What the data say about themselves: a start image, its grey range and the noise level."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from qct_torch.operators.projector import Projector
+from qct_torch.operators.ramp import bridged, ramp_filtered
+from qct_torch.qubo.nonlocal_tv import blurred
+
+_START_BLUR = 1.0
+_WINDOW = 4  # views and bins a side
+_QUIET_SHARE = 0.04
+# A window of pure noise seldom has more than this times its variance.
+_NOISE_SPREAD = 2.0
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum of each slice, as (slices, 1, 1). Summed in float64, so any batch rounds alike."""
+    return values.sum((1, 2), keepdim=True, dtype=torch.float64).to(values.dtype)
+
+
+def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
+    """A blurred filtered backprojection through the system matrix, scaled to fit the data."""
+    geometry, filled = projector.geometry, bridged(sinogram, weights > 0)
+    filtered = torch.cat([ramp_filtered(part, geometry)[0] for part in filled.split(1)])
+    seen = projector.backproject(torch.ones_like(sinogram[:1]))
+    image = projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
+    image = blurred(image, _START_BLUR).clamp(min=0)
+    rays = projector.project(image).double()
+    fit = total(weights * rays * sinogram) / total(weights * rays * rays)
+    return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)
+
+
+def grey_range(image: Tensor) -> Tensor:
+    """Twice the typical value of the object, which neither air nor a few bright pixels move far."""
+    squares = image.double().square()
+    return (2 * total(squares * image) / total(squares)).nan_to_num(0).to(image.dtype)
+
+
+def noise_level(sinogram: Tensor, weights: Tensor) -> Tensor:
+    """The standard deviation of a ray of weight 1, from the smoothest parts of each sinogram."""
+    levels = [_noise(*pair) for pair in zip(sinogram.double(), weights.double(), strict=True)]
+    return torch.stack(levels).to(sinogram.dtype)[:, None, None]
+
+
+def _noise(sinogram: Tensor, weights: Tensor) -> Tensor:
+    none = sinogram.new_zeros(())
+    if sinogram.shape[1] < 3:
+        return none
+    variances = 1 / weights[:, :-2] + 4 / weights[:, 1:-1] + 1 / weights[:, 2:]
+    squares = torch.stack([sinogram.diff(n=2).square() / variances, variances.isfinite()])
+    window = [min(_WINDOW, side) for side in variances.shape]
+    sums, counts = functional.avg_pool2d(squares, window, [max(1, side // 2) for side in window])
+    powers = (sums / counts)[counts > 0.5]
+    # Only noise makes a line integral negative. Flat parts are then padding, not exact air.
+    if (sinogram < -1e-5 * sinogram.max()).any():
+        powers = powers[powers > 0]
+    if not len(powers):
+        return none
+    level = powers.kthvalue(1 + int(_QUIET_SHARE * len(powers))).values
+    for _ in range(4):
+        level = powers[powers <= _NOISE_SPREAD * level].mean()
+    return level.sqrt()

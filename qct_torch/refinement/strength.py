@@ -1,0 +1,89 @@
+"""How strong the default prior is, from the noise level and the residual.
+
+Noise is compared across scans as *blur*: the standard deviation that it gives a single pixel
+whose neighbours are known, in units of the grey range. The constants were fitted to simulated
+scans from 32 to 512 pixels a side.
+"""
+
+import torch
+from torch import Tensor
+
+from qct_torch.qubo.data_term import DataTerm
+from qct_torch.refinement.calibration import noise_level, total
+
+_STRENGTH = 1.0
+_EPSILON = 0.25
+_LEAST_KNEE = 0.005
+_KNEE = 4.0
+# On clean data the rounds pretend to this much blur, which fades, since a weak prior moves slowly.
+_FIRST_BLUR = 0.01
+_FADE = 0.975
+_LAST_BLUR = 5e-4
+_RESIDUAL_TO_NOISE = 1.0
+
+
+class Strength:
+    """Follows the noise of each slice. Every attribute is (slices, 1, 1).
+
+    Attributes:
+        noise: The standard deviation of a ray of mean weight, model error included.
+        blur: The same as a pixel sees it.
+        working: The blur that the round's prior is set for, which is never less.
+    """
+
+    noise: Tensor
+    blur: Tensor
+    working: Tensor
+
+    def __init__(
+        self, sinogram: Tensor, data: DataTerm, grey: Tensor, start: Tensor, noise: float | None
+    ) -> None:
+        self.root_weights = data.weights.sqrt()
+        self.rays = total((data.weights > 0).to(sinogram))
+        self.spare_rays = (self.rays - total((data.curvature > 0).to(sinogram))).clamp(min=0)
+        mass = start / grey + 1e-6
+        self.curvature = (total(data.curvature * mass) / total(mass)).clamp(min=1e-30)
+        self.unit = self.curvature.sqrt() * grey
+        self.is_given = noise is not None
+        if noise is None:
+            self.seen = noise_level(sinogram, data.weights)
+        else:
+            self.seen = torch.full_like(grey, noise)
+        self.pretended = _FIRST_BLUR
+
+    def update(self, residual: Tensor, running: Tensor | None = None) -> None:
+        noise = self.seen
+        if not self.is_given:
+            scaled = residual * self.root_weights / self.unit
+            # With more rays than pixels, no image can fit away all of the noise.
+            most = (total(scaled * scaled) / self.spare_rays).sqrt() * self.unit
+            # What the model cannot fit acts as noise too.
+            least = _RESIDUAL_TO_NOISE * total(scaled.abs()) / self.rays * self.unit
+            noise = torch.maximum(torch.fmin(noise, most), least)
+        working = (noise / self.unit).clamp(min=self.pretended + _LAST_BLUR)
+        self.pretended *= _FADE
+        if running is not None:
+            noise = torch.where(running, noise, self.noise)
+            working = torch.where(running, working, self.working)
+        self.noise, self.blur, self.working = noise, noise / self.unit, working
+
+    @property
+    def working_noise(self) -> Tensor:
+        return self.working * self.unit
+
+    @property
+    def prior_scale(self) -> Tensor:
+        return _STRENGTH * self.curvature * self.working
+
+    @property
+    def due(self) -> Tensor:
+        """The share of `prior_scale` that the noise calls for."""
+        return self.blur / self.working
+
+    @property
+    def epsilon(self) -> Tensor:
+        return _EPSILON * self.working
+
+    @property
+    def knee(self) -> Tensor:
+        return _LEAST_KNEE + _KNEE * self.working
