@@ -6,7 +6,7 @@ INSTALLED := .venv/installed
 .PHONY: demo test lint install
 
 demo: $(INSTALLED)
-	$(BIN)/qct simulate head
+	$(BIN)/qct simulate head case=clinical size=256 views=45 beside=fbp method.uncertainty=true
 
 test: $(INSTALLED)
 	$(BIN)/pytest

@@ -37,6 +37,8 @@ common keys (--cfg job shows all, with their values):
   noise=0.002           Gaussian noise, as a fraction of the largest measurement
   photons=1e5           or Poisson noise, by photons per ray
   method=qubo_paper     its options follow a dot: method.rounds=20
+  method.uncertainty=true  also map each pixel's uncertainty
+  beside=fbp            show another method in the figure
   solver=anneal|neal
   seed=0
   out=DIR               by default a new folder under outputs/

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -23,7 +24,7 @@ def record(folder):
     return json.loads(Path(folder, "run.json").read_text())
 
 
-def test_the_demo_reconstructs_a_clinical_slice(capsys):
+def test_simulate_reconstructs_a_clinical_slice(capsys):
     assert main(["simulate", "head"]) == 0
     (out,) = Path("outputs").iterdir()
     names = {"image.tif", "truth.tif", "figure.png", "metrics.csv", "run.json", "config.yaml"}
@@ -39,6 +40,15 @@ def test_the_demo_reconstructs_a_clinical_slice(capsys):
     assert yaml.safe_load((out / "config.yaml").read_text())["solver"]["name"] == "anneal"
     with Image.open(out / "figure.png") as figure:
         assert figure.width > 4 * figure.height
+
+
+def test_the_demo_shows_fbp_and_the_uncertainty():
+    makefile = (Path(__file__).parents[1] / "Makefile").read_text()
+    command = re.search(r"/qct (simulate .*)", makefile)[1].split()
+    assert main([*command, "size=32", "views=12", "out=demo"]) == 0
+    assert tifffile.imread("demo/uncertainty.tif").mean() > 0
+    with Image.open("demo/figure.png") as figure:
+        assert figure.width < 3 * figure.height  # seven panels take two rows
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def evaluate(
     module = _Evaluator(run, case.truth, seed, callback)
     weights = torch.ones_like(case.sinogram) if case.weights is None else case.weights
     with open_local_trainer(trainer, log_dir) as lightning:
-        _build_matrices(case.projector, case.sinogram)
+        _build_matrix(case.projector, case.sinogram)
         lightning.test(module, ScanData(Rays(case.sinogram, weights)), verbose=False)
     return module.evaluation
 
@@ -89,12 +89,8 @@ class _Evaluator(LightningModule):
     def test_step(self, rays: Rays) -> None:
         with seeded(self.seed):
             result = self.run(rays.sinogram, weights=rays.weights, callback=self._score_round)
-        result = replace(
-            result,
-            image=result.image.to(self.truth.device),
-            start=None if result.start is None else result.start.to(self.truth.device),
-            seconds=result.seconds - self.scoring_seconds,
-        )
+        result = result.to(self.truth.device)
+        result = replace(result, seconds=result.seconds - self.scoring_seconds)
         scores = metrics.score(result.image, self.truth, PEAK)
         history = [row | more for row, more in zip(result.history, self.round_scores, strict=True)]
         final = {f"final_{key}": value for key, value in scores.items()}
@@ -118,7 +114,6 @@ class _Evaluator(LightningModule):
             logger.log_metrics(numbers, step)
 
 
-def _build_matrices(projector: Projector, sinogram: torch.Tensor) -> None:
-    """They are built on first use, which would be charged to whichever method came first."""
-    for part in (projector, *projector.single_views):
-        part(part.adjoint(sinogram[: part.geometry.views]))
+def _build_matrix(projector: Projector, sinogram: torch.Tensor) -> None:
+    """It is built on first use, which would be charged to whichever method came first."""
+    projector(projector.adjoint(sinogram))

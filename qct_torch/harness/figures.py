@@ -1,10 +1,11 @@
 """The figures of one run and of a comparison."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import torch
 from matplotlib.axes import Axes
@@ -13,41 +14,60 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qct_torch.harness.metrics import psnr
+from qct_torch.refinement.result import Reconstruction
 
 _ERROR_RANGE = 1000  # the peak over the smallest error that a comparison tells from zero
+_MOST_COLUMNS = 5
+_CURVES = {"psnr": ("PSNR (dB)", "tab:blue"), "residual": ("Residual norm", "tab:orange")}
 
 
-def simulation_figure(
-    title: str,
-    truth: torch.Tensor,
-    start: torch.Tensor | None,
-    image: torch.Tensor,
-    history: Sequence[Mapping[str, Any]],
-    peak: float,
-) -> Figure:
-    """Draw truth, start image, result, error map and convergence, leaving out what is absent.
+class Panel(NamedTuple):
+    """An image and the values at the ends of its colour scale."""
 
-    Each entry of `history` has a "round", a "psnr" and a "residual".
-    """
-    pictures = {"Truth": truth}
-    for name, picture in (("Start", start), ("Result", image)):
-        if picture is not None:
-            pictures[f"{name}, {psnr(picture, truth, peak):.2f} dB"] = picture
-    widths = [1.0] * (len(pictures) + 1) + ([1.2] if history else [])
-    figure = Figure(figsize=(3.2 * sum(widths), 3.7), layout="constrained")
+    title: str
+    image: torch.Tensor
+    low: float
+    high: float
+    colours: str = "gray"
+
+
+def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]) -> Figure:
+    """Draw the panels and, if the history has a "psnr" or a "residual", the convergence."""
+    curves = [key for key in _CURVES if history and key in history[0]]
+    count = len(panels) + bool(curves)
+    rows = 1 if count <= _MOST_COLUMNS else 2
+    columns = -(-count // rows)
+    figure = Figure(figsize=(3.7 * columns, 3.3 * rows + 0.4), layout="constrained")
     _set_title(figure, title)
-    panels = list(figure.subplots(1, len(widths), width_ratios=widths))
-
-    for axes, (name, picture) in zip(panels, pictures.items(), strict=False):
-        draw_image(axes, name, picture, "gray", 0, peak)
-    error = image - truth
-    limit = float(error.abs().max()) or 1.0
-    draw_image(panels[len(pictures)], "Result − truth", error, "RdBu_r", -limit, limit)
-    for axes in panels[len(pictures) - 1 : len(pictures) + 1]:
+    cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes, panel in zip(cells, panels, strict=False):
+        draw_image(axes, panel.title, panel.image, panel.colours, panel.low, panel.high)
         figure.colorbar(axes.images[0], cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    if history:
-        _draw_convergence(panels[-1], history)
+    if curves:
+        _draw_convergence(cells[-1], history, curves)
     return figure
+
+
+def uncertainty_panel(spread: torch.Tensor) -> Panel:
+    return Panel("Uncertainty", spread, 0, float(spread.max()) or 1.0, "magma")
+
+
+def simulation_panels(
+    truth: torch.Tensor, others: Mapping[str, torch.Tensor], result: Reconstruction, peak: float
+) -> list[Panel]:
+    """Truth, other methods' images, start image, result, error and uncertainty, where present."""
+    images = {**others, "Start": result.start, "Result": result.image}
+    panels = [Panel("Truth", truth, 0, peak)] + [
+        Panel(f"{name}, {psnr(image, truth, peak):.2f} dB", image, 0, peak)
+        for name, image in images.items()
+        if image is not None
+    ]
+    error = result.image - truth
+    limit = float(error.abs().max()) or 1.0
+    panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
+    if result.uncertainty is not None:
+        panels.append(uncertainty_panel(result.uncertainty))
+    return panels
 
 
 def comparison_figure(
@@ -113,16 +133,15 @@ def _set_title(figure: Figure, title: str) -> None:
     figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
 
 
-def _draw_convergence(axes: Axes, history: Sequence[Mapping[str, Any]]) -> None:
+def _draw_convergence(axes: Axes, history: Sequence[Mapping[str, Any]], keys: list[str]) -> None:
     rounds = [entry["round"] for entry in history]
-    twin = axes.twinx()
-    for side, key, label, colour in (
-        (axes, "psnr", "PSNR (dB)", "tab:blue"),
-        (twin, "residual", "Residual norm", "tab:orange"),
-    ):
-        side.plot(rounds, [entry[key] for entry in history], ".-", color=colour, markersize=3)
+    for key in keys:
+        side = axes if key == keys[0] else axes.twinx()
+        label, colour = _CURVES[key]
+        values = [entry.get(key, math.nan) for entry in history]
+        side.plot(rounds, values, ".-", color=colour, markersize=3)
         side.set_ylabel(label, color=colour)
-    if any(entry["residual"] > 0 for entry in history):
-        twin.set_yscale("log")
+        if key == "residual" and any(value > 0 for value in values):
+            side.set_yscale("log")
     axes.set(title="Convergence", xlabel="Round")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

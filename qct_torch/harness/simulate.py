@@ -1,19 +1,21 @@
 """`qct simulate`: project a known image, reconstruct it and score the result."""
 
-import math
 import shutil
 import tempfile
 import time
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from qct_torch.config import load_config
 from qct_torch.data import PEAK, Case, simulate
 from qct_torch.data.protocol import Protocol
 from qct_torch.harness import metrics
 from qct_torch.harness.evaluation import evaluate
-from qct_torch.harness.figures import save_figure, simulation_figure
+from qct_torch.harness.figures import run_figure, save_figure, simulation_panels
 from qct_torch.harness.launch import Job
+from qct_torch.harness.methods import as_list
 from qct_torch.harness.output import RunFolder, write_tiff
 from qct_torch.harness.progress import progress_bar
 from qct_torch.refinement.job import Step
@@ -23,6 +25,7 @@ def run(job: Job) -> None:
     config = job.config
     folder = RunFolder(job.out, ("image.tif", "truth.tif", "figure.png"), config["overwrite"])
     method = config["method"]["name"]
+    beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
 
     # The logs wait aside, so that they arrive with the rest of the run or not at all.
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
@@ -51,12 +54,16 @@ def run(job: Job) -> None:
         geometry = case.projector.geometry
         rows, cols = geometry.shape
         title = f"{Path(job.file).name}: {rows}×{cols}, {geometry.views} views, {method}"
-        curves = [{"residual": math.nan} | row for row in history]  # a method need not report it
-        figure = simulation_figure(title, case.truth, result.start, result.image, curves, PEAK)
-        logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
-        replace(folder, names=(*folder.names, *logs)).publish(
+        others = {other["name"]: evaluate(case, other).result.image for other in beside}
+        figure = run_figure(title, simulation_panels(case.truth, others, result, PEAK), history)
+        extras: dict[str, Any] = {
+            log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()
+        }
+        if result.uncertainty is not None:
+            extras["uncertainty.tif"] = partial(write_tiff, result.uncertainty)
+        replace(folder, names=(*folder.names, *extras)).publish(
             {
-                **logs,
+                **extras,
                 "image.tif": partial(write_tiff, result.image),
                 "truth.tif": partial(write_tiff, case.truth),
                 "figure.png": partial(save_figure, figure),

@@ -8,7 +8,7 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators import tile_kernels
 from qct_torch.operators.lanes import lanes_for, pack, scratch, share_threads, unpack
-from qct_torch.operators.tiles import Tiles, build_tiles, require_memory
+from qct_torch.operators.tiles import Tiles, build_tiles, require_memory, tile_bytes
 
 # Partial sinograms of one projection. Fixed, because the order of sums must not follow the cores.
 _FORWARD_PARTS = 8
@@ -27,6 +27,10 @@ class TiledMatrix:
     def tiles(self) -> Tiles:
         share_threads()
         return build_tiles(self.geometry, self.kernel)
+
+    @property
+    def bytes_to_build(self) -> float:
+        return 0 if "tiles" in vars(self) else tile_bytes(self.geometry, self.kernel)
 
     def forward(self, images: Tensor) -> Tensor:
         tiles, lanes, packed = self.tiles, lanes_for(len(images)), pack(images)

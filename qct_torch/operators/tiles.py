@@ -36,14 +36,19 @@ class Tiles(NamedTuple):
     buffer_rays: int  # the largest tile buffer
 
 
-def require_memory(geometry: Geometry, kernel: str) -> None:
-    """Refuse a matrix that cannot fit, from the geometry alone."""
+def tile_bytes(geometry: Geometry, kernel: str) -> float:
+    """The peak memory of building the matrix, from the geometry alone."""
     footprint = geometry.pixel_size * geometry.magnification / geometry.bin_size * 4 / math.pi
     reached = min(geometry.bins, footprint + (kernel == "strip"))
-    runs = min(1, reached) * math.ceil(reached / QUAD) * geometry.views * math.prod(geometry.shape)
+    pixels = math.prod(geometry.shape)
+    runs = min(1, reached) * math.ceil(reached / QUAD) * geometry.views * pixels
+    return 1.25 * runs * _BYTES_PER_RUN + 100 * pixels + 16 * geometry.views * geometry.bins
+
+
+def require_memory(geometry: Geometry, kernel: str) -> None:
     rows, cols = geometry.shape
     memory.require(
-        1.25 * runs * _BYTES_PER_RUN + 100 * rows * cols + 16 * geometry.views * geometry.bins,
+        tile_bytes(geometry, kernel),
         f"The system matrix for {rows}x{cols} pixels and {geometry.views} views",
         "Reduce the image size (with larger pixels) or the number of views, or bin the detector.",
     )

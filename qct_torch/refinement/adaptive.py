@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qct_torch import memory
 from qct_torch.checks import flag, nonnegative, positive, whole, within
+from qct_torch.operators.lanes import lanes_for
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.intervals import AdaptiveIntervals
 from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets, penalty_rise
@@ -27,6 +29,9 @@ _SETTLED_NOISE = 0.06
 _SETTLED_BY_SIDE = 5e-7
 # The solver's residual gathers rounding errors.
 _REPROJECT_EVERY = 50
+# Arrays alive at the peak of a round, beside four copies of the prior's edges.
+_WORKING_IMAGES = 30
+_WORKING_SINOGRAMS = 25
 
 
 @dataclass(frozen=True)
@@ -179,8 +184,21 @@ class AdaptivePreset(Preset):
 
 def qubo(job: Job, **options: Any) -> Preset:
     settings = Settings(**options)
+    _require_memory(job, settings)
     with torch.no_grad():
         return AdaptivePreset(job, settings)
+
+
+def _require_memory(job: Job, settings: Settings) -> None:
+    geometry, slices = job.projector.geometry, len(job.sinogram)
+    images = _WORKING_IMAGES + 4 * len(disc_offsets(settings.radius))
+    values = images * math.prod(geometry.shape) + _WORKING_SINOGRAMS * job.sinogram[0].numel()
+    memory.require(
+        values * job.sinogram.element_size() * len(lanes_for(slices))
+        + job.projector.matrix.bytes_to_build,
+        "Reconstructing {} slice(s) of {}x{} pixels".format(slices, *geometry.shape),
+        "Reduce the image size, the number of views or the slices in a batch.",
+    )
 
 
 def _slices_last(batch: Tensor) -> Tensor:

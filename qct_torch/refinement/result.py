@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -25,6 +25,15 @@ class Reconstruction:
     seconds: float
     start: Tensor | None = None
     uncertainty: Tensor | None = None
+
+    def to(self, device: Any) -> "Reconstruction":
+        """The same result with its images on `device`."""
+        moved: dict[str, Any] = {
+            name: value.to(device)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return replace(self, **moved)
 
     def __repr__(self) -> str:
         return (

@@ -11,15 +11,19 @@ from torch import Tensor
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.refinement.calibration import noise_level, total
 
-_STRENGTH = 1.0
-_EPSILON = 0.25
+_STRENGTH = 2.1
+_EPSILON = 0.12
+_LEAST_EPSILON = 1e-4
 _LEAST_KNEE = 0.005
-_KNEE = 4.0
+_KNEE = 30.0
+_WORKING_KNEE = 4.0
+# Pixels fit a real object only so well. The allowance for that vanishes with the noise.
+_MODEL_BLUR = 0.018
+_MODEL_TO_NOISE = 4.0
 # On clean data the rounds pretend to this much blur, which fades, since a weak prior moves slowly.
-_FIRST_BLUR = 0.01
+_FIRST_BLUR = 0.005
 _FADE = 0.975
-_LAST_BLUR = 5e-4
-_RESIDUAL_TO_NOISE = 1.0
+_LAST_BLUR = 2.5e-4
 
 
 class Strength:
@@ -46,26 +50,29 @@ class Strength:
         self.unit = self.curvature.sqrt() * grey
         self.is_given = noise is not None
         if noise is None:
-            self.seen = noise_level(sinogram, data.weights)
+            self.seen = seen = noise_level(sinogram, data.weights) / self.unit
+            self.expected = torch.hypot(seen, (_MODEL_TO_NOISE * seen).clamp(max=_MODEL_BLUR))
         else:
-            self.seen = torch.full_like(grey, noise)
+            self.expected = noise / self.unit
         self.pretended = _FIRST_BLUR
 
     def update(self, residual: Tensor, running: Tensor | None = None) -> None:
-        noise = self.seen
+        blur = self.expected
         if not self.is_given:
             scaled = residual * self.root_weights / self.unit
             # With more rays than pixels, no image can fit away all of the noise.
-            most = (total(scaled * scaled) / self.spare_rays).sqrt() * self.unit
+            most = (total(scaled * scaled) / self.spare_rays).sqrt()
+            # Far less than the roughness that was seen means that it was detail, not noise.
+            most = most * (most / self.seen).clamp(max=1)
             # What the model cannot fit acts as noise too.
-            least = _RESIDUAL_TO_NOISE * total(scaled.abs()) / self.rays * self.unit
-            noise = torch.maximum(torch.fmin(noise, most), least)
-        working = (noise / self.unit).clamp(min=self.pretended + _LAST_BLUR)
+            least = total(scaled.abs()) / self.rays
+            blur = torch.maximum(torch.fmin(blur, most), least)
+        working = blur.clamp(min=self.pretended + _LAST_BLUR)
         self.pretended *= _FADE
         if running is not None:
-            noise = torch.where(running, noise, self.noise)
+            blur = torch.where(running, blur, self.blur)
             working = torch.where(running, working, self.working)
-        self.noise, self.blur, self.working = noise, noise / self.unit, working
+        self.noise, self.blur, self.working = blur * self.unit, blur, working
 
     @property
     def working_noise(self) -> Tensor:
@@ -82,8 +89,8 @@ class Strength:
 
     @property
     def epsilon(self) -> Tensor:
-        return _EPSILON * self.working
+        return _LEAST_EPSILON + _EPSILON * self.working
 
     @property
     def knee(self) -> Tensor:
-        return _LEAST_KNEE + _KNEE * self.working
+        return _LEAST_KNEE + _WORKING_KNEE * self.working + _KNEE * self.blur

@@ -1,0 +1,79 @@
+"""What each part of the default method adds: python benchmarks/ablation.py"""
+
+from collections.abc import Iterator
+from statistics import mean
+from typing import Any
+
+import torch
+from cases import NOISE, SLICES, clinical
+from common import print_table, psnr
+from scipy.stats import spearmanr
+
+import qct_torch as qct
+from qct_torch.data import simulate
+from qct_torch.solvers.base import Request, Solution, Solver
+
+
+class RandomBits(Solver):
+    def __call__(self, problem: qct.Qubo, request: Request) -> Solution:
+        guess, random = problem.encoding.guess, torch.Generator().manual_seed(request.seed)
+        return Solution(torch.randint(4, guess.shape, generator=random).to(guess))
+
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "The default": {},
+    "Fixed steps": {"grow": 1, "shrink": 1},
+    "No momentum": {"momentum": 0},
+    "No guard": {"guard": False},
+    "No patch weights": {"patches": False},
+    "4 neighbours, no patch weights": {"radius": 1, "patches": False},
+    "No residual feedback": {"feedback": 0},
+    "One greedy sweep": {"solver": {"name": "anneal", "warm_sweeps": 1}},
+    "Two greedy sweeps": {"solver": {"name": "anneal", "warm": 0}},
+    "Ten annealing sweeps": {"solver": {"name": "anneal", "warm_sweeps": 10}},
+    "Random bits": {"solver": RandomBits()},
+    "The start image": {"rounds": 0},
+}
+
+
+def rows() -> Iterator[tuple[Any, ...]]:
+    small = [simulate(sample) for sample in ("shepp_logan", "abdomen", "spine", "head")]
+    truths, sinograms, A = clinical(128, 30)
+    for name, options in VARIANTS.items():
+        exact = [qct.reconstruct(case.sinogram, case.projector, **options) for case in small]
+        noisy = qct.reconstruct(sinograms, A, **({"rounds": 200} | options))
+        yield (
+            name,
+            f"{mean(psnr(r.image, case.truth) for r, case in zip(exact, small, strict=True)):.1f}",
+            f"{mean(len(result.history) for result in exact):.0f}",
+            f"{mean(map(psnr, noisy.image, truths)):.2f}",
+            len(noisy.history),
+        )
+
+
+def uncertainty_rows() -> Iterator[tuple[Any, ...]]:
+    for arc in (360, 120):
+        truths, sinograms, A = clinical(128, 30, arc, NOISE)
+        result = qct.reconstruct(sinograms, A, uncertainty=True)
+        errors, inside = (result.image - truths).abs(), truths > 10
+        edges = torch.hypot(*torch.gradient(result.image, dim=(1, 2)))
+        cells = (
+            " / ".join(
+                f"{spearmanr(rank[part], error[part]).statistic:.2f}"
+                for rank, error, part in zip(ranks, errors, where, strict=True)
+            )
+            for ranks, where in (
+                (result.uncertainty, torch.ones_like(inside)),
+                (result.uncertainty, inside),
+                (edges, inside),
+            )
+        )
+        yield f"{arc}°", *cells
+
+
+if __name__ == "__main__":
+    print_table(("Variant", "Small exact (dB)", "Rounds", "128² noisy (dB)", "Rounds"), rows())
+    print(f"\nSpearman's correlation with the absolute error on {' / '.join(SLICES)}")
+    print_table(
+        ("Arc", "All pixels", "In the body", "Image gradient, in the body"), uncertainty_rows()
+    )
