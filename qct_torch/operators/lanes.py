@@ -27,7 +27,7 @@ def pack(batch: Tensor, length: int | None = None, *, copy: bool = False) -> np.
     width, length = len(lanes_for(count)), length or size
     batch = batch.detach().cpu()
     if count == width and length == size and not copy:
-        return batch.movedim(0, -1).contiguous().view(1, -1).numpy()
+        return batch.movedim(0, -1).contiguous().view(1, size * width).numpy()
     full = count % width == 0 and length == size
     packed = (batch.new_empty if full else batch.new_zeros)(-(-count // width), length, width)
     for group, part in zip(packed, batch.split(width), strict=True):

@@ -67,6 +67,14 @@ class AdaptiveIntervals:
         step = torch.where(below > room, centre / below, self.step)
         return Encoding((centre - below * step).clamp_(min=0), step, below, bits=2)
 
+    def encode_below(self, ceiling: Tensor, centre: Tensor, pull: Tensor) -> Encoding:
+        """Like `encode`, with no level above `ceiling` either: the upper half is mirrored."""
+        self.step = torch.minimum(self.step, ceiling / 6)
+        high = centre > ceiling / 2
+        low = self.encode(torch.where(high, ceiling - centre, centre), torch.where(high, -pull, pull))
+        base = torch.where(high, ceiling - low.base - low.top * low.step, low.base)
+        return Encoding(base, low.step, torch.where(high, low.top - low.guess, low.guess), low.bits)
+
     def update(self, encoding: Encoding, levels: Tensor, kept: Tensor) -> None:
         """The steps of a slice whose round was not `kept` all shrink."""
         moved = (levels - encoding.guess).abs_() * kept

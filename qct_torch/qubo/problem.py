@@ -1,7 +1,7 @@
 """The QUBO of one round, kept in factored form."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -47,6 +47,14 @@ class Qubo:
     data_scale: Tensor
     prior_scale: Tensor
     batch_shape: tuple[int, ...]
+
+    @classmethod
+    def weighing(
+        cls, data: DataTerm, graph: Graph, encoding: Encoding, residual: Tensor, scale: Tensor
+    ) -> "Qubo":
+        """misfit + scale * penalty for a flat batch, with one `scale` a slice."""
+        scales = scale.flatten().double()
+        return cls(data, graph, encoding, residual, torch.ones_like(scales), scales, (len(scales),))
 
     @property
     def num_variables(self) -> int:
@@ -111,13 +119,11 @@ class Qubo:
         encoding, pixels = self.encoding, self.encoding.pixels
         base = encoding.base.double()
         residual = self.residual_at(torch.zeros_like(base))
-        graph = replace(self.graph, weights=self.graph.weights.double())
+        graph = self.graph.mapped(Tensor.double)
         data_scale, prior_scale = self.data_scale[:, None, None], self.prior_scale[:, None, None]
         pull = data_scale * self.data.pull(residual) + prior_scale * graph.pull(base)
         hessian = data_scale * self.data.couplings(pixels, pixels)
-        _add_laplacian(
-            hessian, replace(graph, weights=graph.weights * prior_scale[:, None]), pixels
-        )
+        _add_laplacian(hessian, graph, self.prior_scale[:, None], pixels)
 
         amounts = encoding.step.flatten(1)[:, pixels, None].double() * encoding.place_values
         quadratic = hessian[:, :, None, :, None] * amounts[:, :, :, None, None]
@@ -168,7 +174,7 @@ class Qubo:
         encoding = self.encoding
         return Qubo(
             DataTerm(self.data.projector, self.data.weights[part]),
-            replace(self.graph, weights=self.graph.weights[part]),
+            self.graph.mapped(lambda values: values[part]),
             Encoding(encoding.base[part], encoding.step[part], encoding.guess[part], encoding.bits),
             self.residual[part],
             self.data_scale[part],
@@ -177,13 +183,13 @@ class Qubo:
         )
 
 
-def _add_laplacian(hessian: Tensor, graph: Graph, pixels: Tensor) -> None:
+def _add_laplacian(hessian: Tensor, graph: Graph, scale: Tensor, pixels: Tensor) -> None:
     """Add the prior's Hessian among `pixels`. An edge to a fixed pixel adds curvature only."""
-    curvature = graph.curvature().flatten(1)
+    curvature = scale * graph.curvature().flatten(1)
     hessian.diagonal(dim1=1, dim2=2).add_(curvature[:, pixels])
     rank = pixels.new_full((curvature.shape[1],), -1)
     rank[pixels] = torch.arange(len(pixels), device=pixels.device)
     first, second, weights = graph.edge_list()
     free = (rank[first] >= 0) & (rank[second] >= 0)
     for ends in ((first, second), (second, first)):
-        hessian[:, rank[ends[0][free]], rank[ends[1][free]]] -= weights[:, free]
+        hessian[:, rank[ends[0][free]], rank[ends[1][free]]] -= scale * weights[:, free]

@@ -11,10 +11,12 @@ from qct_torch import memory
 from qct_torch.checks import flag, nonnegative, positive, whole, within
 from qct_torch.operators.lanes import lanes_for
 from qct_torch.qubo.data_term import DataTerm
+from qct_torch.qubo.graph import Graph
 from qct_torch.qubo.intervals import AdaptiveIntervals
 from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets, penalty_rise
 from qct_torch.qubo.problem import Qubo
-from qct_torch.refinement.calibration import grey_range, start_image, total
+from qct_torch.refinement.calibration import grey_range, start_image, total, unit_mean
+from qct_torch.refinement.descent import Descent, slices_last
 from qct_torch.refinement.job import Estimate, Job
 from qct_torch.refinement.loop import Preset
 from qct_torch.refinement.strength import Strength
@@ -27,8 +29,6 @@ _LEAST_STEP = 1e-7
 _PERIOD = 5
 _SETTLED_NOISE = 0.06
 _SETTLED_BY_SIDE = 5e-7
-# The solver's residual gathers rounding errors.
-_REPROJECT_EVERY = 50
 # Arrays alive at the peak of a round, beside four copies of the prior's edges.
 _WORKING_IMAGES = 30
 _WORKING_SINOGRAMS = 25
@@ -74,67 +74,46 @@ class AdaptivePreset(Preset):
 
     def __init__(self, job: Job, settings: Settings) -> None:
         self.settings, self.rounds, self.seed = settings, settings.rounds, job.seed
-        self.projector = job.projector
-        # Slices innermost is the kernels' layout, and torch's arithmetic keeps it.
-        measured = job.weights > 0
-        weights = _slices_last(job.weights / (total(job.weights) / total(measured.to(job.weights))))
-        self.sinogram = _slices_last(job.sinogram * measured)
+        weights = slices_last(unit_mean(job.weights))
+        sinogram = slices_last(job.sinogram * (weights > 0))
         self.data = DataTerm(job.projector, weights)
-        own_start = start_image(self.sinogram, job.projector, weights)
+        own_start = start_image(sinogram, job.projector, weights)
         grey = grey_range(own_start)
         self.running = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
-        self.start = _slices_last(own_start if job.start is None else job.start.clamp(min=0))
+        self.start = slices_last(own_start if job.start is None else job.start.clamp(min=0))
+        self.image = self.checked = self.start
 
-        self.image = self.previous = self.checked = self.start
-        self.residual = self.previous_residual = self._residual(self.image)
-        self.surplus = torch.zeros_like(self.residual)  # added to the data: Bregman's iteration
-        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, settings.noise)
-        self.strength.update(self.residual)
         step = torch.ones_like(self.image) * _FIRST_STEP * self.grey
-        self.intervals = AdaptiveIntervals(
-            step, _LEAST_STEP * self.grey, settings.grow, settings.shrink
-        )
-        self.done = 0
+        intervals = AdaptiveIntervals(step, _LEAST_STEP * self.grey, settings.grow, settings.shrink)
+        self.descent = Descent(self.data, sinogram, self.start, intervals, settings.momentum)
+        self.surplus = torch.zeros_like(sinogram)  # added to the data: Bregman's iteration
+        self.strength = Strength(sinogram, self.data, self.grey, own_start, settings.noise)
+        self.strength.update(self.descent.residual)
         self._renew_prior()
 
     def pose(self) -> Qubo:
-        share = min(self.settings.momentum, self.done / (self.done + 1))
-        ahead = self.image + share * (self.image - self.previous)
-        centre = ahead.clamp(min=0)
-        residual = self.residual + share * (self.residual - self.previous_residual)
-        residual = residual + self.surplus - self.projector.project(centre - ahead)
-
-        graph = self.prior.graph(self.roughness, self.strength.knee)
-        scale = self.settings.smoothness * self.strength.prior_scale
-        pull = self.data.pull(residual) + scale * graph.pull(centre)
-        scales = scale.flatten().double()
-        encoding = self.intervals.encode(centre, pull)
-        return Qubo(
-            self.data, graph, encoding, residual, torch.ones_like(scales), scales, (len(scales),)
-        )
+        return self.descent.pose(*self._quadratic())
 
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
         image, strength = problem.encoding.image(levels), self.strength
         roughness = self.prior.roughness(image / self.grey, self.epsilon)
         # The prior is stated in units of the grey range, and its quadratic in the image's own.
         scale = problem.prior_scale * self.grey.flatten().double().square()
-        misfit = self.data.misfit(residual)
-        rise = misfit - self.data.misfit(self.residual + self.surplus)
+        rise = self.descent.misfit_rise(residual)
         rise += scale * penalty_rise(self.roughness, roughness, strength.knee)
         accepted = (rise <= 0) | (not self.settings.guard)
         kept = (accepted & self.running)[:, None, None]
 
-        self.intervals.update(problem.encoding, levels, kept)
-        self.previous, self.previous_residual = self.image, self.residual
-        self.image = torch.where(kept, image, self.image)
-        self.residual = torch.where(kept, residual - self.surplus, self.residual)
+        self.descent.move(problem, levels, residual, kept)
+        self.image = self.descent.image
         self.roughness = torch.where(kept, roughness, self.roughness)
-        self._advance()
+        unfitted = self.descent.residual - self.surplus
+        self._advance(unfitted)
         penalty = (1 + roughness / strength.knee).log_().sum((1, 2), dtype=torch.float64)
         return {
-            "energy": misfit + scale * strength.knee.flatten() * penalty,
-            "residual": self.data.misfit(self.residual).sqrt(),
+            "energy": self.data.misfit(residual) + scale * strength.knee.flatten() * penalty,
+            "residual": self.data.misfit(unfitted).sqrt(),
             "variables": [2 * image[0].numel()] * len(image),
             "accepted": accepted,
             "noise": strength.noise.flatten(),
@@ -143,24 +122,24 @@ class AdaptivePreset(Preset):
     def estimate(self) -> Estimate:
         spread = None
         if self.settings.uncertainty:
-            graph = self.prior.graph(self.roughness, self.strength.knee)
-            scale = self.settings.smoothness * self.strength.prior_scale
+            graph, scale = self._quadratic()
             spread = sampled_spread(
                 self.data, graph, scale, self.image, self.strength.working_noise, self.seed
             )
         return Estimate(self.image, self.start, spread)
 
-    def _advance(self) -> None:
-        self.done += 1
-        if self.done % _REPROJECT_EVERY == 0:
-            self.residual = self._residual(self.image)
-            self.previous_residual = self._residual(self.previous)
-        self.strength.update(self.residual, self.running[:, None, None])
+    def _quadratic(self) -> tuple[Graph, Tensor]:
+        graph = self.prior.graph(self.roughness, self.strength.knee)
+        return graph, self.settings.smoothness * self.strength.prior_scale
+
+    def _advance(self, unfitted: Tensor) -> None:
+        self.strength.update(unfitted, self.running[:, None, None])
         # The rounds may use a stronger prior than the noise calls for; the surplus offsets that.
         due = self.strength.due
-        change = (1 - due) * self.residual - due * self.surplus
-        self.surplus = self.surplus + self.settings.feedback * change
-        if self.done % _PERIOD == 0:
+        change = self.settings.feedback * ((1 - due) * unfitted - due * self.surplus)
+        self.surplus = self.surplus + change
+        self.descent.shift_target(change)
+        if self.descent.done % _PERIOD == 0:
             self.running = self.running & ~self._settled()
             self.checked = self.image
             if self.running.any():
@@ -176,10 +155,7 @@ class AdaptivePreset(Preset):
         image, offsets = self.image / self.grey, disc_offsets(self.settings.radius)
         self.prior = NonLocalTV.guided_by(image, offsets, self.settings.patches)
         self.epsilon = self.strength.epsilon
-        self.roughness = self.prior.roughness(_slices_last(image), self.epsilon)
-
-    def _residual(self, image: Tensor) -> Tensor:
-        return self.sinogram - self.projector.project(image)
+        self.roughness = self.prior.roughness(slices_last(image), self.epsilon)
 
 
 def qubo(job: Job, **options: Any) -> Preset:
@@ -199,7 +175,3 @@ def _require_memory(job: Job, settings: Settings) -> None:
         "Reconstructing {} slice(s) of {}x{} pixels".format(slices, *geometry.shape),
         "Reduce the image size, the number of views or the slices in a batch.",
     )
-
-
-def _slices_last(batch: Tensor) -> Tensor:
-    return batch.movedim(0, -1).contiguous().movedim(-1, 0)

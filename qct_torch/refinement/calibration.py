@@ -23,6 +23,11 @@ def total(values: Tensor) -> Tensor:
     return values.sum((1, 2), keepdim=True, dtype=torch.float64).to(values.dtype)
 
 
+def unit_mean(weights: Tensor) -> Tensor:
+    """Ray weights scaled so that those above 0 average 1."""
+    return weights / (total(weights) / total((weights > 0).to(weights)))
+
+
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
     """A blurred filtered backprojection through the system matrix, scaled to fit the data."""
     geometry, filled = projector.geometry, bridged(sinogram, weights > 0)

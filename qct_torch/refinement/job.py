@@ -29,6 +29,7 @@ class Estimate:
     image: Tensor
     start: Tensor | None = None
     uncertainty: Tensor | None = None
+    labels: Tensor | None = None
 
 
 @dataclass

@@ -17,6 +17,7 @@ class Reconstruction:
         seconds: Wall time, including the system matrix if this call had to build it.
         start: The image before the first round, for methods that have one.
         uncertainty: Each pixel's sampled spread, if the option of that name asked for it.
+        labels: With `materials`, each pixel's material as uint8, 0 being the least dense.
     """
 
     image: Tensor
@@ -25,6 +26,7 @@ class Reconstruction:
     seconds: float
     start: Tensor | None = None
     uncertainty: Tensor | None = None
+    labels: Tensor | None = None
 
     def to(self, device: Any) -> "Reconstruction":
         """The same result with its images on `device`."""

@@ -1,5 +1,7 @@
 """An uncertainty map from sampling rounds at the temperature of the noise."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,9 +27,11 @@ def sampled_spread(
     and each round draws from four of its points that hold the current one at a random place,
     which leaves that distribution unchanged.
     """
+    if graph.anchor:
+        graph = replace(graph, anchor=graph.anchor._replace(target=torch.zeros_like(image)))
     curvature = data.curvature + prior_scale * graph.curvature()
     step = torch.where(curvature > 0, _STEP * noise / curvature.sqrt(), 0)
-    scales, random = prior_scale.flatten().double(), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
     floor = torch.where(step > 0, -(image / step).floor(), 0)
     place, squares = torch.zeros_like(image), torch.zeros_like(image)
     residual = torch.zeros_like(data.weights)
@@ -35,9 +39,7 @@ def sampled_spread(
         below = image.new_tensor(random.integers(4, size=image.shape[1:]))
         guess = torch.minimum(place - floor, below)
         encoding = Encoding((place - guess) * step, step, guess, bits=2)
-        problem = Qubo(
-            data, graph, encoding, residual, torch.ones_like(scales), scales, (len(scales),)
-        )
+        problem = Qubo.weighing(data, graph, encoding, residual, prior_scale)
         levels, residual = sample(problem, 2 * noise.flatten() ** 2, int(random.integers(SEEDS)))
         place = place + levels - guess
         if number >= _WARM_UP:

@@ -10,6 +10,7 @@ from torch import Tensor
 from qct_torch.checks import nonnegative, positive, whole
 from qct_torch.operators.lanes import WIDEST, lanes_for, pack, scratch, share_threads, unpack
 from qct_torch.operators.tiles import Tiles
+from qct_torch.qubo.graph import Anchor
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers import anneal_kernel
 from qct_torch.solvers.anneal_kernel import NOISE_ROWS, Chains, Scratch
@@ -81,6 +82,7 @@ def _run(
     def lay(values: Tensor, length: int | None = None, copy: bool = False) -> np.ndarray:
         return pack(values.float().expand(reads, *values.shape).flatten(0, 1), length, copy=copy)
 
+    anchor = problem.graph.anchor or Anchor(*[encoding.step[:, :0]] * 2)
     chains = Chains(
         levels=lay(encoding.guess, copy=True),
         image=lay(encoding.image(encoding.guess)),
@@ -89,6 +91,8 @@ def _run(
         curvature=lay(problem.data.curvature),
         ray_weights=lay(problem.data.weights, tiles.padded_rays),
         edge_weights=lay(problem.graph.weights),
+        anchor_weights=lay(anchor.weights),
+        anchor_target=lay(anchor.target),
         balance=lay((problem.prior_scale / problem.data_scale)[:, None]),
         temperature=lay(temperature[:, None]),
         noise=_gumbel(reads, slices),

@@ -48,6 +48,8 @@ class Chains(NamedTuple):
     curvature: np.ndarray  # of the data term
     ray_weights: np.ndarray
     edge_weights: np.ndarray
+    anchor_weights: np.ndarray  # empty if the prior has no anchor
+    anchor_target: np.ndarray
     balance: np.ndarray  # the prior's scale over the data term's
     temperature: np.ndarray  # the unit of the schedule
     noise: np.ndarray  # standard Gumbel variates
@@ -194,6 +196,7 @@ def _anneal_tile(
     first_run, run_rays, entries = tiles.first_run, tiles.run_rays, tiles.entries
     levels, image, steps = chains.levels[group], chains.image[group], chains.step[group]
     curvatures, noise = chains.curvature[group], chains.noise[group]
+    anchor_weights, anchor_target = chains.anchor_weights[group], chains.anchor_target[group]
     residual, ray_weights, patch = (
         scratch.residual[job],
         scratch.ray_weights[job],
@@ -245,6 +248,10 @@ def _anneal_tile(
             step = load(steps, at, lanes)
             pull = _data_pull(run_rays, entries, runs, ahead, (residual, ray_weights), zero, lanes)
             prior, degree = _prior_pull(patch, local, plane, shifts, value, lanes)
+            if len(anchor_weights):
+                hold = load(anchor_weights, at, lanes)
+                prior = multiply_add(hold, load(anchor_target, at, lanes) - value, prior)
+                degree = degree + hold
             slope = multiply_add(balance, degree, load(curvatures, at, lanes)) * step
             shift = multiply_add(balance, prior, pull) / maximum(slope, _TINY)
             ideal = level + if_less(0, slope, shift, 0)
