@@ -12,7 +12,9 @@ _HOMES = {
     "Projector": "operators.projector",
     "Qubo": "qubo.problem",
     "Reconstruction": "refinement.result",
+    "Scan": "scans.scan",
     "build_qubo": "refinement.api",
+    "load_scan": "scans.source",
     "reconstruct": "refinement.api",
     "solve": "solvers.api",
 }
@@ -22,7 +24,9 @@ __all__ = [
     "Projector",
     "Qubo",
     "Reconstruction",
+    "Scan",
     "build_qubo",
+    "load_scan",
     "reconstruct",
     "solve",
 ]
@@ -33,6 +37,8 @@ if TYPE_CHECKING:
     from qct_torch.qubo.problem import Qubo
     from qct_torch.refinement.api import build_qubo, reconstruct
     from qct_torch.refinement.result import Reconstruction
+    from qct_torch.scans.scan import Scan
+    from qct_torch.scans.source import load_scan
     from qct_torch.solvers.api import solve
 
 

@@ -1,0 +1,28 @@
+# @package _global_
+# How to read a measured scan. null: as the file says, or automatic. See docs/scans.md.
+geometry: null  # a YAML or JSON file of the geometry keys below, which override it
+beam: null  # parallel or fan
+angles: null  # a list, or a text, CSV or .npy file
+angle_unit: null  # degrees or radians
+arc: null  # degrees; in place of angles: evenly spaced from 0, the end left out
+bin_size: null  # at the detector, before binning
+source_distance: null  # from the axis
+detector_distance: null  # from the axis
+offset: null  # of the axis from the detector's middle, in bins before binning
+size: null  # the image's side, or [rows, cols]; alone, it keeps the field of view
+pixel_size: null  # alone, it keeps the field of view
+slice_spacing: null
+length_unit: null  # m, cm, mm, um or nm
+
+signal: null  # counts, transmission or line_integrals
+order: null  # of 3D data: projections (view, slice, bin) or sinograms (slice, view, bin)
+flats: null  # a file, a folder, a pattern such as flat_*.tif, or one level for all bins
+darks: null
+views: null  # a range such as ::6, or a list of indices
+slices: null  # a range such as 10:20, an index, or a list of indices
+binning: 1  # neighbouring bins to average
+air_offset: null  # a line integral to subtract, or true to estimate it, or false
+rings: false  # true, or the width of the stripe filter in bins
+beam_hardening: null  # [c1, c2, ...] replaces y by c1 y + c2 y^2 + ...
+ray_weights: null  # weight rays by their intensity; null does so unless they are line integrals
+max_gigabytes: 500  # a file that claims more data is refused

@@ -1,0 +1,79 @@
+"""Corrections to one slice's line integrals: air, rings, beam hardening and binning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from qct_torch.scans.intensities import Rays, edges
+
+_MAD_TO_SIGMA = 1.4826
+# An edge above this line integral, or this share of the largest, is the object and not air.
+_MOST_AIR = 0.25
+_FLATNESS = 1e-3  # of the largest line integral
+
+
+def air_at_edges(sinogram: np.ndarray) -> list[np.ndarray]:
+    """The edges that show air: low, and as level across bins and views as their noise allows."""
+    if sinogram.shape[1] < 8:
+        return []
+    peak = float(np.percentile(sinogram, 99))
+    found = []
+    for edge in edges(sinogram):
+        steps = np.diff(edge)
+        tolerance = _spread(steps) / np.sqrt(2) + _FLATNESS * abs(peak)
+        inner, outer = (np.median(half) for half in np.array_split(edge, 2, axis=1))
+        is_level = abs(inner - outer) <= tolerance and _spread(edge) <= 3 * tolerance
+        if is_level and np.median(edge) <= _MOST_AIR * min(1, peak):
+            found.append(edge)
+    return found
+
+
+def air_level(sinograms: Sequence[np.ndarray]) -> float | None:
+    """What air reads; 0 if noise could explain it, and None if no edge shows air."""
+    found = [edge for sinogram in sinograms for edge in air_at_edges(sinogram)]
+    if not found:
+        return None
+    # A holder or a tube can only add to an edge, so the lowest ones are the air.
+    lowest = min(found, key=lambda edge: float(np.median(edge)))
+    ceiling = np.median(lowest) + 2 * _spread(lowest)
+    air = np.concatenate([edge.ravel() for edge in found if np.median(edge) <= ceiling])
+    level = float(np.median(air))
+    return level if abs(level) > 4 * _spread(air) / np.sqrt(air.size) else 0.0
+
+
+def without_rings(rays: Rays, width: int) -> Rays:
+    """Vo's sorting filter: a median across bins, once each bin's values are sorted."""
+    from algotom.prep.removal import remove_stripe_based_sorting
+
+    return Rays(remove_stripe_based_sorting(rays.values, width), rays.weights)
+
+
+def linearised(rays: Rays, coefficients: Sequence[float]) -> Rays:
+    """Undo beam hardening by a polynomial, whose slope also scales the noise."""
+    curve = Polynomial([0, *coefficients])
+    slope = curve.deriv()(rays.values)
+    if (slope <= 0).any():
+        raise ValueError(
+            f"beam_hardening={list(coefficients)} does not rise at the line integral "
+            f"{rays.values[slope <= 0][0]:.3g}; it lists c1, c2, ... of c1 y + c2 y^2 + ..."
+        )
+    return Rays(curve(rays.values), rays.weights / slope**2)
+
+
+def binned(rays: Rays, binning: int) -> Rays:
+    """The mean of each group's unmasked rays, weighted by the inverse of its variance."""
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values.astype(float), range(0, values.shape[1], binning), axis=1)
+
+    usable = rays.weights > 0
+    count = pooled(usable)
+    variance = pooled(usable / np.where(usable, rays.weights, 1))
+    filled = pooled(rays.values) / pooled(np.ones_like(usable))
+    values = np.divide(pooled(rays.values * usable), count, out=filled, where=count > 0)
+    return Rays(values, count**2 / np.where(count > 0, variance, 1) / binning)
+
+
+def _spread(values: np.ndarray) -> float:
+    return _MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))

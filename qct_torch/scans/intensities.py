@@ -1,0 +1,65 @@
+"""From what the detector counted to line integrals and the weight of each ray."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SIGNALS = ("counts", "transmission", "line_integrals")
+# A bin that sees less than this share of a good one's open beam is dead.
+_LEAST_RESPONSE = 1e-3
+_EDGE_SHARE = 0.02
+
+
+class Rays(NamedTuple):
+    """One slice, as (views, bins). A masked ray has weight 0 and a value from its neighbours."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+
+def edges(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The outermost bins on the left and on the right, where air is to be expected."""
+    width = max(2, round(_EDGE_SHARE * sinogram.shape[-1]))
+    return sinogram[..., :width], sinogram[..., -width:]
+
+
+def open_beam(data: np.ndarray) -> float:
+    """The level at the detector's brighter edge."""
+    return max(float(np.median(edge)) for edge in edges(data))
+
+
+def guess_signal(data: np.ndarray) -> str | None:
+    """Tell data without flats by their air, which is brightest in counts and near 0 after log."""
+    low, high = np.percentile(data, [1, 99])
+    darker, brighter = sorted(float(np.median(edge)) for edge in edges(data))
+    if darker <= 0.25 * high and brighter < 0.8 * high:
+        return "line_integrals"
+    if low >= 0 and darker >= 0.8 * high and data.mean() < darker:
+        return "transmission" if 0.8 <= brighter <= 1.2 else "counts"
+    return "line_integrals" if low <= 0 else None
+
+
+def logarithm(
+    counts: np.ndarray, flat: np.ndarray, dark: np.ndarray
+) -> tuple[Rays, dict[str, int]]:
+    """Correct by the flat and dark of each bin. Also returns how much was masked."""
+    beam = np.nan_to_num(flat - dark, nan=0, posinf=0, neginf=0)
+    typical = np.median(beam[beam > 0]) if (beam > 0).any() else 1.0
+    alive = beam > _LEAST_RESPONSE * typical
+    net = counts - dark
+    usable = alive & (net > 0) & np.isfinite(net)
+    transmission = np.divide(net, beam, out=np.ones_like(net), where=usable)
+    # Under Poisson noise, the variance of a count's logarithm is one over the count.
+    rays = Rays(-np.log(transmission), np.where(usable, net / typical, 0))
+    masked = {"dead_bins": int((~alive).sum()), "starved_rays": int((alive & ~usable).sum())}
+    return bridged(rays), masked
+
+
+def bridged(rays: Rays) -> Rays:
+    """Fill masked rays from the bins beside them, for the steps that know no weights."""
+    usable = rays.weights > 0
+    values = np.where(usable, rays.values, 0)
+    for view in np.flatnonzero(usable.any(1) & ~usable.all(1)):
+        good, bad = np.flatnonzero(usable[view]), np.flatnonzero(~usable[view])
+        values[view, bad] = np.interp(bad, good, values[view, good])
+    return Rays(values, rays.weights)

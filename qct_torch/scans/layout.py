@@ -1,0 +1,219 @@
+"""Build the geometry from what the scan's file, a geometry file and the options each state."""
+
+import math
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qct_torch.checks import finite, one_of, positive, whole
+from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
+from qct_torch.scans import units
+from qct_torch.scans.text_files import number, read_angles, read_mapping
+
+_DISTANCES = ("source_distance", "detector_distance")
+_LENGTHS = ("bin_size", *_DISTANCES, "pixel_size", "slice_spacing")
+_ANGLE_KEYS = ("angles", "arc", "angle_unit")
+_GRID_KEYS = ("size", "pixel_size")
+GEOMETRY_KEYS = ("beam", *_ANGLE_KEYS, *_LENGTHS, "offset", "size", "length_unit", "shape", "bins")
+_HOW_TO_GIVE = {
+    "beam": "beam= (parallel or fan)",
+    "angles": "angles= (a list or a file) with angle_unit=, or arc= (degrees)",
+    "angle_unit": "angle_unit= (degrees or radians)",
+}
+
+
+class Layout:
+    """The geometry keys of a scan. Each source overrides those before it."""
+
+    def __init__(self, in_file: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+        self.files: list[Path] = []
+        self._layers = [
+            _layer(in_file),
+            self._described(options["geometry"]),
+            _layer({key: options.get(key) for key in GEOMETRY_KEYS}),
+        ]
+        self.length_unit = self._unify_lengths()
+        self.keys: dict[str, Any] = {}
+        for layer in self._layers:
+            if layer.keys() >= {"angles", "arc"}:
+                raise ValueError("Give angles= or arc=, not both")
+            if layer.keys() & {"angles", "arc"} and self.keys.keys() & {"angles", "arc"}:
+                self.keys = {key: self.keys[key] for key in self.keys if key not in _ANGLE_KEYS}
+            self.keys |= layer
+        if isinstance(self.keys.get("angles"), str | os.PathLike):
+            self._read_angles(Path(self.keys["angles"]).expanduser())
+        self._require_keys()
+
+    @property
+    def listed_views(self) -> int | None:
+        """How many angles are listed; None for an arc, which suits any number of views."""
+        return len(self._listed_angles()) if "angles" in self.keys else None
+
+    def geometry(self, views: int, bins: int) -> Geometry:
+        """The whole detector and the image that the files state, before the options change it."""
+        needed = (self.listed_views or views, self.keys.get("bins", bins))
+        if needed != (views, bins):
+            is_transposed = needed[0] == bins and self.keys.get("bins", views) == views
+            cure = "transpose it" if is_transposed else "check the angles and bins given"
+            raise ValueError(
+                f"The sinogram has shape {(views, bins)}, and the geometry needs (views, bins) = "
+                f"{(bins, views) if is_transposed else needed}; {cure}"
+            )
+        bin_size = positive("bin_size", self.keys.get("bin_size", 1.0))
+        fields = {"angles": self._radians(views), "bins": bins, "bin_size": bin_size}
+        # A point-like image first: the real one follows from the magnification.
+        fields |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
+        geometry: Geometry
+        if self.keys["beam"] == "fan":
+            geometry = FanBeam(**fields, **{key: self.keys[key] for key in _DISTANCES})
+        else:
+            geometry = ParallelBeam(**fields)
+        pixel_size = bin_size / geometry.magnification
+        side = bins
+        if isinstance(geometry, FanBeam):  # the corners must stay clear of the source
+            side = max(1, min(bins, int(1.4 * geometry.source_distance / pixel_size)))
+        grid = ((side, side), pixel_size)
+        for layer in self._layers[:-1]:
+            grid = _regridded(*grid, layer)
+        return _changed(geometry, shape=grid[0], pixel_size=grid[1])
+
+    def binned(self, geometry: Geometry, offset: float, binning: int) -> Geometry:
+        """The geometry to reconstruct in. The last bin may pool fewer than the others."""
+        bins = math.ceil(geometry.bins / binning)
+        coarser = {"size": [math.ceil(side / binning) for side in geometry.shape]}
+        asked = {key: value for key, value in self._layers[-1].items() if key in _GRID_KEYS}
+        grid = (geometry.shape, geometry.pixel_size)
+        shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
+        return _changed(
+            geometry,
+            shape=shape,
+            pixel_size=pixel_size,
+            bins=bins,
+            bin_size=geometry.bin_size * binning,
+            offset=(finite("offset", offset) - (bins * binning - geometry.bins) / 2) / binning,
+        )
+
+    def _described(self, given: Any) -> dict[str, Any]:
+        if given is None:
+            return {}
+        if isinstance(given, Geometry | Mapping):
+            return _layer(given.to_dict() if isinstance(given, Geometry) else given)
+        if not isinstance(given, str | os.PathLike):
+            raise ValueError(f"geometry must name a YAML or JSON file, got {given!r}")
+        path = Path(given).expanduser()
+        self.files.append(path)
+        content = read_mapping(path)
+        layer = _layer(
+            content["geometry"] if isinstance(content.get("geometry"), dict) else content
+        )
+        if isinstance(layer.get("angles"), str):
+            layer["angles"] = path.parent / Path(layer["angles"]).expanduser()
+        return layer
+
+    def _unify_lengths(self) -> str | None:
+        """Convert to the last unit named. Lengths without a unit are taken to be in that one."""
+        naming = [layer for layer in self._layers if "length_unit" in layer]
+        if not naming:
+            return None
+        unit = units.length_unit(naming[-1]["length_unit"])
+        for layer in naming:
+            own = units.MILLIMETRES[units.length_unit(layer["length_unit"])]
+            for key in layer.keys() & _LENGTHS:
+                layer[key] = finite(key, layer[key]) * (own / units.MILLIMETRES[unit])
+        return unit
+
+    def _read_angles(self, path: Path) -> None:
+        self.files.append(path)
+        self.keys["angles"], unit = read_angles(path)
+        if unit and units.angle_unit_in(self.keys.setdefault("angle_unit", unit)) != unit:
+            raise ValueError(
+                f"{path} says its angles are in {unit}, against "
+                f"angle_unit={self.keys['angle_unit']}; correct one of them"
+            )
+
+    def _require_keys(self) -> None:
+        if self.keys.keys() & _DISTANCES:
+            self.keys.setdefault("beam", "fan")
+        needed = ["beam"]
+        if "arc" not in self.keys:
+            needed.append("angle_unit" if "angles" in self.keys else "angles")
+        if "beam" in self.keys:
+            self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), ("parallel", "fan"))
+            if self.keys["beam"] == "fan":
+                needed += [*_DISTANCES, "bin_size"]
+            elif "beam" in self._layers[0] and self._layers[-1].keys() & _DISTANCES:
+                raise ValueError("A parallel beam has no distances; give beam=fan with them")
+        if missing := [_HOW_TO_GIVE.get(key, f"{key}=") for key in needed if key not in self.keys]:
+            raise ValueError(
+                f"The scan's geometry is incomplete. Give {'; '.join(missing)}; "
+                "as options, or in a YAML file named by geometry=."
+            )
+
+    def _listed_angles(self) -> np.ndarray:
+        angles = np.asarray(self.keys["angles"])
+        if angles.ndim != 1 or angles.dtype.kind not in "iuf" or not angles.size:
+            raise ValueError(f"angles must list one number a view, or name a file, got {angles}")
+        return angles.astype(np.float64)
+
+    def _radians(self, views: int) -> np.ndarray:
+        if "arc" in self.keys:
+            if not (arc := finite("arc", self.keys["arc"])):
+                raise ValueError("arc must not be 0; it is the degrees that the scan turns")
+            return np.deg2rad(np.arange(views) * arc / views)
+        unit = units.angle_unit_in(self.keys["angle_unit"]) or self.keys["angle_unit"]
+        angles = self._listed_angles()
+        if one_of("angle_unit", unit, ("degrees", "radians")) == "radians":
+            return angles
+        if views > 2 and np.ptp(angles) <= 2 * math.pi:
+            warnings.warn(
+                f"The angles span only {np.ptp(angles):g} degrees. "
+                "If they are radians, give angle_unit=radians.",
+                stacklevel=2,
+            )
+        return np.deg2rad(angles)
+
+
+def _layer(stated: Mapping[Any, Any]) -> dict[str, Any]:
+    layer = {}
+    for name, value in stated.items():
+        key = one_of("geometry key", re.sub(r"[ -]", "_", str(name).strip().lower()), GEOMETRY_KEYS)
+        if value is not None:
+            layer["size" if key == "shape" else key] = _typed(value)
+    return layer
+
+
+def _typed(value: Any) -> Any:
+    """YAML takes 1e-3 and 0,5 for text."""
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, list) else _typed(item) for item in value]
+    if isinstance(value, str):
+        value = value.strip() if (parsed := number(value)) is None else parsed
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _regridded(
+    shape: tuple[int, int], pixel_size: float, asked: Mapping[str, Any]
+) -> tuple[tuple[int, int], float]:
+    """The grid asked for. Whichever of size and pixel_size is left open keeps the field of view."""
+    if "size" in asked:
+        size = asked["size"]
+        if isinstance(size, list) and len(size) == 2:
+            rows, cols = (whole("size", side) for side in size)
+        else:
+            rows, cols = (max(1, round(whole("size", size) * side / max(shape))) for side in shape)
+        kept = pixel_size * (max(shape) / max(rows, cols))
+        return (rows, cols), positive("pixel_size", asked.get("pixel_size", kept))
+    finer = positive("pixel_size", asked.get("pixel_size", pixel_size))
+    rows, cols = (max(1, round(side * pixel_size / finer)) for side in shape)
+    return (rows, cols), finer
+
+
+def _changed(geometry: Geometry, **changes: Any) -> Geometry:
+    with warnings.catch_warnings(action="ignore"):  # any doubt about the angles was raised once
+        return replace(geometry, **changes)
