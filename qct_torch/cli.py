@@ -49,6 +49,35 @@ examples:
   qct simulate "my slice.dcm" size=64 views=24 photons=1e5
   qct simulate spine -m views=9,18 seed=0,1""",
     ),
+    "reconstruct": Command(
+        summary="reconstruct a measured scan: one slice or a volume",
+        file_label="SCAN",
+        default_file="",
+        details="""\
+SCAN is a HelTomo .mat, a Data Exchange or NXtomo HDF5 file, a TIFF stack or
+folder, or a .npy, .npz or .tif sinogram.
+Finished slices are kept: after an interruption, the same command goes on from there.
+
+common keys (--cfg job shows all, with their values):
+  angles=FILE geometry=FILE  what the scan's own file does not say
+  flats=PATH darks=PATH      open-beam and dark frames
+  slices=100:200 views=::6   part of the scan, as in Python
+  size=512 binning=2         pixels a side; detector bins joined into one
+  offset=-2.5                the axis, in bins from the detector's middle
+  materials=2                choose among a few levels, and write labels.tif
+  method=fbp                 its options follow a dot: method.smoothness=2
+  method.uncertainty=true    also map each pixel's uncertainty
+  format=tiff|hdf5
+  batch=16                   slices at a time; fewer need less memory
+  trainer.devices=2          share the slices among processes
+  out=DIR                    by default a folder under outputs/
+  overwrite=true             replace what DIR holds, and start afresh
+
+examples:
+  qct reconstruct tooth.h5
+  qct reconstruct "disc 7.mat" materials=2
+  qct reconstruct tooth.h5 slices=0 -m method.smoothness=0.5,1,2""",
+    ),
     "compare": Command(
         summary="run several methods on one case: one table, one figure",
         file_label="IMAGE",

@@ -27,7 +27,8 @@ def record(folder):
 def test_simulate_reconstructs_a_clinical_slice(capsys):
     assert main(["simulate", "head"]) == 0
     (out,) = Path("outputs").iterdir()
-    names = {"image.tif", "truth.tif", "figure.png", "metrics.csv", "run.json", "config.yaml"}
+    names = {"image.tif", "truth.tif", "scan.npz", "figure.png"}
+    names |= {"metrics.csv", "run.json", "config.yaml"}
     assert {path.name for path in out.iterdir()} == names
     image, truth = (tifffile.imread(out / name) for name in ("image.tif", "truth.tif"))
     assert (image.dtype, image.shape) == (np.float32, (32, 32))
@@ -123,6 +124,7 @@ def test_a_sweep_through_joblib_gives_the_same_images():
         (["views=${nothing}"], "nothing"),
         (["-m", "out=${seed}"], "choose another out="),
         (["seed=-1"], "seed"),
+        (["angles=notes.txt"], "unknown option angles"),
         (["source_distance=5"], "inside the image"),
         (["out=notes.txt"], "choose another out="),
     ],
@@ -133,7 +135,7 @@ def test_mistakes_get_a_short_message_and_leave_no_files(arguments, message, cap
     error = capsys.readouterr().err
     assert message in error
     assert len(error.splitlines()) < 15
-    assert [path.name for path in Path().rglob("*") if path.is_file()] == ["notes.txt"]
+    assert [path.name for path in Path().rglob("*")] == ["notes.txt"]
 
 
 def test_the_config_can_be_shown(capsys):
@@ -141,7 +143,7 @@ def test_the_config_can_be_shown(capsys):
     assert yaml.safe_load(capsys.readouterr().out)["size"] == 128
 
 
-@pytest.mark.parametrize("command", [[], ["simulate"]])
+@pytest.mark.parametrize("command", [[], ["simulate"], ["reconstruct"]])
 def test_help_imports_nothing_heavy(command):
     line = [sys.executable, "-X", "importtime", "-m", "qct_torch", *command, "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -29,6 +30,7 @@ class Panel(NamedTuple):
     low: float
     high: float
     colours: str = "gray"
+    stretched: bool = False  # to a square, as suits a sinogram
 
 
 def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]) -> Figure:
@@ -42,7 +44,10 @@ def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[st
     cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for axes, panel in zip(cells, panels, strict=False):
         draw_image(axes, panel.title, panel.image, panel.colours, panel.low, panel.high)
-        figure.colorbar(axes.images[0], cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+        if panel.stretched:
+            axes.set(aspect="auto", box_aspect=1)
+        ticks = None if panel.image.is_floating_point() else MaxNLocator(integer=True)
+        figure.colorbar(axes.images[0], cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=ticks)
     if curves:
         _draw_convergence(cells[-1], history, curves)
     return figure
@@ -50,6 +55,23 @@ def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[st
 
 def uncertainty_panel(spread: torch.Tensor) -> Panel:
     return Panel("Uncertainty", spread, 0, float(spread.max()) or 1.0, "magma")
+
+
+def labels_panel(labels: torch.Tensor) -> Panel:
+    return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis")
+
+
+def measurement_panels(
+    sinogram: torch.Tensor, layers: Mapping[str, torch.Tensor], unit: str | None
+) -> list[Panel]:
+    """Sinogram and image, then the labels and the uncertainty, where present."""
+    image = layers["image"]
+    panels = [
+        Panel("Sinogram", sinogram, *_window(sinogram), stretched=True),
+        Panel(f"Attenuation per {unit}" if unit else "Attenuation", image, *_window(image)),
+    ]
+    extras = {"labels": labels_panel, "uncertainty": uncertainty_panel}
+    return panels + [draw(layers[name]) for name, draw in extras.items() if name in layers]
 
 
 def simulation_panels(
@@ -65,6 +87,8 @@ def simulation_panels(
     error = result.image - truth
     limit = float(error.abs().max()) or 1.0
     panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
+    if result.labels is not None:
+        panels.append(labels_panel(result.labels))
     if result.uncertainty is not None:
         panels.append(uncertainty_panel(result.uncertainty))
     return panels
@@ -126,6 +150,12 @@ def save_figure(figure: Figure, path: Path | BinaryIO) -> None:
         # A file name in a script that the font lacks is not worth a warning per letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
         figure.savefig(path, dpi=120)
+
+
+def _window(values: torch.Tensor) -> tuple[float, float]:
+    """A range that a few outliers cannot stretch, unless they are all there is to see."""
+    low, high = np.quantile(values.numpy(force=True), (0.001, 0.999)).tolist()
+    return (low, high) if low < high else (float(values.min()), float(values.max()))
 
 
 def _set_title(figure: Figure, title: str) -> None:

@@ -6,7 +6,7 @@ import re
 import secrets
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -24,6 +24,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 OUTPUTS = Path("outputs")
+# Their values are taken as plain paths, since Hydra's grammar rejects many paths.
+PATH_KEYS = ("out", "angles", "geometry", "flats", "darks")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
 
@@ -38,71 +40,102 @@ class Job:
     choices: dict[str, str]  # the config chosen in each group
     parallel: bool = False  # other jobs may be writing to the same terminal
     out_given: bool = True  # false if `out` is a new folder that we named
+    in_sweep: bool = False
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
     """Run qct_torch.harness.<command> with conf/<command>.yaml."""
-    given, overrides = _split_out(overrides)
-    out = given or _new_folder(command)
+    paths, overrides = _split_paths(overrides)
+    out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
         overrides = _checked(hydra, command, overrides, mode)
         config = hydra.compose_config(command, overrides, mode)
         if not sweep:
             choices = dict(config.hydra.runtime.choices)
-            _run(command, Job(file, out, _resolved(config, out), choices, out_given=bool(given)))
+            settings = _resolved(config, paths, out)
+            _run(command, Job(file, out, settings, choices, out_given="out" in paths))
             return
 
-        from qct_torch.harness.output import RECORD, refuse_overwriting
+        from qct_torch.harness.output import RECORD, refuse_overwriting, removed_if_empty
 
         refuse_overwriting(out.glob(f"*/{RECORD}"), config.overwrite)
         if "${" in str(out):
             raise ValueError("Hydra cannot sweep into a path that contains ${; choose another out=")
         folder = QuotedString(str(out), Quote.single).with_quotes()
-        hydra.multirun(
-            config_name=command,
-            task_function=partial(_run_in_sweep, command, file, bool(given)),
-            overrides=[*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides],
-        )
+        overrides = [*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides]
+        with removed_if_empty(out), _without_bare_sweep_files(out):
+            hydra.multirun(command, partial(_run_in_sweep, command, file, paths), overrides)
 
 
 def describe(command: str, overrides: Sequence[str]) -> str:
     """Return the config that these overrides give, as YAML."""
-    given, overrides = _split_out(overrides)
-    out = given or _new_folder(command)
+    paths, overrides = _split_paths(overrides)
+    out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         overrides = _checked(hydra, command, overrides, RunMode.RUN)
         config = hydra.compose_config(command, overrides, RunMode.RUN)
-        return yaml.safe_dump(_resolved(config, out), sort_keys=False)
+        return yaml.safe_dump(_resolved(config, paths, out), sort_keys=False)
 
 
 def _run(command: str, job: Job) -> None:
     import_module(f"qct_torch.harness.{command}").run(job)
 
 
-def _run_in_sweep(command: str, file: str, out_given: bool, config: DictConfig) -> None:
+def _run_in_sweep(command: str, file: str, paths: dict[str, str], config: DictConfig) -> None:
     state = cast(DictConfig, HydraConfig.get())
     out = Path(state.runtime.output_dir)
     choices = dict(state.runtime.choices)
-    print(f"#{state.job.num}: {' '.join(state.overrides.task)}", flush=True)
+    shown = [item for item in state.overrides.task if item.partition("=")[0] not in paths]
+    print(f"#{state.job.num}: {' '.join(shown)}", flush=True)
     parallel = choices["hydra/launcher"] != "basic"
-    _run(command, Job(file, out, _resolved(config, out), choices, parallel, out_given))
+    settings = _resolved(config, paths, out)
+    _run(command, Job(file, out, settings, choices, parallel, "out" in paths, in_sweep=True))
+
+
+@contextmanager
+def _without_bare_sweep_files(out: Path) -> Iterator[None]:
+    """Hydra lays out a sweep's folder before any job can refuse its input."""
+    is_new = not out.exists()
+    try:
+        yield
+    finally:
+        if is_new and out.is_dir():
+            for folder in out.iterdir():
+                with suppress(OSError):
+                    folder.rmdir()
+            if list(out.iterdir()) == [overview := out / "multirun.yaml"]:
+                overview.unlink()
 
 
 def _new_folder(command: str) -> Path:
     return OUTPUTS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
 
 
-def _split_out(overrides: Sequence[str]) -> tuple[Path | None, list[str]]:
-    """Take out= from the overrides as a plain path, since Hydra's grammar rejects many paths."""
-    others = [item for item in overrides if not item.startswith("out=")]
-    given = [item.removeprefix("out=") for item in overrides if item.startswith("out=")]
-    if not given or given[-1] == "null":
-        return None, others
-    text = re.sub(r"""^(['"])(.*)\1$""", r"\2", given[-1])  # quoted for Hydra out of habit
-    if not text:
-        raise ValueError("out= needs a folder")
-    return Path(os.path.expanduser(text)), others  # noqa: PTH111 - Path's raises on "~name"
+def _split_paths(overrides: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Take the paths out of the overrides. Their keys stay, to be checked like any other."""
+    paths: dict[str, str] = {}
+    others = []
+    for item in overrides:
+        key, _, value = item.partition("=")
+        if key not in PATH_KEYS:
+            others.append(item)
+            continue
+        paths.pop(key, None)
+        text = re.sub(r"""^(['"])(.*)\1$""", r"\2", value)  # quoted for Hydra out of habit
+        if not text:
+            raise ValueError(f"{key}= needs a path")
+        if value == "null" or (key != "out" and _is_literal(value)):
+            others.append(item)
+        else:
+            paths[key] = os.path.expanduser(text)  # noqa: PTH111 - Path's raises on "~name"
+            others.append(f"{key}=null")
+    return paths, others
+
+
+def _is_literal(value: str) -> bool:
+    """An input can also be given in place, as a list or a mapping."""
+    return bool(re.fullmatch(r"\[.*\]|\{.*\}", value)) and not os.path.lexists(value)
 
 
 @contextmanager
@@ -172,6 +205,6 @@ def _settings(config: DictConfig) -> DictConfig:
     return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
 
 
-def _resolved(config: DictConfig, out: Path) -> dict[str, Any]:
+def _resolved(config: DictConfig, paths: dict[str, str], out: Path) -> dict[str, Any]:
     settings = OmegaConf.to_container(_settings(config), resolve=True, throw_on_missing=True)
-    return {**cast(dict[str, Any], settings), "out": str(out)}
+    return {**cast(dict[str, Any], settings), **paths, "out": str(out)}

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,18 +16,20 @@ from typing import Any
 import tifffile
 import torch
 import yaml
+from filelock import FileLock, Timeout
 
 from qct_torch import __version__, checks
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 CONFIG = "config.yaml"
+_ASIDE = ".partial-"
 _LIBRARIES = ("torch", "numpy", "numba", "astra-toolbox", "dimod", "torchmetrics", "hydra-core")
 
 
 @dataclass(frozen=True)
 class RunFolder:
-    """A folder for the files in `names`, beside which go the config and the record."""
+    """A folder for some or all of the files in `names`, with the config and the record."""
 
     path: Path
     names: tuple[str, ...]
@@ -35,21 +38,16 @@ class RunFolder:
     @contextmanager
     def reserve(self) -> Iterator[None]:
         """Enclose the long work, so that a folder which cannot take its result fails first."""
-        self._refuse_earlier_result()
-        is_new = not self.path.exists()
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
-        except OSError as error:
-            raise OSError(
-                f"cannot use {self.path} as a folder ({error.strerror}); choose another out="
-            ) from error
-        try:
+        self.refuse_earlier_result()
+        with removed_if_empty(self.path):
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=self.path).close()
+            except OSError as error:
+                raise OSError(
+                    f"cannot use {self.path} as a folder ({error.strerror}); choose another out="
+                ) from error
             yield
-        finally:
-            if is_new:
-                with suppress(OSError):
-                    self.path.rmdir()  # succeeds only if the run left nothing
 
     def publish(
         self,
@@ -61,27 +59,60 @@ class RunFolder:
         versions = {"qct-torch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _LIBRARIES}
         record = {"format_version": FORMAT_VERSION, **record, "versions": versions}
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as temporary:
+        written = [name for name in self.names if name in writers]
+        with tempfile.TemporaryDirectory(prefix=_ASIDE, dir=self.path) as temporary:
             aside = Path(temporary)
-            for name in self.names:
+            for name in written:
                 (aside / name).parent.mkdir(parents=True, exist_ok=True)
                 writers[name](aside / name)
             (aside / CONFIG).write_text(yaml.safe_dump(dict(config), sort_keys=False))
             (aside / RECORD).write_text(json.dumps(_strict_json(record), indent=2) + "\n")
-            for name in self._all_names():
+            for name in (*written, CONFIG, RECORD):
                 with (aside / name).open("rb+") as file:
                     os.fsync(file.fileno())
-            self._refuse_earlier_result()  # another run may have finished meanwhile
-            (self.path / RECORD).unlink(missing_ok=True)
-            for name in self._all_names():
+            self.refuse_earlier_result()  # another run may have finished meanwhile
+            # An earlier result's file that this one lacks would pass for part of it.
+            for name in (RECORD, *(name for name in self.names if name not in written)):
+                (self.path / name).unlink(missing_ok=True)
+            for name in (*written, CONFIG, RECORD):
                 (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                 (aside / name).replace(self.path / name)
 
-    def _all_names(self) -> tuple[str, ...]:
-        return (*self.names, CONFIG, RECORD)
+    def refuse_earlier_result(self) -> None:
+        names = (*self.names, CONFIG, RECORD)
+        refuse_overwriting((self.path / name for name in names), self.overwrite)
 
-    def _refuse_earlier_result(self) -> None:
-        refuse_overwriting((self.path / name for name in self._all_names()), self.overwrite)
+
+@contextmanager
+def removed_if_empty(folder: Path) -> Iterator[None]:
+    """Remove the folder and those of its parents that the block makes, if it leaves them empty."""
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        yield
+    finally:
+        for path in new_folders:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system drops the lock if this process is killed."""
+    path = folder / ".lock"
+    try:
+        lock = FileLock(path).acquire(blocking=False)
+    except Timeout:
+        raise OSError(
+            f"another run is writing to {folder}; wait for it, or choose another out="
+        ) from None
+    with lock:
+        try:
+            for half_written in folder.glob(f"{_ASIDE}*"):
+                shutil.rmtree(half_written, ignore_errors=True)
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
 def refuse_overwriting(paths: Iterable[Path], overwrite: bool) -> None:

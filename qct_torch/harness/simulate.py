@@ -6,7 +6,6 @@ import time
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from qct_torch.config import load_config
 from qct_torch.data import PEAK, Case, simulate
@@ -18,12 +17,15 @@ from qct_torch.harness.launch import Job
 from qct_torch.harness.methods import as_list
 from qct_torch.harness.output import RunFolder, write_tiff
 from qct_torch.harness.progress import progress_bar
+from qct_torch.harness.simulated_scan import save_simulated_scan
+from qct_torch.harness.stacks import Grid, file_names, layer_writers, layers_of
 from qct_torch.refinement.job import Step
 
 
 def run(job: Job) -> None:
     config = job.config
-    folder = RunFolder(job.out, ("image.tif", "truth.tif", "figure.png"), config["overwrite"])
+    names = (*file_names("tiff"), "truth.tif", "scan.npz", "figure.png")
+    folder = RunFolder(job.out, names, config["overwrite"])
     method = config["method"]["name"]
     beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
 
@@ -56,15 +58,13 @@ def run(job: Job) -> None:
         title = f"{Path(job.file).name}: {rows}×{cols}, {geometry.views} views, {method}"
         others = {other["name"]: evaluate(case, other).result.image for other in beside}
         figure = run_figure(title, simulation_panels(case.truth, others, result, PEAK), history)
-        extras: dict[str, Any] = {
-            log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()
-        }
-        if result.uncertainty is not None:
-            extras["uncertainty.tif"] = partial(write_tiff, result.uncertainty)
-        replace(folder, names=(*folder.names, *extras)).publish(
+        logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
+        layers, grid = layers_of(result), Grid(1, geometry.shape)
+        replace(folder, names=(*folder.names, *logs)).publish(
             {
-                **extras,
-                "image.tif": partial(write_tiff, result.image),
+                **logs,
+                **layer_writers(lambda _, name: layers[name], layers, grid, "tiff"),
+                "scan.npz": partial(save_simulated_scan, case),
                 "truth.tif": partial(write_tiff, case.truth),
                 "figure.png": partial(save_figure, figure),
             },

@@ -5,6 +5,7 @@ import os
 import random
 import re
 import signal
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
@@ -61,7 +62,7 @@ def open_trainer(
         arguments: Further arguments of the Trainer, which win over `options`.
     """
     settings = trainer_options(options)
-    loggers = _loggers(settings.pop("loggers"), log_dir)
+    loggers = make_loggers(settings.pop("loggers"), log_dir)
     settings |= {
         "logger": loggers or False,
         "max_steps": settings["max_steps"] or -1,
@@ -71,11 +72,9 @@ def open_trainer(
         "inference_mode": False,  # a method may train while it is evaluated
         **arguments,
     }
-    with _quiet(), isolate_rng(), _interruptible(), _determinism_restored():
-        try:
+    with quiet(), isolate_rng(), _interruptible(), _determinism_restored():
+        with unusable_options():
             trainer = Trainer(**settings)
-        except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
-            raise ValueError(f"Lightning cannot use these trainer options: {error}") from error
         yield trainer
 
 
@@ -104,7 +103,23 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def _loggers(choices: Any, log_dir: LogDir) -> list[Logger]:
+@contextmanager
+def unusable_options() -> Iterator[None]:
+    """Report Lightning's refusal of its arguments as the user's mistake."""
+    try:
+        yield
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"Lightning cannot use these trainer options: {error}") from error
+
+
+def check_loggers(choices: Any) -> None:
+    """Raise before long work if its loggers could not be made after it."""
+    with tempfile.TemporaryDirectory() as log_dir:
+        make_loggers(choices, log_dir)
+
+
+def make_loggers(choices: Any, log_dir: LogDir) -> list[Logger]:
+    """The loggers that `trainer.loggers` names."""
     if isinstance(choices, str | Logger):
         choices = [choices]
     try:
@@ -122,7 +137,7 @@ def _loggers(choices: Any, log_dir: LogDir) -> list[Logger]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Hide Lightning's banners, tips and advice, but not a method's own warnings."""
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", category=PossibleUserWarning)

@@ -1,0 +1,14 @@
+defaults:
+  - _self_
+  - scan: default
+  - method: qubo
+  - solver: anneal
+  - trainer: default
+
+materials: null  # a count, air included, or a list of attenuation values: also writes labels
+kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
+batch: 16  # slices reconstructed together; 16 and 4 fill the processor's vectors
+format: tiff  # or hdf5
+seed: 0  # every slice gets the same one
+out: null  # null: the unfinished run of this command under outputs/, or a new folder there
+overwrite: false
