@@ -74,6 +74,7 @@ def test_layers_become_files_and_do_not_outlive_their_result():
     labels = tifffile.imread("run/labels.tif")
     assert labels.dtype == np.uint8
     assert labels.sum((1, 2)).tolist() == [45, 54, 63]
+    np.testing.assert_allclose(record("run")["levels"], [[0, 0.5]] * 3, atol=0.02)
     assert "uncertainty.tif" not in names_in("run")
 
 

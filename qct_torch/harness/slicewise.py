@@ -79,6 +79,7 @@ class Slicewise:
                 },
                 "seconds": result.seconds / len(batch),
                 "counts": {name: int(counts[place]) for name, counts in scan.counts.items()},
+                "levels": history[-1].get("levels") if history else None,
                 "settings": result.settings,
                 "history": history,
             }

@@ -29,7 +29,10 @@ def publish_volume(
     source, geometry = work.source, work.source.geometry
     spacing = source.slice_spacing or geometry.pixel_size
     grid = Grid(len(source), geometry.shape, geometry.pixel_size, spacing, source.length_unit)
-    rows = [_row(store.record(index)) for index in range(grid.slices)]
+    rows, levels = [], []
+    for record in map(store.record, range(grid.slices)):
+        rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
+        levels.append(record["levels"])
     by_slice = {key: [row[key] for row in rows] for key in rows[0]}
     seconds = sum(by_slice["seconds"])
     metrics = {
@@ -80,6 +83,7 @@ def publish_volume(
                 "geometry": geometry.to_dict(),
                 "residual_views": work.scored_views,
                 "by_slice": by_slice,
+                "levels": levels if "labels" in layers else None,
                 "shown_slice": shown,
                 "history": record["history"],
             },
@@ -88,10 +92,6 @@ def publish_volume(
         f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s  "
         f"relative residual {metrics['relative_residual']:.3g}\nSaved in {folder.path}"
     )
-
-
-def _row(record: Mapping[str, Any]) -> dict[str, float]:
-    return {**record["metrics"], "seconds": record["seconds"], **record["counts"]}
 
 
 def _log(rows: Sequence[Mapping[str, float]], choices: Any, log_dir: str) -> None:

@@ -60,8 +60,8 @@ def read_folder(folder: Path, reading: Reading) -> Recording:
         for role in _ROLES
     }
     darks, flats = (tiff_stack(paths, reading) if paths else None for paths in fields.values())
-    defaults = {"geometry": path for path in _named(folder, _GEOMETRY_FILES)}
-    geometry = {"angles": path for path in _named(folder, _ANGLE_FILES)}
+    defaults = {"geometry": _named(folder, _GEOMETRY_FILES)}
+    geometry = {"angles": _named(folder, _ANGLE_FILES)}
     notes = {"ignored_files": len(ignored)}
     data = tiff_stack(series[chosen], reading)
     return Recording("TIFF folder", data, flats, darks, None, geometry, defaults, notes=notes)
@@ -77,5 +77,7 @@ def _role(words: list[str]) -> str | None:
     return next(matches, None)
 
 
-def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name.lower()))
+def _named(folder: Path, pattern: re.Pattern[str]) -> Path | None:
+    return min(
+        (path for path in folder.iterdir() if pattern.fullmatch(path.name.lower())), default=None
+    )

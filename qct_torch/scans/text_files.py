@@ -56,7 +56,7 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     lines = [(place, line) for place, line in lines if re.search(r"\w", line)]
     start = next((at for at, (_, line) in enumerate(lines) if re.match(r"\W*\d", line)), 0)
     header = lines[start - 1][1] if start else ""
-    separator = _separator([line for _, line in lines[start:]], header)
+    separator = _separator(path, [line for _, line in lines[start:]], header)
     rows = [(place, _cells(line, separator)) for place, line in lines]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
@@ -90,7 +90,7 @@ def _text(path: Path) -> str:
     )
 
 
-def _separator(data: list[str], header: str) -> str:
+def _separator(path: Path, data: list[str], header: str) -> str:
     """A comma parts columns unless it can be the decimal mark of the only number on each line."""
     for separator in ";\t|":
         if any(separator in line.strip("\t") for line in data):
@@ -102,12 +102,17 @@ def _separator(data: list[str], header: str) -> str:
         return ","
     if any("," in line and _angle(line) is None for line in data):
         return " " if all(_angle(word) is not None and word[-1] != "," for word in words) else ","
-    # "0,0" "1,10" "2,20" is an index and an angle: a decimal part would not climb with the rest.
-    pairs = [line.split(",") for line in data]
-    if len(pairs) > 2 and all(len(pair) == 2 and all(map(str.isdigit, pair)) for pair in pairs):
-        index, rest = np.array(pairs, dtype=float).T
-        if (np.diff(index) == 1).all() and (np.diff(rest) > 0).all():
-            return "," if len({len(pair[1]) for pair in pairs}) > 1 else ";"
+    counted = [line.partition(",") for line in data]
+    starts = ([str(start + at) for at in range(len(data))] for start in (0, 1))
+    if (
+        [pair[0] for pair in counted] in starts
+        and len({len(pair[2]) for pair in counted if pair[2]}) > 1
+        and all(pair[2] for pair in counted)
+    ):
+        raise ScanError(
+            f"{path} may hold decimal commas or two columns ({data[-1]!r}); "
+            "use decimal points, or put a header such as `index,angle` above the columns"
+        )
     return ";"
 
 
