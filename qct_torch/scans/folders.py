@@ -36,8 +36,11 @@ def read_folder(folder: Path, reading: Reading) -> Recording:
         series[_words(path.relative_to(folder))].append(path)
     if not series:
         raise ScanError(f"{folder} holds no TIFF files; name the scan's own file or folder")
-    # A word in every name is the sample's, as in dark_chocolate_001.tif.
-    shared = set.intersection(*map(set, series))
+    sizes = {words: sum(path.stat().st_size for path in series[words]) for words in series}
+    # A word in every name but a stray preview's is the sample's, as in dark_chocolate_001.tif.
+    largest = max(sizes.values())
+    parts = [words for words in series if sizes[words] == largest or _role(list(words))]
+    shared = set.intersection(*map(set, parts))
     roles = {words: _role([word for word in words if word not in shared]) for words in series}
     candidates = [words for words in series if roles[words] is None]
     if not candidates:
@@ -45,7 +48,7 @@ def read_folder(folder: Path, reading: Reading) -> Recording:
 
     def likelihood(words: tuple[str, ...]) -> tuple[bool, int]:
         is_named = len(series[words]) > 1 and any(map(_PROJECTIONS.fullmatch, words))
-        return is_named, sum(path.stat().st_size for path in series[words])
+        return is_named, sizes[words]
 
     chosen = max(candidates, key=likelihood)
     ignored = [path.name for words in candidates if words != chosen for path in series[words]]

@@ -17,6 +17,9 @@ from qct_torch.scans.units import angle_unit_in
 _MAX_BYTES = 2**24
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _ANGLE_LABEL = re.compile(r"angle|theta|omega|phi|rot|deg|rad|°", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!(?:DIV/0|VALUE|REF|NUM|NULL)!|N/A|NAME\?)")  # not a spreadsheet's error
+_DAMAGED = re.compile(r"nan|inf|n/?a|#.*|\([\d.,]+\)|[\d.,]+-", re.IGNORECASE)
+_SUMMARY = re.compile(r"(total|sum|mean|average)\W*", re.IGNORECASE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -49,11 +52,7 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     if path.suffix.lower() == ".npy":
         with decoding(path, ".npy"):
             return np.lib.format.open_memmap(path, "r").squeeze(), None
-    lines = [
-        (place, line.partition("#")[0].strip(" "))
-        for place, line in enumerate(_text(path).splitlines(), 1)
-    ]
-    lines = [(place, line) for place, line in lines if re.search(r"\w", line)]
+    lines = _content_lines(_text(path))
     start = next((at for at, (_, line) in enumerate(lines) if re.match(r"\W*\d", line)), 0)
     header = lines[start - 1][1] if start else ""
     separator = _separator(path, [line for _, line in lines[start:]], header)
@@ -61,7 +60,10 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise ScanError(f"{path} holds no angles; list one a line")
-    labels, body = rows[first - 1][1] if first else [], rows[first:]
+    labels = rows[first - 1][1] if first else []
+    body = rows[first:]
+    while len(body) > 1 and any(map(_SUMMARY.fullmatch, body[-1][1])):
+        body.pop()
     if len(body) == 1:  # all on one line
         label, cells = " ".join(labels), [(body[0][0], cell) for cell in body[0][1] if cell]
     else:
@@ -88,6 +90,20 @@ def _text(path: Path) -> str:
     return (
         text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{ZERO WIDTH SPACE}", "").rstrip("\x1a")
     )
+
+
+def _content_lines(text: str) -> list[tuple[int, str]]:
+    """Numbered lines without comments, but for a header that is one, as numpy.savetxt writes it."""
+    lines: list[tuple[int, str]] = []
+    header: list[tuple[int, str]] = []
+    for place, line in enumerate(text.splitlines(), 1):
+        content, *comments = (part.strip(" ") for part in _COMMENT.split(line))
+        comment = "".join(comments)
+        if re.search(r"\w", content):
+            lines.append((place, content))
+        elif not lines and _ANGLE_LABEL.search(comment) and not re.search(r"\d", comment):
+            header = [(place, comment)]
+    return header + lines
 
 
 def _separator(path: Path, data: list[str], header: str) -> str:
@@ -130,8 +146,8 @@ def _angle(cell: str) -> float | None:
 
 
 def _is_data(cells: list[str]) -> bool:
-    has_number = any(_angle(cell) is not None for cell in cells)
-    return has_number or any(cell.lower() in ("nan", "inf") for cell in cells)
+    """A damaged first value counts, or it would be dropped as a header."""
+    return any(_angle(cell) is not None or _DAMAGED.fullmatch(cell) for cell in cells)
 
 
 def _angle_column(path: Path, labels: list[str], rows: list[list[str]]) -> int:

@@ -6,6 +6,10 @@ from qct_torch.checks import one_of
 
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
 _PREFIXES = {"centi": "c", "milli": "m", "micron": "um", "micro": "u", "nano": "n", "[µμ]": "u"}
+_ANGLE_UNITS = {
+    "degrees": {"°", "deg", "degs", "degree", "degrees"},
+    "radians": {"rad", "rads", "radian", "radians"},
+}
 
 
 def length_unit(spelling: object) -> str:
@@ -17,8 +21,7 @@ def length_unit(spelling: object) -> str:
 
 
 def angle_unit_in(text: object) -> str | None:
-    """The unit of angle that a label such as "theta (deg)" names, if any."""
+    """The unit of angle that a label such as "theta (deg)" names, if exactly one."""
     words = set(re.findall(r"[a-z]+|°", str(text).lower()))
-    if words & {"°", "deg", "degs", "degree", "degrees"}:
-        return "degrees"
-    return "radians" if words & {"rad", "rads", "radian", "radians"} else None
+    named = [unit for unit, spellings in _ANGLE_UNITS.items() if words & spellings]
+    return named[0] if len(named) == 1 else None
