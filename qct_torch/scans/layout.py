@@ -66,7 +66,8 @@ class Layout:
                 f"{(bins, views) if is_transposed else needed}; {cure}"
             )
         bin_size = positive("bin_size", self.keys.get("bin_size", 1.0))
-        fields = {"angles": self._radians(views), "bins": bins, "bin_size": bin_size}
+        angles = self._radians(views)
+        fields: dict[str, Any] = {"angles": angles, "bins": bins, "bin_size": bin_size}
         # A point-like image first: the real one follows from the magnification.
         fields |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
         geometry: Geometry
