@@ -19,6 +19,7 @@ from qct_torch.refinement.calibration import grey_range, start_image, total, uni
 from qct_torch.refinement.descent import Descent, slices_last
 from qct_torch.refinement.job import Estimate, Job
 from qct_torch.refinement.loop import Preset
+from qct_torch.refinement.materials import MaterialPreset
 from qct_torch.refinement.strength import Strength
 from qct_torch.refinement.uncertainty import sampled_spread
 
@@ -43,6 +44,7 @@ class Settings:
     noise: float | None
     tolerance: float
     uncertainty: bool
+    materials: Any
     momentum: float
     guard: bool
     grow: float
@@ -160,9 +162,13 @@ class AdaptivePreset(Preset):
 
 def qubo(job: Job, **options: Any) -> Preset:
     settings = Settings(**options)
+    if settings.materials is not None and settings.uncertainty:
+        raise ValueError("There is no uncertainty map with materials; choose one of the two")
     _require_memory(job, settings)
     with torch.no_grad():
-        return AdaptivePreset(job, settings)
+        if settings.materials is None:
+            return AdaptivePreset(job, settings)
+        return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)
 
 
 def _require_memory(job: Job, settings: Settings) -> None:
