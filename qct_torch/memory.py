@@ -1,5 +1,7 @@
 """Refuse work that cannot fit in memory before it starts."""
 
+import ctypes
+import platform
 from pathlib import Path
 
 import psutil
@@ -30,3 +32,9 @@ def require(size: float, what: str, cure: str) -> None:
             f"{what} would need {size / 1e9:,.1f} GB of memory, "
             f"and {free / 1e9:,.1f} GB is free. {cure}"
         )
+
+
+def return_freed() -> None:
+    """glibc keeps freed blocks below 32 MB for itself, where they still count against the limit."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

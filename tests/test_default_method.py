@@ -73,7 +73,9 @@ def test_random_bits_do_not_converge(noisy, result):
 def test_any_sampler_can_take_the_rounds():
     A = qct.Projector(fan((2, 3), 6))
     truth = 200 * random_tensor(2, 3)
-    assert psnr(qct.reconstruct(A(truth), A, solver=dimod.ExactSolver(), rounds=60).image, truth) > 40
+    assert (
+        psnr(qct.reconstruct(A(truth), A, solver=dimod.ExactSolver(), rounds=60).image, truth) > 40
+    )
 
 
 def test_uncertainty_ranks_the_error_and_leaves_the_image_alone(noisy, result):

@@ -133,6 +133,7 @@ def _join(chunks: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for index, (first, rays, values) in enumerate(chunks):
         first_run += first
         chunks[index] = (first, np.array(rays), np.array(values))  # numba's cannot be resized
+    memory.return_freed()
     run_rays = np.empty(first_run[-1], np.uint32)
     entries = np.empty(first_run[-1] * QUAD, np.float32)
     next_run = first_run.copy()
@@ -142,6 +143,7 @@ def _join(chunks: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             _append(first, rays, values, start, stop, next_run, run_rays, entries)
             rays.resize(first[start], refcheck=False)
             values.resize(first[start] * QUAD, refcheck=False)
+        memory.return_freed()
     return first_run, run_rays, entries
 
 

@@ -71,7 +71,9 @@ class AdaptiveIntervals:
         """Like `encode`, with no level above `ceiling` either: the upper half is mirrored."""
         self.step = torch.minimum(self.step, ceiling / 6)
         high = centre > ceiling / 2
-        low = self.encode(torch.where(high, ceiling - centre, centre), torch.where(high, -pull, pull))
+        low = self.encode(
+            torch.where(high, ceiling - centre, centre), torch.where(high, -pull, pull)
+        )
         base = torch.where(high, ceiling - low.base - low.top * low.step, low.base)
         return Encoding(base, low.step, torch.where(high, low.top - low.guess, low.guess), low.bits)
 

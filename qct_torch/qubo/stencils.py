@@ -115,7 +115,7 @@ def _add_terms(total: Any, weights: Any, own: Any, other: Any, power: int) -> No
 
 
 @njit(cache=True, nogil=True)
-def _row_sums(steps: Any, weights: Any, image: Any, power: int, total: Any, row: int) -> None:
+def _row_sums(steps: Any, weights: Any, image: Any, power: int, total: Any, row: Any) -> None:
     rows, length = image.shape
     total[row] = 0
     for edge in range(len(steps)):
@@ -137,7 +137,7 @@ def _neighbour_sums(steps: Any, weights: Any, image: Any, power: int, total: Any
 
 
 @njit(cache=True, nogil=True)
-def _scale_row(steps: Any, weights: Any, factors: Any, scaled: Any, row: int) -> None:
+def _scale_row(steps: Any, weights: Any, factors: Any, scaled: Any, row: Any) -> None:
     rows, length = factors.shape
     for edge in range(len(steps)):
         down, right = steps[edge, 0], steps[edge, 1]

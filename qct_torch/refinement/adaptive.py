@@ -72,6 +72,7 @@ class AdaptivePreset(Preset):
     """Minimises misfit + strength * non-local TV. docs/default-method.md explains each part."""
 
     running: Tensor
+    roughness: Tensor
     warm = True
 
     def __init__(self, job: Job, settings: Settings) -> None:

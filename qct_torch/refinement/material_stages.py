@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Anchor, Graph
@@ -22,11 +23,12 @@ _LEAST_STEP = 1e-4
 _MOMENTUM = 0.97
 _REFIT_EVERY = 4
 # A level that is too high opens false gaps, which never close, so it is approached from below.
-_RESTRAINT = 7e-4
+_RESTRAINT = 3e-4
 # The prior's strength over a pixel's curvature in the misfit: its least, and its share of noise.
 _STRENGTH = 0.04
 _STRENGTH_BY_BLUR = 1.0
 _CHOICE_STRENGTH = 1.0
+_CHOICE_GAIN = 4.0  # makes a quadratic's edge cost what total variation's does
 _EPSILON = 0.03
 _NO_KNEE = 1e3
 _LEAST_HOLD = 0.01
@@ -47,7 +49,9 @@ class Stage(Preset):
         self.curvature = total(tier.data.curvature) / start[0].numel()
         noise = noise_level(tier.sinogram, tier.data.weights) / palette.span
         blur = noise / self.curvature.sqrt().clamp(min=1e-30)
-        strength = torch.maximum(_STRENGTH * self.least_gap, _STRENGTH_BY_BLUR * blur)
+        strength = torch.maximum(
+            _STRENGTH * tier.fineness**2 * self.least_gap, _STRENGTH_BY_BLUR * blur
+        )
         self.scale = smoothness * strength * self.curvature
 
     def _row(self, problem: Qubo, image: Tensor, residual: Tensor) -> dict[str, Any]:
@@ -55,7 +59,7 @@ class Stage(Preset):
         return {
             "energy": problem.objective(image, residual) * span.square(),
             "residual": self.tier.data.misfit(residual).sqrt() * span,
-            "variables": [problem.encoding.bits * image[0].numel()] * len(image),
+            "variables": problem.encoding.bits * (problem.encoding.step > 0).sum((1, 2)),
             "levels": self.palette.levels,
         }
 
@@ -121,26 +125,32 @@ class Relaxation(Stage):
 
 
 class Choice(Stage):
-    """1-bit rounds: each pixel picks one of two neighbouring materials."""
+    """1-bit rounds: each pixel on a boundary picks one of two neighbouring materials."""
 
     def __init__(self, *stage: Any) -> None:
         super().__init__(*stage)
-        self.target = self.palette.target(self.tier)
-        self._take(self.palette.labels(self.image))
+        self._take(self.palette.labels(self.start))
+        # Shading within a material is the model's error. Bits would render it as cracks.
+        shading = (self.start - self.image) * ~_on_boundary(self.labels)
+        self.target = self.palette.target(self.tier) - self.tier.data.projector.project(shading)
 
     def pose(self) -> Qubo:
         data, marks = self.tier.data, self.palette.marks
         residual = self.target - data.projector.project(self.image)
         graph = self.prior.affinity
-        scale = torch.maximum(_CHOICE_STRENGTH * self.curvature, self.scale / self.least_gap)
+        scale = torch.maximum(
+            _CHOICE_STRENGTH * self.curvature, _CHOICE_GAIN * self.scale / self.least_gap
+        )
         downwards = data.pull(residual) + scale * graph.pull(self.image) < 0
         self.lower = (self.labels - downwards.long()).clamp(0, marks.shape[1] - 2)
+        self.free = _on_boundary(self.labels)
+        self.lower = torch.where(self.free, self.lower, self.labels)
         base, guess = _looked_up(marks, self.lower), (self.labels - self.lower).to(marks)
-        encoding = Encoding(base, _looked_up(marks, self.lower + 1) - base, guess, bits=1)
+        encoding = Encoding(base, _looked_up(marks, self.lower + self.free) - base, guess, bits=1)
         return Qubo.weighing(data, graph, encoding, residual, scale)
 
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
-        self._take(self.lower + levels.long())
+        self._take(self.lower + levels.long() * self.free)
         return self._row(problem, self.image, residual)
 
     def attenuation(self) -> Tensor:
@@ -148,6 +158,11 @@ class Choice(Stage):
 
     def _take(self, labels: Tensor) -> None:
         self.labels, self.image = labels, _looked_up(self.palette.marks, labels)
+
+
+def _on_boundary(labels: Tensor) -> Tensor:
+    most, least = (functional.max_pool2d(sign * labels.float(), 3, 1, 1) for sign in (1, -1))
+    return most > -least
 
 
 def _looked_up(table: Tensor, labels: Tensor) -> Tensor:

@@ -74,7 +74,9 @@ class MaterialPreset(Preset):
             ends = torch.cat([0 * typical, torch.where(typical > 0, typical, 1)], 1)
             palette = Palette.of(ends, image, is_known=False)
             start = palette.scaled(image)
-            yield (stage := Relaxation(coarse, palette, start, survey, self.smoothness, depths=None))
+            yield (
+                stage := Relaxation(coarse, palette, start, survey, self.smoothness, depths=None)
+            )
             image = palette.unscaled(stage.image)
             levels = [clustered_levels(part, self.materials) for part in image]
             palette = Palette.of(_UNDERESTIMATE * np.array(levels), image, is_known=False)

@@ -26,10 +26,11 @@ _PROJECTORS: WeakKeyDictionary[Projector, dict[Geometry, Projector]] = WeakKeyDi
 
 
 class Tier(NamedTuple):
-    """A scan as one grid sees it."""
+    """A scan as one grid sees it. `fineness` is how many of its pixels span a coarsest one."""
 
     data: DataTerm
     sinogram: Tensor
+    fineness: int
 
     @property
     def geometry(self) -> Geometry:
@@ -39,7 +40,10 @@ class Tier(NamedTuple):
 def tiers(job: Job) -> list[Tier]:
     """From the coarsest grid to the job's own, with pixels that halve from each to the next."""
     halvings = max(0, math.ceil(math.log2(max(job.projector.geometry.shape) / _COARSEST_SIDE)))
-    return [_tier(job, 2**power) for power in range(halvings, -1, -1)]
+    return [
+        Tier(*_coarsened(job, 2**power), 2 ** (halvings - power))
+        for power in range(halvings, -1, -1)
+    ]
 
 
 def resampled(images: Tensor, source: Geometry, target: Geometry) -> Tensor:
@@ -56,7 +60,7 @@ def resampled(images: Tensor, source: Geometry, target: Geometry) -> Tensor:
     return images
 
 
-def _tier(job: Job, factor: int) -> Tier:
+def _coarsened(job: Job, factor: int) -> tuple[DataTerm, Tensor]:
     full = job.projector.geometry
     rows, cols = (math.ceil(side / factor) for side in full.shape)
     kept = _even_views(full, max(_LEAST_VIEWS, int(_VIEWS_BY_SIDE * max(rows, cols))))
@@ -84,7 +88,7 @@ def _tier(job: Job, factor: int) -> Tier:
             known[geometry] = Projector(geometry, projector.kernel if factor == 1 else "strip")
         projector = known[geometry]
     weights = slices_last(unit_mean(pool(job.weights)))
-    return Tier(DataTerm(projector, weights), slices_last(sinogram))
+    return DataTerm(projector, weights), slices_last(sinogram)
 
 
 def _even_views(geometry: Geometry, most: int) -> list[int]:
