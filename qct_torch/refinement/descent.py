@@ -46,7 +46,7 @@ class Descent:
         return self.data.misfit(residual) - self.data.misfit(self.residual)
 
     def move(self, problem: Qubo, levels: Tensor, residual: Tensor, kept: Tensor) -> None:
-        """Take the solver's levels in the slices that are `kept`; the others lose their momentum."""
+        """Take the solver's levels in the `kept` slices; the others lose their momentum."""
         self.intervals.update(problem.encoding, levels, kept)
         self.previous, self.previous_residual = self.image, self.residual
         self.image = torch.where(kept, problem.encoding.image(levels), self.image)

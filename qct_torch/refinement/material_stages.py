@@ -1,4 +1,4 @@
-"""The stages of a reconstruction with few materials. Images run from 0 to 1 on a palette's scale."""
+"""The stages of a reconstruction with few materials. Images run from 0 to 1."""
 
 from typing import Any
 
