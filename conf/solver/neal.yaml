@@ -3,3 +3,5 @@ _target_: qct_torch.solvers.sampler.neal_solver
 name: neal
 reads: 5
 sweeps: 10000
+max_variables: null  # a larger round is solved in blocks of pixels
+passes: 1  # over all blocks, in each round

@@ -72,7 +72,7 @@ class Qubo:
 
     def coefficients(self) -> Coefficients:
         """The explicit QUBO in float64. Its size grows as the square of the pixels."""
-        self._require_memory(_COEFFICIENT_BYTES * len(self.residual))
+        require_model_memory(self.num_variables, _COEFFICIENT_BYTES * len(self.residual))
         quadratic, linear, constant = self._explicit()
         return Coefficients(
             self._unflatten(quadratic, 0), self._unflatten(linear, 0), self._unflatten(constant, 0)
@@ -80,19 +80,13 @@ class Qubo:
 
     def to_bqm(self) -> "dimod.BinaryQuadraticModel":
         """The dimod model of a single slice: variables 0..K-1, without zero couplings."""
-        import dimod
-
         if len(self.residual) != 1:
             raise ValueError(
                 f"A dimod model holds one slice, and this problem has {len(self.residual)}. "
                 "Use [part.to_bqm() for part in problem.slices()]."
             )
-        self._require_memory(_MODEL_BYTES)
-        quadratic, linear, constant = (part[0].cpu().numpy() for part in self._explicit())
-        pairs = quadratic.nonzero()
-        return dimod.BinaryQuadraticModel.from_numpy_vectors(
-            linear, (*pairs, quadratic[pairs]), float(constant), dimod.BINARY
-        )
+        require_model_memory(self.num_variables)
+        return as_bqm(*(part[0] for part in self._explicit()))
 
     def slices(self) -> list["Qubo"]:
         """Each slice as a problem of its own, with only its own variables."""
@@ -126,19 +120,8 @@ class Qubo:
         _add_laplacian(hessian, graph, self.prior_scale[:, None], pixels)
 
         amounts = encoding.step.flatten(1)[:, pixels, None].double() * encoding.place_values
-        quadratic = hessian[:, :, None, :, None] * amounts[:, :, :, None, None]
-        quadratic = (quadratic * amounts[:, None, None]).flatten(3, 4).flatten(1, 2)
-        slopes = (amounts * pull.flatten(1)[:, pixels, None]).flatten(1)
-        linear = quadratic.diagonal(dim1=1, dim2=2) - 2 * slopes  # z² = z
-        return quadratic.triu_(1).mul_(2), linear, self.objective(base, residual)
-
-    def _require_memory(self, bytes_per_entry: int) -> None:
-        count = self.num_variables
-        memory.require(
-            bytes_per_entry * count**2,
-            f"The explicit coefficients of {count:,} variables ({count:,} x {count:,})",
-            "Use solver='anneal' and energy(), which work on the factored form, "
-            "or a smaller image.",
+        return *in_bits(hessian, pull.flatten(1)[:, pixels], amounts), self.objective(
+            base, residual
         )
 
     def _levels(self, z: Any) -> Tensor:
@@ -181,6 +164,37 @@ class Qubo:
             self.prior_scale[part],
             (),
         )
+
+
+def require_model_memory(variables: int, bytes_per_entry: int = _MODEL_BYTES) -> None:
+    memory.require(
+        bytes_per_entry * variables**2,
+        f"The explicit coefficients of {variables:,} variables ({variables:,} x {variables:,})",
+        "Use solver='anneal' and energy(), which work on the factored form, "
+        "or give the sampler blocks of at most solver.max_variables.",
+    )
+
+
+def in_bits(hessian: Tensor, pull: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients of dᵀ hessian d - 2 pull · d, where d[p] = Σₖ amounts[p, k] z[p, k].
+
+    All have a leading axis of slices.
+    """
+    quadratic = hessian[:, :, None, :, None] * amounts[:, :, :, None, None]
+    quadratic = (quadratic * amounts[:, None, None]).flatten(3, 4).flatten(1, 2)
+    slopes = (amounts * pull[:, :, None]).flatten(1)
+    linear = quadratic.diagonal(dim1=1, dim2=2) - 2 * slopes  # z² = z
+    return quadratic.triu_(1).mul_(2), linear
+
+
+def as_bqm(quadratic: Tensor, linear: Tensor, constant: Any) -> "dimod.BinaryQuadraticModel":
+    import dimod
+
+    couplings = quadratic.cpu().numpy()
+    pairs = couplings.nonzero()
+    return dimod.BinaryQuadraticModel.from_numpy_vectors(
+        linear.cpu().numpy(), (*pairs, couplings[pairs]), float(constant), dimod.BINARY
+    )
 
 
 def _add_laplacian(hessian: Tensor, graph: Graph, scale: Tensor, pixels: Tensor) -> None:

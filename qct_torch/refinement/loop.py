@@ -9,8 +9,7 @@ from torch import Tensor
 
 from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.job import Estimate, Job
-from qct_torch.solvers.api import SEEDS
-from qct_torch.solvers.base import Request
+from qct_torch.solvers.base import SEEDS, Request
 
 
 class Preset(ABC):
@@ -41,13 +40,14 @@ class Preset(ABC):
 
 def refine(preset: Preset, job: Job) -> Estimate:
     seeds = np.random.default_rng(job.seed)
-    for _ in range(preset.rounds):
+    for rounds_left in range(preset.rounds, 0, -1):
         running = preset.running
         if running is not None and not running.any():
             break
         problem = preset.pose()
         began = time.perf_counter()
-        solution = job.solver(problem, Request(int(seeds.integers(SEEDS)), preset.warm))
+        request = Request(int(seeds.integers(SEEDS)), preset.warm, rounds_left, running)
+        solution = job.solver(problem, request)
         seconds = [time.perf_counter() - began] * len(job.sinogram)
         residual = solution.residual
         if residual is None:

@@ -11,7 +11,7 @@ from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.anneal import sample
-from qct_torch.solvers.api import SEEDS
+from qct_torch.solvers.base import SEEDS
 
 _WARM_UP = 20
 _SAMPLES = 100

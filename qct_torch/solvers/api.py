@@ -9,11 +9,8 @@ from torch import Tensor
 from qct_torch.checks import whole
 from qct_torch.config import bind, load_config, names
 from qct_torch.qubo.problem import Qubo
-from qct_torch.solvers.base import Request, Solver
+from qct_torch.solvers.base import SEEDS, Request, Solver
 from qct_torch.solvers.sampler import SamplerSolver
-
-# neal takes no larger seed.
-SEEDS = 2**31
 
 
 def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:

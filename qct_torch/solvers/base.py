@@ -8,13 +8,24 @@ from torch import Tensor
 
 from qct_torch.qubo.problem import Qubo
 
+# neal takes no larger seed.
+SEEDS = 2**31
+
 
 @dataclass(frozen=True)
 class Request:
-    """`warm` says that the encoding's guess is close, and that a quick improvement is enough."""
+    """What the caller knows beside the problem.
+
+    Attributes:
+        warm: The encoding's guess is close, and a quick improvement is enough.
+        rounds_left: The most problems like this one that will be asked for, itself included.
+        running: Which slices need an answer, or None for all. The others may keep their guess.
+    """
 
     seed: int
     warm: bool = False
+    rounds_left: int = 1
+    running: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -1,36 +1,91 @@
 """Solve a round with any dimod sampler."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from qct_torch.checks import whole
+from qct_torch.qubo.blocks import BlockDescent, block_sizes
 from qct_torch.qubo.problem import Qubo
-from qct_torch.solvers.base import Request, Solution, Solver
+from qct_torch.solvers.base import SEEDS, Request, Solution, Solver
 
 if TYPE_CHECKING:
     import dimod
 
 
-class SamplerSolver(Solver):
-    """Hands each slice's explicit model to a sampler and keeps its lowest sample."""
+class Answer(NamedTuple):
+    """One call's bits, in the order of the variables, and what to record about the call."""
 
-    def __init__(self, sampler: "dimod.Sampler", **parameters: Any) -> None:
-        self.sampler = sampler
-        self.parameters = parameters
+    bits: np.ndarray
+    facts: dict[str, Any]
+
+
+class SamplerSolver(Solver):
+    """Hands each slice's explicit model to a sampler and keeps its lowest sample.
+
+    Args:
+        max_variables: A larger problem is solved in blocks of pixels, the rest held fixed.
+        passes: How often each pixel then comes up.
+        parameters: Passed on to the sampler.
+    """
+
+    def __init__(
+        self,
+        sampler: "dimod.Sampler",
+        max_variables: int | None = None,
+        passes: int = 1,
+        **parameters: Any,
+    ) -> None:
+        self.sampler, self.parameters = sampler, parameters
+        self.max_variables = max_variables
+        if max_variables is not None:
+            whole("max_variables", max_variables)
+        self.passes = whole("passes", passes)
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
-        levels = []
-        for part in problem.slices():
-            bits = self._lowest(part.to_bqm(), request.seed) if part.num_variables else np.zeros(0)
-            levels.append(part.encoding.to_levels(torch.from_numpy(bits)))
-        return Solution(torch.stack(levels))
+        levels, rows = list(problem.encoding.guess), []
+        for index, part in enumerate(problem.slices()):
+            facts: list[dict[str, Any]] = []
+            if request.running is None or request.running[index]:
+                levels[index] = self._solve(part, request.seed, facts)
+            rows.append(self.summary(facts))
+        details = {key: [row[key] for row in rows] for key in rows[0]}
+        return Solution(torch.stack(levels), details=details)
 
-    def _lowest(self, model: "dimod.BinaryQuadraticModel", seed: int) -> np.ndarray:
+    def call_sizes(self, part: Qubo) -> list[int]:
+        """The variables in each call that one slice's problem takes."""
+        sizes = block_sizes(part.encoding, self.max_variables)
+        return sizes * self.passes if len(sizes) > 1 else sizes
+
+    def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
         seeding = {"seed": seed} if "seed" in (self.sampler.parameters or {}) else {}
         samples = self.sampler.sample(model, **(seeding | self.parameters))
-        return lowest_sample(samples, model)
+        return Answer(lowest_sample(samples, model), {})
+
+    def summary(self, facts: list[dict[str, Any]]) -> dict[str, Any]:
+        """A slice's history for the round, from its calls. The keys must always be the same."""
+        return {"calls": len(facts)}
+
+    def _solve(self, part: Qubo, seed: int, facts: list[dict[str, Any]]) -> Tensor:
+        def lowest(model: "dimod.BinaryQuadraticModel") -> np.ndarray:
+            answer = self.answer(model, (seed + len(facts)) % SEEDS)
+            facts.append(answer.facts)
+            return answer.bits
+
+        calls = len(self.call_sizes(part))
+        if calls == 0:
+            return part.encoding.guess[0]
+        if calls == 1:
+            return part.encoding.to_levels(torch.from_numpy(lowest(part.to_bqm())))
+        descent, random = BlockDescent(part), np.random.default_rng(seed)
+        for _ in range(self.passes):
+            for block in descent.blocks(
+                len(block_sizes(part.encoding, self.max_variables)), random
+            ):
+                descent.improve(block, lowest)
+        return descent.levels()
 
 
 def lowest_sample(samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel") -> np.ndarray:
@@ -46,11 +101,15 @@ def lowest_sample(samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel
     return bits[model.energies((bits.astype(np.int8), labels)).argmin()]
 
 
-def neal_solver(*, reads: int, sweeps: int) -> SamplerSolver:
+def neal_solver(
+    *, reads: int, sweeps: int, max_variables: int | None, passes: int
+) -> SamplerSolver:
     import neal
 
     return SamplerSolver(
         neal.SimulatedAnnealingSampler(),
+        max_variables,
+        passes,
         num_reads=whole("reads", reads),
         num_sweeps=whole("sweeps", sweeps),
     )

@@ -1,0 +1,103 @@
+"""A round's QUBO as a series of small ones: a block of pixels at a time, the rest held fixed."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from qct_torch import memory
+from qct_torch.geometry import Geometry
+from qct_torch.operators.astra_matrix import matrix_chunks
+from qct_torch.operators.tiles import tile_bytes
+from qct_torch.qubo.encoding import Encoding
+from qct_torch.qubo.problem import Qubo, as_bqm, in_bits, require_model_memory
+
+if TYPE_CHECKING:
+    import dimod
+
+
+def block_sizes(encoding: Encoding, max_variables: int | None) -> list[int]:
+    """The variables in each of the fewest, most even blocks that keep to the budget."""
+    pixels, bits = len(encoding.pixels), encoding.bits
+    if max_variables is not None and max_variables < bits:
+        raise ValueError(f"max_variables={max_variables} is less than one pixel's {bits} bits")
+    count = min(pixels, 1) if max_variables is None else -(-pixels // (max_variables // bits))
+    return [bits * (pixels // count + (block < pixels % count)) for block in range(count)]
+
+
+class BlockDescent:
+    """One slice's levels, which start at the guess and whose energy never rises.
+
+    A block costs only its own columns of the system matrix, whatever the image's size.
+    """
+
+    def __init__(self, problem: Qubo) -> None:
+        self.encoding = encoding = problem.encoding
+        projector, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
+        self.matrix = _columns(projector.geometry, projector.kernel)
+        self.weights = _flat(problem.data_scale * problem.data.weights)
+        self.residual, self.step = _flat(problem.residual), _flat(encoding.step)
+        self.current = _flat(encoding.guess)
+        image = encoding.image(encoding.guess).double()
+        self.prior_pull = _flat(problem.prior_scale * graph.pull(image))
+        first, second, weights = (part.cpu().numpy() for part in graph.edge_list())
+        edges = sparse.coo_array((weights[0], (first, second)), shape=(len(self.step),) * 2)
+        laplacian = sparse.diags_array(_flat(graph.curvature())) - edges - edges.T
+        self.laplacian = sparse.csc_array(float(problem.prior_scale) * laplacian)
+
+    def blocks(self, count: int, random: np.random.Generator) -> list[np.ndarray]:
+        """Compact blocks in random order, cut at other places each time."""
+        pixels = self.encoding.pixels.cpu().numpy()
+        along, across = random.permutation(np.divmod(pixels, self.encoding.step.shape[-1]))
+        height = max(1, round(math.sqrt(len(pixels) / count)))
+        band = (across + random.integers(height)) // height
+        snake = pixels[np.lexsort((across, np.where(band % 2, -along, along), band))]
+        parts = np.array_split(np.roll(snake, random.integers(len(snake))), count)
+        return [np.sort(parts[index]) for index in random.permutation(count)]
+
+    def improve(
+        self, block: np.ndarray, lowest: Callable[["dimod.BinaryQuadraticModel"], np.ndarray]
+    ) -> None:
+        """Take the bits that `lowest` finds for the block's model, unless they are worse."""
+        require_model_memory(len(block) * self.encoding.bits)
+        columns, edges = self.matrix[:, block].astype(np.float64), self.laplacian[:, block]
+        weighted = columns.copy()
+        weighted.data *= self.weights[columns.indices]
+        hessian = (weighted.T @ columns + edges[block]).toarray()
+        pull = weighted.T @ self.residual + self.prior_pull[block]
+
+        step, places = self.step[block], 2 ** np.arange(self.encoding.bits)
+        from_base = pull + hessian @ (step * self.current[block])
+        terms = (hessian, from_base, step[:, None] * places)
+        quadratic, linear = in_bits(*(torch.from_numpy(term)[None] for term in terms))
+        chosen = lowest(as_bqm(quadratic[0], linear[0], 0)).reshape(len(block), -1) @ places
+
+        change = step * (chosen - self.current[block])
+        if change @ (hessian @ change - 2 * pull) < 0:
+            self.current[block] = chosen
+            self.residual -= columns @ change
+            self.prior_pull -= edges @ change
+
+    def levels(self) -> Tensor:
+        guess = self.encoding.guess[0]
+        return torch.from_numpy(self.current).to(guess).view(guess.shape)
+
+
+def _flat(values: Tensor) -> np.ndarray:
+    return values.flatten().cpu().numpy().astype(np.float64)
+
+
+@lru_cache(maxsize=1)
+def _columns(geometry: Geometry, kernel: str) -> sparse.csc_array:
+    memory.require(
+        3 * tile_bytes(geometry, kernel),
+        "The system matrix for solving in blocks",
+        "Reduce the image size or the number of views.",
+    )
+    rows = [chunk.astype(np.float32) for chunk in matrix_chunks(geometry, kernel)]
+    return sparse.csc_array(sparse.vstack(rows)) * geometry.pixel_size
