@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qct_torch.checks import whole
 from qct_torch.config import bind, load_config, names
+from qct_torch.operators.projector import Projector
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import SEEDS, Request, Solver
 from qct_torch.solvers.sampler import SamplerSolver
@@ -17,16 +18,23 @@ def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:
     """The solver for a name, config, dimod sampler or Solver, and its settings for the record."""
     if isinstance(choice, str | Mapping):
         config = load_config("solver", choice, **options)
-        return bind(config)(), config
+        solver = bind(config)()
+        solver.settings = config
+        return solver, config
     settings = {"name": type(choice).__name__}
     if isinstance(choice, Solver) and not options:
-        return choice, settings
+        return choice, choice.settings or settings
     if isinstance(choice, type) or not callable(getattr(choice, "sample", None)):
         raise ValueError(
             f"solver must be a dimod.Sampler instance or one of {', '.join(names('solver'))}; "
             f"got {choice!r}"
         )
     return SamplerSolver(choice, **options), settings
+
+
+def default_solver(like: Tensor, projector: Projector) -> str:
+    """The annealer needs the system matrix in the host's memory."""
+    return "anneal" if like.is_cpu and projector.backend == "matrix" else "torch"
 
 
 @torch.no_grad()

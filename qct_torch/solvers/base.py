@@ -44,5 +44,9 @@ class Solution:
 
 
 class Solver(ABC):
+    """`settings` is the config that it was made from, if any."""
+
+    settings: dict[str, Any] | None = None
+
     @abstractmethod
     def __call__(self, problem: Qubo, request: Request) -> Solution: ...
