@@ -107,9 +107,14 @@ def test_unknown_kernel_lists_the_valid_ones():
         qct.Projector(fan(), kernel="stripe")
 
 
-def test_a_matrix_that_cannot_fit_is_refused_at_once():
+@pytest.mark.parametrize("backend", ["matrix", "sparse"])
+def test_a_matrix_that_cannot_fit_is_refused_before_any_of_it_is_built(backend, monkeypatch):
+    A = qct.Projector(parallel((20_000, 20_000), 4000), backend=backend)
+    monkeypatch.delattr(astra.projector, "matrix")
     with pytest.raises(ValueError, match=r"GB.*Reduce"):
-        qct.Projector(parallel((20_000, 20_000), 4000))
+        A(torch.zeros(()).expand(A.geometry.shape))
+    with pytest.raises(ValueError, match=r"GB.*Reduce"):
+        A.single_views[0]
 
 
 def test_a_copy_projects_like_the_original():

@@ -15,6 +15,21 @@ KERNELS = ("line", "strip")
 # ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
 _PIXEL_VIEWS_PER_CHUNK = 2**21
 _SUB_BINS = 4
+SMALLER_MATRIX = (
+    "Reduce the image size (with larger pixels) or the number of views, or bin the detector. "
+    "backend=astra stores no matrix, but of the solvers only solver=torch works without one."
+)
+
+
+def matrix_name(geometry: Geometry) -> str:
+    rows, cols = geometry.shape
+    return f"The system matrix for {rows}x{cols} pixels and {geometry.views} views"
+
+
+def rays_per_pixel(geometry: Geometry, kernel: str) -> float:
+    """How many rays of one view cross a pixel, on average."""
+    footprint = geometry.pixel_size * geometry.magnification / geometry.bin_size * 4 / math.pi
+    return min(geometry.bins, footprint + (kernel == "strip"))
 
 
 def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -9,29 +9,41 @@ from torch import Tensor, nn
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry
 from qct_torch.operators.astra_matrix import KERNELS
+from qct_torch.operators.backend import Backend
+from qct_torch.operators.sparse_matrix import SparseMatrix
+from qct_torch.operators.stored_matrix import StoredMatrix
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, shaped
 from qct_torch.operators.tiled_matrix import TiledMatrix
 
+BACKENDS: dict[str, type[Backend]] = {
+    "matrix": StoredMatrix,
+    "sparse": SparseMatrix,
+}
+
 
 class Projector(nn.Module):
-    """ASTRA's system matrix A: `A(x)` projects and `A.adjoint(y)` is its exact transpose.
+    """ASTRA's system matrix A: `A(x)` projects and `A.adjoint(y)` is its transpose.
 
     Images are (..., rows, cols) and sinograms (..., views, bins), in float32 or float64. Both
-    directions can be differentiated to any order. The matrix is built on first use and kept.
+    directions can be differentiated to any order. A matrix is built on first use and kept.
 
     Args:
         geometry: A `FanBeam` or `ParallelBeam`.
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
+        backend: "matrix" and "sparse" store the matrix, and their adjoint is exact. "astra",
+            "tomosipo" and "torch_radon" store none; on a GPU their adjoint is approximate.
     """
 
-    def __init__(self, geometry: Geometry, kernel: str = "line") -> None:
+    def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "matrix") -> None:
         super().__init__()
         if not isinstance(geometry, Geometry) or type(geometry) is Geometry:
             raise ValueError(f"geometry must be a FanBeam or ParallelBeam, got {geometry!r}")
         self.geometry = geometry
         self.kernel = one_of("kernel", kernel, KERNELS)
-        self.matrix = TiledMatrix(geometry, kernel)
+        self.backend = one_of("backend", backend, BACKENDS)
+        self._products = BACKENDS[backend](geometry, kernel)
+        self._products.verify()
 
     def forward(self, image: Tensor) -> Tensor:
         image = shaped("image", image, self.geometry.shape, IMAGE_AXES)
@@ -43,20 +55,58 @@ class Projector(nn.Module):
 
     def project(self, images: Tensor) -> Tensor:
         """A x for inner loops: (slices, rows, cols), unchecked, no gradient, any strides."""
-        return self.matrix.forward(images)
+        return self._products.forward(images)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         """Aᵀ y for inner loops, like `project`."""
-        return self.matrix.adjoint(sinograms)
+        return self._products.adjoint(sinograms)
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        """The diagonal of Aᵀ diag(weights) A as images, without a gradient.
+
+        A matrix-free back end streams ASTRA's matrix for it, a few views at a time, on the CPU.
+        """
+        weights = shaped("weights", weights, self.geometry.sinogram_shape, SINOGRAM_AXES)
+        shape = (*weights.shape[:-2], *self.geometry.shape)
+        if not weights.numel():
+            return weights.new_empty(shape)
+        return self._products.curvature(weights.reshape(-1, *weights.shape[-2:])).reshape(shape)
+
+    def bytes_to_build(self, device: torch.device | str) -> float:
+        """Host memory that the first product on `device` will take; 0 once it is built."""
+        return self._products.bytes_to_build(torch.device(device))
+
+    def with_geometry(self, geometry: Geometry, kernel: str | None = None) -> "Projector":
+        """A projector for another geometry on the same back end."""
+        other = Projector(geometry, self.kernel if kernel is None else kernel)
+        other.backend = self.backend
+        other._products = self._products.with_geometry(geometry, other.kernel)
+        return other
 
     @cached_property
     def single_views(self) -> tuple["Projector", ...]:
         """One projector for each view."""
+        self._products.require_memory()  # each view would fit, and together they might not
         geometries = (self.geometry.with_views([view]) for view in range(self.geometry.views))
-        return tuple(Projector(geometry, self.kernel) for geometry in geometries)
+        return tuple(map(self.with_geometry, geometries))
+
+    @property
+    def as_matrix(self) -> "Projector":
+        """This projector on the "matrix" back end."""
+        return self if self.backend == "matrix" else self._twin
+
+    @property
+    def matrix(self) -> TiledMatrix:
+        """The matrix in the tiles that the CPU kernels read."""
+        stored = self._products
+        return stored.tiled if isinstance(stored, StoredMatrix) else self._twin.matrix
+
+    @cached_property
+    def _twin(self) -> "Projector":
+        return Projector(self.geometry, self.kernel)
 
     def extra_repr(self) -> str:
-        return f"{self.geometry!r}, kernel={self.kernel!r}"
+        return f"{self.geometry!r}, kernel={self.kernel!r}, backend={self.backend!r}"
 
 
 class _Product(torch.autograd.Function):

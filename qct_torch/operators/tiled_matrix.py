@@ -1,4 +1,4 @@
-"""The CPU back end: ASTRA's system matrix in tiles, multiplied by our vector kernels."""
+"""ASTRA's system matrix in tiles, multiplied by our vector kernels on the CPU."""
 
 import math
 from functools import cached_property
@@ -8,7 +8,7 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators import tile_kernels
 from qct_torch.operators.lanes import lanes_for, pack, scratch, share_threads, unpack
-from qct_torch.operators.tiles import Tiles, build_tiles, require_memory, tile_bytes
+from qct_torch.operators.tiles import Tiles, build_tiles, tile_bytes
 
 # Partial sinograms of one projection. Fixed, because the order of sums must not follow the cores.
 _FORWARD_PARTS = 8
@@ -19,7 +19,6 @@ class TiledMatrix:
     """Products on (slices, ...) tensors. The matrix is built on first use."""
 
     def __init__(self, geometry: Geometry, kernel: str) -> None:
-        require_memory(geometry, kernel)
         self.geometry = geometry
         self.kernel = kernel
 

@@ -13,7 +13,12 @@ from numba import njit, prange
 
 from qct_torch import memory
 from qct_torch.geometry import Geometry
-from qct_torch.operators.astra_matrix import matrix_chunks
+from qct_torch.operators.astra_matrix import (
+    SMALLER_MATRIX,
+    matrix_chunks,
+    matrix_name,
+    rays_per_pixel,
+)
 from qct_torch.operators.simd import QUAD
 
 TILE_SIDE = 16
@@ -38,20 +43,14 @@ class Tiles(NamedTuple):
 
 def tile_bytes(geometry: Geometry, kernel: str) -> float:
     """The peak memory of building the matrix, from the geometry alone."""
-    footprint = geometry.pixel_size * geometry.magnification / geometry.bin_size * 4 / math.pi
-    reached = min(geometry.bins, footprint + (kernel == "strip"))
+    reached = rays_per_pixel(geometry, kernel)
     pixels = math.prod(geometry.shape)
     runs = min(1, reached) * math.ceil(reached / QUAD) * geometry.views * pixels
     return 1.25 * runs * _BYTES_PER_RUN + 100 * pixels + 16 * geometry.views * geometry.bins
 
 
 def require_memory(geometry: Geometry, kernel: str) -> None:
-    rows, cols = geometry.shape
-    memory.require(
-        tile_bytes(geometry, kernel),
-        f"The system matrix for {rows}x{cols} pixels and {geometry.views} views",
-        "Reduce the image size (with larger pixels) or the number of views, or bin the detector.",
-    )
+    memory.require(tile_bytes(geometry, kernel), matrix_name(geometry), SMALLER_MATRIX)
 
 
 def build_tiles(geometry: Geometry, kernel: str) -> Tiles:
