@@ -14,6 +14,8 @@ _HOMES = {
     "Reconstruction": "refinement.result",
     "Scan": "scans.scan",
     "build_qubo": "refinement.api",
+    "geometry_from_astra": "operators.conversion",
+    "geometry_from_tomosipo": "operators.conversion",
     "load_scan": "scans.source",
     "reconstruct": "refinement.api",
     "solve": "solvers.api",
@@ -26,6 +28,8 @@ __all__ = [
     "Reconstruction",
     "Scan",
     "build_qubo",
+    "geometry_from_astra",
+    "geometry_from_tomosipo",
     "load_scan",
     "reconstruct",
     "solve",
@@ -33,6 +37,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from qct_torch.geometry import FanBeam, ParallelBeam
+    from qct_torch.operators.conversion import geometry_from_astra, geometry_from_tomosipo
     from qct_torch.operators.projector import Projector
     from qct_torch.qubo.problem import Qubo
     from qct_torch.refinement.api import build_qubo, reconstruct

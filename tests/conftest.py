@@ -11,3 +11,11 @@ def qct_data() -> Path:
     if not folder:
         pytest.skip("QCT_DATA is not set")
     return Path(folder)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("needs a CUDA device")

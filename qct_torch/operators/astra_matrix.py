@@ -1,15 +1,16 @@
-"""ASTRA's system matrix, a few views at a time."""
+"""ASTRA's projectors, and their system matrix a few views at a time."""
 
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from torch import Tensor
 
 from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.operators.rebinning import Rebinning, rebinning
 
 KERNELS = ("line", "strip")
 # ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
@@ -52,39 +53,44 @@ def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]
 
 
 @contextmanager
-def astra_projector(geometry: Geometry, kind: str) -> Iterator[int]:
+def astra_projector(geometry: Geometry, kind: str, **options: Any) -> Iterator[int]:
     """An ASTRA projector of the given type, deleted on exit."""
     import astra
 
     volume, projection = astra_geometries(geometry)
-    identifier = astra.create_projector(kind, projection, volume)
+    identifier = astra.create_projector(kind, projection, volume, options or None)
     try:
         yield identifier
     finally:
         astra.projector.delete(identifier)
 
 
+def astra_product(projector: int, geometry: Geometry, values: Tensor, transposed: bool) -> Tensor:
+    """Project or backproject contiguous float32 slices where they are, without a copy."""
+    import astra
+
+    product = astra.projector.direct_BP if transposed else astra.projector.direct_FP
+    shape = geometry.shape if transposed else geometry.sinogram_shape
+    results = values.new_empty(len(values), *shape)
+    for source, target in zip(values, results, strict=True):
+        product(projector, source, out=target)
+    return results
+
+
 def cpu_projector_type(geometry: Geometry, kernel: str) -> str:
     return f"{kernel}_fanflat" if isinstance(geometry, FanBeam) else kernel
 
 
-def centred_equivalent(geometry: Geometry, kernel: str) -> tuple[Geometry, Any]:
-    """A geometry that ASTRA can project, and the matrix from its bins to ours (or None).
+def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
+    """A detector that ASTRA's CPU kernels can project onto.
 
     ASTRA's fan-beam strip kernel knows no offset. Strips add up, so a centred detector with
     finer bins is projected and its bins are pooled into the shifted ones.
     """
     if not (isinstance(geometry, FanBeam) and kernel == "strip" and geometry.offset):
-        return geometry, None
+        return Rebinning(geometry, None)
     split = 1 if float(2 * geometry.offset).is_integer() else _SUB_BINS
-    bins = geometry.bins * split + math.ceil(2 * abs(geometry.offset) * split)
-    centred = replace(geometry, bins=bins, bin_size=geometry.bin_size / split, offset=0.0)
-    starts = (np.arange(geometry.bins) - geometry.bins / 2 - geometry.offset) * split + bins / 2
-    fine = np.floor(starts)[:, None] + np.arange(split + 1)
-    overlap = np.minimum(fine + 1, starts[:, None] + split) - np.maximum(fine, starts[:, None])
-    ours, which = np.nonzero((overlap > 0) & (fine >= 0) & (fine < bins))
-    entries = (overlap[ours, which] / split, (ours, fine[ours, which].astype(int)))
-    return centred, sparse.csr_matrix(entries, shape=(geometry.bins, bins))
+    return rebinning(geometry, split, split, centred=True)
 
 
 def matrix_chunks(geometry: Geometry, kernel: str) -> Iterator[sparse.csr_matrix]:

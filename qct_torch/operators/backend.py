@@ -36,9 +36,8 @@ class Backend(ABC):
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""
 
-    @abstractmethod
-    def require_memory(self) -> None:
-        """Refuse a geometry whose matrix cannot fit."""
+    def require_memory(self) -> None:  # noqa: B027
+        """Refuse a geometry whose matrix cannot fit, if one is stored."""
 
     def verify(self) -> None:  # noqa: B027
         """Refuse to work without a package or a GPU, or with wrong results."""
