@@ -423,6 +423,21 @@ def test_a_library_that_disagrees_with_astra_is_refused(name, method, fault, mes
         qct.Projector(fan((64, 64), bins=160), backend=name)
 
 
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        fan((3, 4)),
+        fan((64, 64), source_distance=50.0, bins=300),
+        fan((64, 64), bins=6, bin_size=30.0, offset=0.3),
+        parallel((64, 64), bins=20, offset=35.0),
+    ],
+    ids=["tiny", "wide-fan", "six-bins", "beside-the-axis"],
+)
+def test_a_sound_library_passes_on_an_unusual_scanner(geometry, monkeypatch):
+    pretend_gpu(monkeypatch, stand_in_for_torch_radon)
+    assert qct.Projector(geometry, "strip", "torch_radon")(torch.ones(geometry.shape)).sum() > 0
+
+
 def test_the_self_check_runs_once_for_each_scanner(monkeypatch):
     pretend_gpu(monkeypatch, stand_in_for_torch_radon)
     checks, errors = [], self_check.errors
@@ -440,7 +455,7 @@ def test_tomosipos_astra_projectors_are_deleted(monkeypatch, capfd):
     qct.Projector(fan(), backend="tomosipo")(torch.ones(8, 8))
     gc.collect()
     astra.projector3d.info()
-    assert "Cuda" not in capfd.readouterr().out
+    assert not any(character.isdigit() for character in capfd.readouterr().out)
 
 
 # Conversion

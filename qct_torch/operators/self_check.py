@@ -9,6 +9,7 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators.astra_cpu import AstraCpu
 from qct_torch.operators.backend import Backend
+from qct_torch.operators.rebinning import rebinning
 
 TOLERANCE = 0.03
 # Oblique, because kernels differ most along the grid; lopsided, so that no error cancels.
@@ -31,7 +32,7 @@ def probe_geometry(geometry: Geometry) -> Geometry:
 def errors(backend: Backend, device: torch.device) -> dict[str, float]:
     """The largest relative error of each direction, on smooth images."""
     images = _probes(backend.geometry)
-    expected = AstraCpu(backend.geometry, backend.kernel).forward(images)
+    expected = _reference(backend.geometry, backend.kernel, images)
     # A probe that the detector barely sees must not count for much.
     least = _BLOB_PIXELS * backend.geometry.pixel_size
     size = expected.norm(dim=(1, 2)).clamp(min=least)
@@ -40,6 +41,14 @@ def errors(backend: Backend, device: torch.device) -> dict[str, float]:
     inner = (backend.adjoint(expected.to(device)).cpu() * images).sum((1, 2))
     adjoint = (inner - expected.square().sum((1, 2))).abs() / size**2
     return {"projection": float(forward.max()), "backprojection": float(adjoint.max())}
+
+
+def _reference(geometry: Geometry, kernel: str, images: Tensor) -> Tensor:
+    """A strip is the mean of its lines; ASTRA's own strip kernel is off by 3% in a wide fan."""
+    width = geometry.bin_size / geometry.magnification / geometry.pixel_size
+    split = math.ceil(2 * width) if kernel == "strip" else 1
+    rays = rebinning(geometry, split, split, centred=False).rays
+    return AstraCpu(rays, "line").forward(images).unflatten(2, (-1, split)).mean(3)
 
 
 def _probes(geometry: Geometry) -> Tensor:
