@@ -1,5 +1,6 @@
 """The paper's percentile balancing of the data term against the prior."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,10 @@ _DELTA = 1e-12
 class _Pairs(NamedTuple):
     """A Hessian's entries above the diagonal, for the pixels in `own`."""
 
-    own: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
-    values: np.ndarray
+    own: Tensor
+    first: Tensor
+    second: Tensor
+    values: Tensor
 
 
 class PercentileBalance:
@@ -39,10 +40,10 @@ class PercentileBalance:
         if not self._data_pairs:
             self._data_pairs = [_data_pairs(part) for part in problem.slices()]
         encoding, graph = problem.encoding, problem.graph
-        steps = _rows(encoding.step)
-        first, second, weights = (part.cpu().numpy() for part in graph.edge_list())
+        steps = encoding.step.flatten(1)
+        first, second, weights = graph.edge_list()
         prior_pairs = [
-            _Pairs(step.nonzero()[0], first, second, weight)
+            _Pairs(step.nonzero()[:, 0], first, second, weight)
             for step, weight in zip(steps, weights, strict=True)
         ]
         data_pull = problem.data.pull(problem.residual_at(torch.zeros_like(encoding.base)))
@@ -50,48 +51,47 @@ class PercentileBalance:
             (self._data_pairs, problem.data.curvature, data_pull),
             (prior_pairs, graph.curvature(), graph.pull(encoding.base)),
         )
+        factors = partial(map, partial(self._factor, bits=encoding.bits))
         data, prior = (
-            problem.data_scale.new_tensor(
-                [
-                    self._factor(*parts, encoding.bits)
-                    for parts in zip(pairs, _rows(curvature), _rows(pull), steps, strict=True)
-                ]
-            )
+            torch.stack(list(factors(pairs, curvature.flatten(1), pull.flatten(1), steps)))
             for pairs, curvature, pull in terms
         )
         return data, prior
 
     def _factor(
-        self, pairs: _Pairs, curvature: np.ndarray, pull: np.ndarray, step: np.ndarray, bits: int
-    ) -> float:
-        places = 2 ** np.arange(bits, dtype=step.dtype)
-        products = 2 * np.outer(places, places)
+        self, pairs: _Pairs, curvature: Tensor, pull: Tensor, step: Tensor, bits: int
+    ) -> Tensor:
+        places = 2 ** torch.arange(bits, dtype=step.dtype, device=step.device)
+        products = 2 * places.outer(places)
         own_step = step[pairs.own]
         square, slope = curvature[pairs.own] * own_step**2, pull[pairs.own] * own_step
-        between = pairs.values * step.take(pairs.first) * step.take(pairs.second)
-        sizes = np.concatenate(
-            [
-                np.outer(products, between[between != 0]).ravel(),
-                np.outer(products[np.triu_indices(bits, 1)], square[square != 0]).ravel(),
-                np.abs(linear := np.outer(places**2, square) - np.outer(2 * places, slope))[
-                    linear != 0
-                ],
-            ]
+        between = pairs.values * step.index_select(0, pairs.first)
+        between *= step.index_select(0, pairs.second)
+        terms = (
+            products.flatten().outer(_nonzero(between)),
+            _nonzero(products.triu(1)).outer(_nonzero(square)),
+            _nonzero(places.square().outer(square) - (2 * places).outer(slope)).abs(),
         )
-        return 1 / (_percentile(sizes, self.percentile) + _DELTA) if sizes.size else 1.0
+        sizes = torch.cat([term.flatten() for term in terms])
+        if not len(sizes):
+            return step.new_ones((), dtype=torch.float64)
+        return 1 / (_percentile(sizes, self.percentile).double() + _DELTA)
 
 
-def _percentile(values: np.ndarray, percentile: float) -> float:
-    """numpy's percentile, several times faster: a single partition has a vectorised path."""
+def _nonzero(values: Tensor) -> Tensor:
+    return values.flatten() if values.all() else values[values != 0]
+
+
+def _percentile(values: Tensor, percentile: float) -> Tensor:
+    """numpy's percentile, which reorders `values`."""
     position = (len(values) - 1) * percentile / 100
     below = int(position)
-    values.partition(below)
+    if values.is_cpu:
+        values.numpy().partition(below)  # vectorised, and many times faster than a sort
+    else:
+        values = values.sort().values
     above = values[below + 1 :].min() if below + 1 < len(values) else values[below]
-    return float(values[below] + (position - below) * (above - values[below]))
-
-
-def _rows(images: Tensor) -> np.ndarray:
-    return images.flatten(1).contiguous().cpu().numpy()
+    return values[below] + (position - below) * (above - values[below])
 
 
 def _data_pairs(problem: Qubo) -> _Pairs:
@@ -103,5 +103,4 @@ def _data_pairs(problem: Qubo) -> _Pairs:
         own = pixels[np.unique((spots * len(pixels)).astype(int))]
     block = problem.data.couplings(own, pixels)[0].to(problem.residual.dtype)
     rows, columns = ((block != 0) & (own[:, None] < pixels)).nonzero(as_tuple=True)
-    parts = (own, own[rows], pixels[columns], block[rows, columns].abs())
-    return _Pairs(*(part.cpu().numpy() for part in parts))
+    return _Pairs(own, own[rows], pixels[columns], block[rows, columns].abs())

@@ -20,6 +20,11 @@ from qct_torch.qubo.problem import Qubo, as_bqm, in_bits, require_model_memory
 if TYPE_CHECKING:
     import dimod
 
+Lowest = Callable[["dimod.BinaryQuadraticModel"], np.ndarray]
+
+# Successive over-relaxation, which saves about half of the passes.
+_OVERSHOOT = 1.4
+
 
 def block_sizes(encoding: Encoding, max_variables: int | None) -> list[int]:
     """The variables in each of the fewest, most even blocks that keep to the budget."""
@@ -30,20 +35,35 @@ def block_sizes(encoding: Encoding, max_variables: int | None) -> list[int]:
     return [bits * (pixels // count + (block < pixels % count)) for block in range(count)]
 
 
-class BlockDescent:
-    """One slice's levels, which start at the guess and whose energy never rises.
+def solve_in_blocks(problem: Qubo, count: int, passes: int, lowest: Lowest, seed: int) -> Tensor:
+    """One slice's levels, with an energy no higher than the guess's."""
+    encoding, random = problem.encoding, np.random.default_rng(seed)
+    descent = BlockDescent(problem)
+    for passes_left in range(passes, 0, -1):
+        for block in descent.blocks(count, random):
+            descent.improve(block, lowest, _OVERSHOOT if passes_left > 1 else 1)
+    levels = torch.from_numpy(descent.current).to(encoding.guess).view(encoding.guess.shape)
+    candidates = torch.stack([encoding.guess, levels])
+    energies = problem.energy(encoding.to_bits(candidates[:, 0]))
+    return candidates[energies.argmin(), 0]
 
-    A block costs only its own columns of the system matrix, whatever the image's size.
+
+class BlockDescent:
+    """One slice's levels. A block costs only its own columns of the matrix, whatever the image.
+
+    Until its first turn a pixel is held where it is expected, even between two levels: rounding
+    it would add noise that the other blocks would spend their moves on.
     """
 
     def __init__(self, problem: Qubo) -> None:
         self.encoding = encoding = problem.encoding
+        start = (encoding.guess if encoding.expected is None else encoding.expected).double()
         projector, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
         self.matrix = _columns(projector.geometry, projector.kernel)
         self.weights = _flat(problem.data_scale * problem.data.weights)
-        self.residual, self.step = _flat(problem.residual), _flat(encoding.step)
-        self.current = _flat(encoding.guess)
-        image = encoding.image(encoding.guess).double()
+        self.residual, self.step = _flat(problem.residual_at(start)), _flat(encoding.step)
+        self.current = _flat(start)
+        image = encoding.image(start)
         self.prior_pull = _flat(problem.prior_scale * graph.pull(image))
         first, second, weights = (part.cpu().numpy() for part in graph.edge_list())
         edges = sparse.coo_array((weights[0], (first, second)), shape=(len(self.step),) * 2)
@@ -60,10 +80,11 @@ class BlockDescent:
         parts = np.array_split(np.roll(snake, random.integers(len(snake))), count)
         return [np.sort(parts[index]) for index in random.permutation(count)]
 
-    def improve(
-        self, block: np.ndarray, lowest: Callable[["dimod.BinaryQuadraticModel"], np.ndarray]
-    ) -> None:
-        """Take the bits that `lowest` finds for the block's model, unless they are worse."""
+    def improve(self, block: np.ndarray, lowest: Lowest, overshoot: float = 1) -> None:
+        """Take the bits that `lowest` finds for the block's model, unless they are worse.
+
+        The model's lowest point lies `overshoot` times as far away as the block's own.
+        """
         require_model_memory(len(block) * self.encoding.bits)
         columns, edges = self.matrix[:, block].astype(np.float64), self.laplacian[:, block]
         weighted = columns.copy()
@@ -72,20 +93,16 @@ class BlockDescent:
         pull = weighted.T @ self.residual + self.prior_pull[block]
 
         step, places = self.step[block], 2 ** np.arange(self.encoding.bits)
-        from_base = pull + hessian @ (step * self.current[block])
-        terms = (hessian, from_base, step[:, None] * places)
+        held, softened = self.current[block], hessian / overshoot
+        terms = (softened, pull + softened @ (step * held), step[:, None] * places)
         quadratic, linear = in_bits(*(torch.from_numpy(term)[None] for term in terms))
         chosen = lowest(as_bqm(quadratic[0], linear[0], 0)).reshape(len(block), -1) @ places
 
-        change = step * (chosen - self.current[block])
-        if change @ (hessian @ change - 2 * pull) < 0:
+        change = step * (chosen - held)
+        if (held % 1).any() or change @ (hessian @ change - 2 * pull) < 0:
             self.current[block] = chosen
             self.residual -= columns @ change
             self.prior_pull -= edges @ change
-
-    def levels(self) -> Tensor:
-        guess = self.encoding.guess[0]
-        return torch.from_numpy(self.current).to(guess).view(guess.shape)
 
 
 def _flat(values: Tensor) -> np.ndarray:

@@ -29,7 +29,16 @@ class DataTerm:
     @cached_property
     def curvature(self) -> Tensor:
         """The diagonal of AᵀWA, as images."""
-        return self.projector.matrix.adjoint(self.weights, squared=True)
+        return self.projector.curvature(self.weights)
+
+    @property
+    def as_matrix(self) -> "DataTerm":
+        """The same term on the system matrix itself, which the annealer needs."""
+        return self if self.projector.backend == "matrix" else self._on_matrix
+
+    @cached_property
+    def _on_matrix(self) -> "DataTerm":
+        return DataTerm(self.projector.as_matrix, self.weights)
 
     def couplings(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of AᵀWA between two lists of pixels: (slices, rows, columns), float64."""

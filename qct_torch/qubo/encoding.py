@@ -1,5 +1,6 @@
 """How bits become pixel values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,12 +16,14 @@ class Encoding:
 
     Attributes:
         guess: The level nearest to where each pixel is expected, for solvers that can start there.
+        expected: That place itself, in levels, if it can lie between two.
     """
 
     base: Tensor
     step: Tensor
     guess: Tensor
     bits: int
+    expected: Tensor | None = None
 
     @property
     def top(self) -> int:
@@ -40,6 +43,12 @@ class Encoding:
     def place_values(self) -> Tensor:
         return 2 ** torch.arange(self.bits, device=self.step.device)
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Encoding":
+        """The encoding with `function` applied to each tensor."""
+        expected = None if self.expected is None else function(self.expected)
+        base, step, guess = map(function, (self.base, self.step, self.guess))
+        return Encoding(base, step, guess, self.bits, expected)
+
     def image(self, levels: Tensor) -> Tensor:
         return self.base + self.step * levels
 
@@ -57,5 +66,5 @@ class Encoding:
 
 def nearest(image: Tensor, base: Tensor, step: Tensor, bits: int) -> Encoding:
     """The encoding with these levels whose guess lies nearest to `image`."""
-    levels = torch.where(step > 0, (image - base) / step, 0)
-    return Encoding(base, step, levels.round().clamp(0, 2**bits - 1), bits)
+    levels = torch.where(step > 0, (image - base) / step, 0).clamp(0, 2**bits - 1)
+    return Encoding(base, step, levels.round(), bits, levels)

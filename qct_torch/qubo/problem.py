@@ -154,11 +154,10 @@ class Qubo:
         )
 
     def _slice(self, part: slice) -> "Qubo":
-        encoding = self.encoding
         return Qubo(
             DataTerm(self.data.projector, self.data.weights[part]),
             self.graph.mapped(lambda values: values[part]),
-            Encoding(encoding.base[part], encoding.step[part], encoding.guess[part], encoding.bits),
+            self.encoding.mapped(lambda values: values[part]),
             self.residual[part],
             self.data_scale[part],
             self.prior_scale[part],

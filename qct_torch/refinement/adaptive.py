@@ -176,9 +176,9 @@ def _require_memory(job: Job, settings: Settings) -> None:
     geometry, slices = job.projector.geometry, len(job.sinogram)
     images = _WORKING_IMAGES + 4 * len(disc_offsets(settings.radius))
     values = images * math.prod(geometry.shape) + _WORKING_SINOGRAMS * job.sinogram[0].numel()
+    on_host = values * job.sinogram.element_size() * len(lanes_for(slices)) * job.sinogram.is_cpu
     memory.require(
-        values * job.sinogram.element_size() * len(lanes_for(slices))
-        + job.projector.matrix.bytes_to_build,
+        on_host + job.projector.bytes_to_build(job.sinogram.device),
         "Reconstructing {} slice(s) of {}x{} pixels".format(slices, *geometry.shape),
         "Reduce the image size, the number of views or the slices in a batch.",
     )

@@ -18,14 +18,14 @@ from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.job import Estimate, Job, Step
 from qct_torch.refinement.loop import Preset, refine
 from qct_torch.refinement.result import Reconstruction
-from qct_torch.solvers.api import make_solver
+from qct_torch.solvers.api import default_solver, make_solver
 
 
 def reconstruct(
     y: Tensor,
     A: Projector,
     method: str | Mapping[str, Any] = "qubo",
-    solver: Any = "anneal",
+    solver: Any = None,
     seed: int = 0,
     *,
     weights: Tensor | None = None,
@@ -41,6 +41,7 @@ def reconstruct(
     Args:
         method: A name in `conf/method`, or a whole config.
         solver: A name in `conf/solver`, a mapping of `name` and options, or a `dimod.Sampler`.
+            By default "anneal", or "torch" on a GPU or with a matrix-free projector.
         weights: Each ray's inverse variance, up to a factor; 0 leaves a ray out.
         start: An image to start from, in place of the method's own.
         callback: Called with a `Step` after each round.
@@ -53,8 +54,8 @@ def reconstruct(
     began = time.perf_counter()
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
-    solver, solver_settings = make_solver(solver)
     batch, whole_job = _job(y, A, weights, start, solver, seed)
+    solver_settings = whole_job.solver.settings
     estimates, histories = [], []
     for job in _groups(replace(whole_job, callback=callback, trainer=trainer or {})):
         outcome = run(job)
@@ -93,7 +94,7 @@ def build_qubo(
     if not chosen["_target_"].startswith(__package__):
         valid = ", ".join(name for name in config.names("method") if name.startswith("qubo"))
         raise ValueError(f"{chosen.get('name')} poses no QUBO. Valid: {valid}")
-    batch, job = _job(y, A, weights, image, make_solver("anneal")[0], 0)
+    batch, job = _job(y, A, weights, image, None, 0)
     return replace(config.bind(chosen)(job).pose(), batch_shape=batch)
 
 
@@ -127,6 +128,7 @@ def _job(
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     flat = sinogram.reshape(-1, *geometry.sinogram_shape)
+    solver, _ = make_solver(default_solver(flat, projector) if solver is None else solver)
     return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
 
 

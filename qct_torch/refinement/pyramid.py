@@ -85,7 +85,7 @@ def _coarsened(job: Job, factor: int) -> tuple[DataTerm, Tensor]:
     if geometry != full:
         known = _PROJECTORS.setdefault(projector, {})
         if geometry not in known:
-            known[geometry] = Projector(geometry, projector.kernel if factor == 1 else "strip")
+            known[geometry] = projector.with_geometry(geometry, None if factor == 1 else "strip")
         projector = known[geometry]
     weights = slices_last(unit_mean(pool(job.weights)))
     return DataTerm(projector, weights), slices_last(sinogram)

@@ -1,6 +1,7 @@
 """Our simulated annealer, which works on the factored QUBO."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -25,7 +26,7 @@ class Annealer(Solver):
     Args:
         reads: Independent runs, of which the best is kept. Sixteen share one vector.
         sweeps: Visits to every pixel while the temperature falls.
-        hot: The first temperature, in units of the median energy of a one-level move.
+        hot: The first temperature for 2 bits, in units of the median energy of a one-level move.
         cold: The last one.
         warm_sweeps: All sweeps of a warm request, which gets one read.
         warm: Their first temperature, in units of the mean such energy. It falls evenly to 0.
@@ -43,14 +44,18 @@ class Annealer(Solver):
         self.warm_schedule = rising[::-1].astype(np.float32)
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
+        if problem.data.projector.backend != "matrix":
+            # The residual would be that of a slightly different matrix, so it is not handed on.
+            return Solution(self(replace(problem, data=problem.data.as_matrix), request).levels)
         if request.warm:
             energies = problem.data.curvature * problem.encoding.step.square()
             unit = energies.sum((1, 2), dtype=torch.float64) / energies[0].numel()
             levels, residual = _run(problem, 1, self.warm_schedule, unit, request.seed)
             return Solution(levels[0], residual[0])
-        levels, residual = _run(
-            problem, self.reads, self.schedule, _move_energy(problem), request.seed
-        )
+        # With many levels, the start must be hot enough to cross them.
+        boost = np.geomspace(max(1, problem.encoding.top / 4), 1, len(self.schedule))
+        schedule = (self.schedule * boost).astype(np.float32)
+        levels, residual = _run(problem, self.reads, schedule, _move_energy(problem), request.seed)
         best = problem.objective(problem.encoding.image(levels), residual).argmin(0)
         # Hot sweeps leave rounding errors in the residual, so it is not handed on.
         return Solution(levels[best, torch.arange(len(best), device=best.device)])
@@ -58,7 +63,7 @@ class Annealer(Solver):
 
 def sample(problem: Qubo, temperature: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Levels and residual after two heat-bath sweeps at each slice's temperature."""
-    unit = temperature / problem.data_scale
+    unit, problem = temperature / problem.data_scale, replace(problem, data=problem.data.as_matrix)
     levels, residual = _run(problem, 1, np.ones(2, np.float32), unit, seed)
     return levels[0], residual[0]
 

@@ -17,19 +17,19 @@ from qct_torch.solvers.sampler import SamplerSolver
 def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:
     """The solver for a name, config, dimod sampler or Solver, and its settings for the record."""
     if isinstance(choice, str | Mapping):
-        config = load_config("solver", choice, **options)
-        solver = bind(config)()
-        solver.settings = config
-        return solver, config
-    settings = {"name": type(choice).__name__}
-    if isinstance(choice, Solver) and not options:
-        return choice, choice.settings or settings
-    if isinstance(choice, type) or not callable(getattr(choice, "sample", None)):
+        settings = load_config("solver", choice, **options)
+        solver = bind(settings)()
+    elif isinstance(choice, Solver) and not options:
+        solver, settings = choice, dict(choice.settings) or {"name": type(choice).__name__}
+    elif not isinstance(choice, type) and callable(getattr(choice, "sample", None)):
+        solver, settings = SamplerSolver(choice, **options), {"name": type(choice).__name__}
+    else:
         raise ValueError(
             f"solver must be a dimod.Sampler instance or one of {', '.join(names('solver'))}; "
             f"got {choice!r}"
         )
-    return SamplerSolver(choice, **options), settings
+    solver.settings = settings
+    return solver, settings
 
 
 def default_solver(like: Tensor, projector: Projector) -> str:
@@ -38,15 +38,18 @@ def default_solver(like: Tensor, projector: Projector) -> str:
 
 
 @torch.no_grad()
-def solve(problem: Qubo, solver: Any = "anneal", seed: int = 0, **options: Any) -> Tensor:
+def solve(problem: Qubo, solver: Any = None, seed: int = 0, **options: Any) -> Tensor:
     """Low-energy bits for `problem`, of shape (*batch_shape, variables).
 
     Args:
-        solver: A name in `conf/solver`, or a `dimod.Sampler` instance.
+        solver: A name in `conf/solver`, or a `dimod.Sampler` instance. The default is that of
+            `reconstruct`.
         options: Keys of that solver's config, or parameters of the sampler.
     """
     if not isinstance(problem, Qubo):
         raise ValueError(f"problem must come from build_qubo, got a {type(problem).__name__}")
+    if solver is None:
+        solver = default_solver(problem.residual, problem.data.projector)
     request = Request(whole("seed", seed, least=0) % SEEDS)
     bits = problem.encoding.to_bits(make_solver(solver, **options)[0](problem, request).levels)
     return bits.reshape(*problem.batch_shape, problem.num_variables)

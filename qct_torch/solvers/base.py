@@ -1,7 +1,9 @@
 """What the loop asks of a solver, and what it gets back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor
@@ -44,9 +46,9 @@ class Solution:
 
 
 class Solver(ABC):
-    """`settings` is the config that it was made from, if any."""
+    """`settings` is what `make_solver` made it from, for the record."""
 
-    settings: dict[str, Any] | None = None
+    settings: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod
     def __call__(self, problem: Qubo, request: Request) -> Solution: ...

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.qubo.blocks import BlockDescent, block_sizes
+from qct_torch.qubo.blocks import block_sizes, solve_in_blocks
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import SEEDS, Request, Solution, Solver
 
@@ -27,7 +27,7 @@ class SamplerSolver(Solver):
 
     Args:
         max_variables: A larger problem is solved in blocks of pixels, the rest held fixed.
-        passes: How often each pixel then comes up.
+        passes: How often each pixel then comes up. A warm request gets one pass.
         parameters: Passed on to the sampler.
     """
 
@@ -35,7 +35,7 @@ class SamplerSolver(Solver):
         self,
         sampler: "dimod.Sampler",
         max_variables: int | None = None,
-        passes: int = 1,
+        passes: int = 6,
         **parameters: Any,
     ) -> None:
         self.sampler, self.parameters = sampler, parameters
@@ -49,15 +49,15 @@ class SamplerSolver(Solver):
         for index, part in enumerate(problem.slices()):
             facts: list[dict[str, Any]] = []
             if request.running is None or request.running[index]:
-                levels[index] = self._solve(part, request.seed, facts)
+                levels[index] = self._solve(part, request, facts)
             rows.append(self.summary(facts))
         details = {key: [row[key] for row in rows] for key in rows[0]}
         return Solution(torch.stack(levels), details=details)
 
-    def call_sizes(self, part: Qubo) -> list[int]:
+    def call_sizes(self, part: Qubo, warm: bool = False) -> list[int]:
         """The variables in each call that one slice's problem takes."""
         sizes = block_sizes(part.encoding, self.max_variables)
-        return sizes * self.passes if len(sizes) > 1 else sizes
+        return sizes * self._passes(warm) if len(sizes) > 1 else sizes
 
     def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
         seeding = {"seed": seed} if "seed" in (self.sampler.parameters or {}) else {}
@@ -68,24 +68,21 @@ class SamplerSolver(Solver):
         """A slice's history for the round, from its calls. The keys must always be the same."""
         return {"calls": len(facts)}
 
-    def _solve(self, part: Qubo, seed: int, facts: list[dict[str, Any]]) -> Tensor:
+    def _solve(self, part: Qubo, request: Request, facts: list[dict[str, Any]]) -> Tensor:
         def lowest(model: "dimod.BinaryQuadraticModel") -> np.ndarray:
-            answer = self.answer(model, (seed + len(facts)) % SEEDS)
+            answer = self.answer(model, (request.seed + len(facts)) % SEEDS)
             facts.append(answer.facts)
             return answer.bits
 
-        calls = len(self.call_sizes(part))
-        if calls == 0:
+        count = len(block_sizes(part.encoding, self.max_variables))
+        if count == 0:
             return part.encoding.guess[0]
-        if calls == 1:
+        if count == 1:
             return part.encoding.to_levels(torch.from_numpy(lowest(part.to_bqm())))
-        descent, random = BlockDescent(part), np.random.default_rng(seed)
-        for _ in range(self.passes):
-            for block in descent.blocks(
-                len(block_sizes(part.encoding, self.max_variables)), random
-            ):
-                descent.improve(block, lowest)
-        return descent.levels()
+        return solve_in_blocks(part, count, self._passes(request.warm), lowest, request.seed)
+
+    def _passes(self, warm: bool) -> int:
+        return 1 if warm else self.passes
 
 
 def lowest_sample(samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel") -> np.ndarray:
