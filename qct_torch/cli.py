@@ -39,7 +39,8 @@ common keys (--cfg job shows all, with their values):
   method=qubo_paper     its options follow a dot: method.rounds=20
   method.uncertainty=true  also map each pixel's uncertainty
   beside=fbp            show another method in the figure
-  solver=anneal|neal
+  solver=anneal|torch|neal
+  solver=dwave_hybrid   or dwave_qpu: paid calls, up to solver.max_seconds
   seed=0
   out=DIR               by default a new folder under outputs/
   overwrite=true        replace an earlier result in DIR

@@ -13,6 +13,7 @@ import torch
 from qct_torch import checks
 from qct_torch.config import load_config, names
 from qct_torch.data import PEAK, Case
+from qct_torch.harness.billing import billed, planned
 from qct_torch.harness.evaluation import Evaluation, evaluate
 from qct_torch.harness.figures import comparison_figure, save_figure
 from qct_torch.harness.launch import Job
@@ -24,23 +25,26 @@ from qct_torch.harness.simulate import simulate_case
 from qct_torch.harness.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table, write_csv
 from qct_torch.refinement.job import Step
 from qct_torch.solvers.api import make_solver
+from qct_torch.solvers.base import Solver
 
 _FILES = ("table.csv", "figure.png", "images.tif", "truth.tif")
 
 
 def run(job: Job) -> None:
     methods = _labelled_methods(job.config)
-    make_solver(job.config["solver"])  # a wrong option must fail before the baselines have run
+    solver, _ = make_solver(job.config["solver"])
     folder = RunFolder(job.out, _FILES, job.config["overwrite"])
 
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
         case = simulate_case(job)
-        with progress_bar("compare", visible=not job.parallel) as update:
+        geometry = case.projector.geometry
+        configs = (load_config("method", method) for method in methods.values())
+        plan = [work for config in configs for work in planned(config, geometry.shape)]
+        with billed(solver, plan), progress_bar("compare", visible=not job.parallel) as update:
             for method in methods.values():
                 rehearse(case, method, job.config["solver"], job.config["trainer"])
-            runs = _evaluate_all(job, case, methods, Path(log_dir), update)
+            runs = _evaluate_all(job, case, methods, solver, Path(log_dir), update)
 
-        geometry = case.projector.geometry
         image_name = Path(job.file).name
         title = f"{image_name}: {geometry.shape[0]}×{geometry.shape[1]}, {geometry.views} views"
         images = {label: run.result.image for label, run in runs.items()}
@@ -108,6 +112,7 @@ def _evaluate_all(
     job: Job,
     case: Case,
     methods: Mapping[str, Mapping[str, Any]],
+    solver: Solver,
     log_dir: Path,
     update: Callable[[int, int, str], None],
 ) -> dict[str, Evaluation]:
@@ -121,7 +126,7 @@ def _evaluate_all(
         runs[label] = evaluate(
             case,
             method,
-            solver=job.config["solver"],
+            solver=solver,
             seed=job.config["seed"],
             trainer=job.config["trainer"],
             log_dir=log_dir / f"{len(runs)}-{method['name']}",

@@ -12,6 +12,7 @@ from typing import Any
 from qct_torch import __version__
 from qct_torch.checks import flag, whole
 from qct_torch.config import load_config
+from qct_torch.harness.billing import billed, planned
 from qct_torch.harness.launch import OUTPUTS, Job
 from qct_torch.harness.output import RunFolder, exclusive
 from qct_torch.harness.progress import progress_bar
@@ -24,6 +25,7 @@ from qct_torch.harness.trainer import check_loggers
 from qct_torch.harness.volume_report import FIGURE, publish_volume
 from qct_torch.refinement.job import Step
 from qct_torch.scans import open_scan
+from qct_torch.solvers.paid import deciding
 
 
 def run(job: Job) -> None:
@@ -102,7 +104,12 @@ def _finish_slices(
     if done and team.rank == 0:
         print(f"Resuming {store.path.parent}: {done} of {total} slices are done", file=sys.stderr)
 
-    with progress_bar("slices", visible and team.rank == 0) as update:
+    own_slices = sum(map(len, batches[team.rank :: team.size]))
+    plan = planned(work.method, work.source.geometry.shape, own_slices)
+    with (
+        billed(work.solver, plan, team.size),
+        progress_bar("slices", visible and team.rank == 0) as update,
+    ):
 
         def follow(step: Step) -> None:
             update(done, total, f"round {step.round}")
@@ -133,7 +140,7 @@ def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
         **scan_options,
         "kernel": work.projector.kernel,
         "method": work.method,
-        "solver": work.solver,
+        "solver": deciding(work.solver_settings),
         "seed": work.seed,
         **{f"trainer.{key}": work.trainer[key] for key in ("precision", "max_steps", "max_time")},
     }

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from qct_torch import checks
+from qct_torch.harness.billing import billed
 from qct_torch.harness.launch import OUTPUTS, Job
 from qct_torch.harness.methods import as_list
 from qct_torch.harness.metrics import SSIM_VARIANT
@@ -44,7 +45,7 @@ def run(job: Job) -> None:
     study = Study(config, Store(_store_folder(job)))
     folder = RunFolder(job.out, ("report.html", "tables.md"), config["overwrite"])
 
-    with folder.reserve():
+    with folder.reserve(), billed(study.hybrid_solver, study.hybrid_plan(chosen)):
         sections: dict[str, Section] = {}
         with progress_bar("reproduce", visible=not job.parallel) as update:
             study.prepare()

@@ -11,6 +11,7 @@ from qct_torch.config import load_config
 from qct_torch.data import PEAK, Case, simulate
 from qct_torch.data.protocol import Protocol
 from qct_torch.harness import metrics
+from qct_torch.harness.billing import billed, planned
 from qct_torch.harness.evaluation import evaluate
 from qct_torch.harness.figures import run_figure, save_figure, simulation_panels
 from qct_torch.harness.launch import Job
@@ -20,6 +21,7 @@ from qct_torch.harness.progress import progress_bar
 from qct_torch.harness.simulated_scan import save_simulated_scan
 from qct_torch.harness.stacks import Grid, file_names, layer_writers, layers_of
 from qct_torch.refinement.job import Step
+from qct_torch.solvers.api import make_solver
 
 
 def run(job: Job) -> None:
@@ -28,6 +30,7 @@ def run(job: Job) -> None:
     folder = RunFolder(job.out, names, config["overwrite"])
     method = config["method"]["name"]
     beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
+    solver, _ = make_solver(config["solver"])
 
     # The logs wait aside, so that they arrive with the rest of the run or not at all.
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
@@ -35,7 +38,8 @@ def run(job: Job) -> None:
         case = simulate_case(job)
         simulation_seconds = time.perf_counter() - began
 
-        with progress_bar(method, visible=not job.parallel) as update:
+        plan = planned(config["method"], case.projector.geometry.shape)
+        with billed(solver, plan), progress_bar(method, visible=not job.parallel) as update:
 
             def follow(step: Step) -> None:
                 update(step.round, step.rounds, f"{step.values['psnr']:.2f} dB")
@@ -43,7 +47,7 @@ def run(job: Job) -> None:
             evaluation = evaluate(
                 case,
                 config["method"],
-                solver=config["solver"],
+                solver=solver,
                 seed=config["seed"],
                 trainer=config["trainer"],
                 log_dir=log_dir,

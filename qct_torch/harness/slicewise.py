@@ -17,6 +17,7 @@ from qct_torch.operators.projector import Projector
 from qct_torch.refinement.api import reconstruct
 from qct_torch.refinement.job import Step
 from qct_torch.scans import ScanSource
+from qct_torch.solvers.api import make_solver
 
 # A method may never build the whole matrix, which can be far larger than all else it needs.
 _MOST_SCORED_VIEWS = 16
@@ -39,7 +40,7 @@ class Slicewise:
         self.source = source
         self.projector = Projector(source.geometry, kernel)
         self.method = chosen_method(config)
-        self.solver = config["solver"]
+        self.solver, self.solver_settings = make_solver(config["solver"])
         self.seed = whole("seed", config["seed"], 0)
         self.trainer = config["trainer"]
         self.dtype = torch.float64 if "64" in str(self.trainer["precision"]) else torch.float32

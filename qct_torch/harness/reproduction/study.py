@@ -1,6 +1,6 @@
 """The settings that the experiments share, and the running of their cases."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +8,13 @@ from typing import Any
 from qct_torch import checks
 from qct_torch.config import load_config, names
 from qct_torch.data import Case, simulate
+from qct_torch.harness.billing import planned
 from qct_torch.harness.evaluation import evaluate
 from qct_torch.harness.methods import as_list, check_options, rehearse
 from qct_torch.harness.reproduction.published import PUBLISHED
 from qct_torch.harness.reproduction.store import Outcome, Store
 from qct_torch.solvers.api import make_solver
+from qct_torch.solvers.paid import Work, deciding
 
 METHOD = "qubo_paper"
 HYBRID = "dwave_hybrid"
@@ -74,6 +76,9 @@ class Study:
                     f"use solver={HYBRID} for its D-Wave rows"
                 )
 
+        # One instance, so that one cap covers all its cases.
+        self.hybrid_solver = make_solver(self.hybrid)[0] if self.hybrid else None
+
         self.phantom = Scan(PHANTOM, self.size)
         self.sparse_scans = [Scan(sample, self.size) for sample in PUBLISHED["stand_ins"]]
         self.announce: Callable[[str], None] = lambda note: None
@@ -81,7 +86,7 @@ class Study:
 
     def prepare(self) -> None:
         """Find mistakes before the long work, and compile kernels before anything is timed."""
-        for solver in filter(None, (self.solver, self.timing_solver, self.hybrid)):
+        for solver in (self.solver, self.timing_solver):
             make_solver(solver)
         for name in dict.fromkeys([METHOD, *self.options]):
             rehearse(self.phantom.case, self.method(name), self.solver, self.trainer)
@@ -108,6 +113,14 @@ class Study:
     def on_hybrid(self, scan: Scan) -> Runs:
         return self.qubo(scan, seeds=self.hybrid_seeds, solver=self.hybrid) if self.hybrid else []
 
+    def hybrid_plan(self, experiments: Collection[str]) -> list[Work]:
+        """The most that these experiments ask of `on_hybrid`."""
+        sizes = [self.large_size] if "large" in experiments else []
+        if "sparse_view" in experiments or "timing" in experiments:
+            sizes += [scan.size for scan in self.sparse_scans]
+        method = self.method(METHOD)
+        return [work for size in sizes for work in planned(method, (size, size), self.hybrid_seeds)]
+
     def baseline(self, scan: Scan, name: str) -> Runs:
         if name not in self.baselines:
             return []
@@ -131,7 +144,7 @@ class Study:
         settings = {
             "scan": load_config("case", "paper") | asdict(scan),
             "method": method,
-            "solver": solver,
+            "solver": solver and deciding(solver),
             "seed": seed,
             "trainer": self.trainer,
         }
@@ -141,10 +154,11 @@ class Study:
         if outcome is None:
             note = f"{method['name']}, {scan.sample}, seed {seed}"
             self.announce(note)
+            is_paid = solver is not None and solver is self.hybrid
             run = evaluate(
                 scan.case,
                 method,
-                solver=solver or "anneal",
+                solver=self.hybrid_solver if is_paid else solver or "anneal",
                 seed=seed,
                 trainer=self.trainer,
                 log_dir=self.store.folder / "logs" / key,

@@ -1,0 +1,194 @@
+"""The connection to D-Wave's Leap service: passing faults are retried, the others explained."""
+
+import logging
+import re
+import sys
+import time
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from qct_torch.checks import nonnegative, positive, whole
+
+if TYPE_CHECKING:
+    import dimod
+
+T = TypeVar("T")
+
+_LONGEST_PAUSE = 60.0
+_SET_TOKEN = (
+    "Copy the Solver API token from your Leap dashboard, then run `dwave config create` or set "
+    "DWAVE_API_TOKEN. solver=anneal needs no account."
+)
+_GO_ON = "Repeat the run to go on: finished calls are replayed free."
+
+
+class LeapError(ValueError):
+    """D-Wave's service gave no answer. The message says what to do."""
+
+
+class Leap:
+    """One of Ocean's samplers, made on first use from Ocean's own configuration."""
+
+    sampler: Any = None
+
+    def __init__(
+        self,
+        *,
+        solver_name: str | None,
+        profile: str | None,
+        config_file: str | None,
+        retries: int,
+        backoff: float,
+        timeout: float,
+    ) -> None:
+        texts = {"solver_name": solver_name, "profile": profile, "config_file": config_file}
+        for name, value in texts.items():
+            if value is not None and not (isinstance(value, str) and value):
+                raise ValueError(f"{name} must be a text or null, got {value!r}")
+        self.solver_name = solver_name
+        self.source = {"profile": profile, "config_file": config_file}
+        self.retries = whole("retries", retries, least=0)
+        self.backoff = nonnegative("backoff", backoff)
+        self.timeout = positive("timeout", timeout)
+
+    def connect(self, make_sampler: Callable[..., Any], time_limit: float = 0) -> None:
+        """`time_limit` is how long a problem is asked to run, which the time-out leaves out."""
+        self._check_token()
+        settings = {
+            "solver": self.solver_name,
+            "polling_timeout": self.timeout + time_limit,
+            # A long poll would hold up both the time-out and Ctrl-C.
+            "poll_strategy": "backoff",
+            "poll_backoff_max": 2,
+            "http_retry_total": 2,
+            # A cached status would keep a solver offline after it has come back.
+            "cache_enabled": False,
+        }
+        self.sampler = self.persist(lambda: make_sampler(**self.source, **settings))
+        self._close_client = weakref.finalize(self, self.sampler.client.close, wait=False)
+
+    def close(self) -> None:
+        if self.sampler is not None:
+            self._close_client()
+            self.sampler = None
+
+    def find(self, label: str) -> str | None:
+        """The id of the problem with this label, if the service received it."""
+        from dwave.cloud.api import Problems
+
+        with Problems.from_config(self.sampler.client.config) as problems:
+            listed = problems.list_problems(label=label)
+        return next((problem.id for problem in listed if problem.label == label), None)
+
+    def retrieve(self, problem_id: str) -> "dimod.SampleSet":
+        future = self.sampler.client.retrieve_answer(problem_id)
+        # It decodes the answer. The client would look the solver up, and miss one that changed.
+        future.solver = self.sampler.solver
+        return future.sampleset
+
+    def persist(self, attempt: Callable[[], T]) -> T:
+        """Call `attempt` until it succeeds, fails for good or has used up the retries."""
+        from dwave.cloud import exceptions
+        from requests import RequestException
+
+        faults = (
+            RequestException,
+            exceptions.PollingTimeout,
+            exceptions.CanceledFutureError,
+            exceptions.ProblemUploadError,
+        )
+        pauses = iter(range(self.retries))
+        while True:
+            try:
+                return attempt()
+            except faults as error:
+                cause = _SECRETS.hide(f"{type(error).__name__}: {error}")[:300]
+                message = self._lasting(error, cause)
+            # Raised out here, our error holds no request, whose headers would hold the token.
+            if message:
+                raise LeapError(message)
+            if (number := next(pauses, None)) is None:
+                raise LeapError(
+                    f"D-Wave's service still fails after {self.retries} retries ({cause}). "
+                    f"Check the network and the service with `dwave ping`. {_GO_ON}"
+                )
+            pause = min(self.backoff * 2**number, _LONGEST_PAUSE)
+            tell(f"{cause}; retry {number + 1} of {self.retries} in {pause:g} s")
+            time.sleep(pause)
+
+    def _lasting(self, error: Exception, cause: str) -> str | None:
+        """What to tell the user, or None for a fault that may pass."""
+        from dwave.cloud import exceptions
+
+        code = getattr(error, "error_code", None)
+        if isinstance(error, exceptions.SolverAuthenticationError) or code == 401:
+            return f"D-Wave refused the API token. {_SET_TOKEN}"
+        if isinstance(error, exceptions.SolverNotFoundError | exceptions.SolverOfflineError):
+            name = self.sampler.solver.name if self.sampler else self.solver_name
+            return (
+                f"D-Wave's solver {name or 'of this kind'} is offline, or not open to your "
+                "account. `dwave solvers --list` shows those that are online: choose one with "
+                f"solver.solver_name=, or wait. {_GO_ON}"
+            )
+        if isinstance(error, exceptions.PollingTimeout):
+            return (
+                f"D-Wave gave no answer within solver.timeout={self.timeout:g} s. The problem "
+                "stays submitted: repeat the run to wait for it again without paying twice, "
+                "or cancel it on your Leap dashboard."
+            )
+        if isinstance(error, exceptions.CanceledFutureError):
+            return f"The problem was cancelled at D-Wave. {_GO_ON}"
+        if isinstance(code, int) and 400 <= code < 500 and code not in (404, 408, 429):
+            return (
+                f"D-Wave refused the request ({cause}). Check the solver's options, and the "
+                f"time left on your Leap account. {_GO_ON}"
+            )
+        return None
+
+    def _check_token(self) -> None:
+        from dwave.cloud.config import load_config
+        from dwave.cloud.config.exceptions import ConfigFileError
+
+        for name in list(logging.root.manager.loggerDict):
+            if name.startswith("dwave.cloud"):
+                logging.getLogger(name).addFilter(_SECRETS)
+        try:
+            token, fault = load_config(**self.source).get("token"), None
+        except (ConfigFileError, ValueError) as error:
+            token, fault = None, str(error)  # its context may quote the token's line
+        if fault:
+            raise LeapError(
+                f"Cannot use Ocean's configuration: {fault}. Check solver.profile and "
+                "solver.config_file; `dwave config ls` lists the files that Ocean reads."
+            )
+        if not token:
+            raise LeapError(f"No D-Wave API token is configured. {_SET_TOKEN}")
+        if not re.fullmatch(r"[!-~]+", token):
+            raise LeapError(f"The D-Wave API token has a space or a stray character. {_SET_TOKEN}")
+        _SECRETS.tokens.add(token)
+
+
+class _Secrets(logging.Filter):
+    """Ocean's client logs its whole configuration at the debug level, token included."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tokens: set[str] = set()
+
+    def hide(self, text: str) -> str:
+        for token in self.tokens:
+            text = text.replace(token, "[hidden]")
+        return text
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        # The first records come before we know the token.
+        return "token" not in text.lower() and self.hide(text) == text
+
+
+_SECRETS = _Secrets()
+
+
+def tell(message: str) -> None:
+    print(f"D-Wave: {message}", file=sys.stderr, flush=True)
