@@ -141,3 +141,13 @@ def test_dropped_operators_leave_nothing_behind(monkeypatch, capfd):
     astra.projector.info()
     astra.matrix.info()
     assert not any(character.isdigit() for character in capfd.readouterr().out)
+
+
+@pytest.mark.parametrize("width", [5, 7, 16])
+def test_wide_fan_strips_are_the_mean_of_narrow_ones(width):
+    scan = {"shape": (64, 64), "angles": [0, 0.8], "source_distance": 128, "detector_distance": 0}
+    wide, narrow = (
+        qct.Projector(qct.FanBeam(**scan, bins=bins, bin_size=size), "strip")(torch.ones(64, 64))
+        for bins, size in ((6, width), (6 * width, 1))
+    )
+    torch.testing.assert_close(wide, narrow.view(2, 6, width).mean(2), rtol=0.01, atol=0.01)

@@ -16,6 +16,7 @@ KERNELS = ("line", "strip")
 # ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
 _PIXEL_VIEWS_PER_CHUNK = 2**21
 _SUB_BINS = 4
+_WIDEST_STRIP = 6  # pixels
 SMALLER_MATRIX = (
     "Reduce the image size (with larger pixels) or the number of views, or bin the detector. "
     "backend=astra stores no matrix, but of the solvers only solver=torch works without one."
@@ -84,12 +85,18 @@ def cpu_projector_type(geometry: Geometry, kernel: str) -> str:
 def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
     """A detector that ASTRA's CPU kernels can project onto.
 
-    ASTRA's fan-beam strip kernel knows no offset. Strips add up, so a centred detector with
-    finer bins is projected and its bins are pooled into the shifted ones.
+    ASTRA's fan-beam strip kernel knows no offset, and its matrix silently drops the entries of a
+    wide strip. Strips add up, so a centred detector with finer bins is projected, and its bins
+    are pooled into ours.
     """
-    if not (isinstance(geometry, FanBeam) and kernel == "strip" and geometry.offset):
+    if not (isinstance(geometry, FanBeam) and kernel == "strip"):
         return Rebinning(geometry, None)
-    split = 1 if float(2 * geometry.offset).is_integer() else _SUB_BINS
+    far_side = 1 + geometry.radius / geometry.source_distance
+    width = far_side * geometry.bin_size / geometry.magnification / geometry.pixel_size
+    least = 1 if float(2 * geometry.offset).is_integer() else _SUB_BINS
+    split = max(least, math.ceil(width / _WIDEST_STRIP))
+    if split == 1 and not geometry.offset:
+        return Rebinning(geometry, None)
     return rebinning(geometry, split, split, centred=True)
 
 
