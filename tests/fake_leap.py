@@ -11,6 +11,7 @@ import zlib
 from collections import defaultdict, deque
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
+from uuid import uuid4
 
 import dimod
 import numpy as np
@@ -127,7 +128,7 @@ class FakeLeap(ThreadingHTTPServer):
 
     def _upload(self, path, body):
         if not path:
-            key = f"upload-{len(self.uploads)}"
+            key = str(uuid4())
             self.uploads[key] = {}
             return {"id": key}
         parts = self.uploads[path[0]]
@@ -147,7 +148,7 @@ class FakeLeap(ThreadingHTTPServer):
         if fault == "reject":
             return 200, [{"error_code": 403, "error_msg": "Insufficient solver access time"}]
         answer = self._hybrid_answer(job) if job["type"] == "bqm" else self._qpu_answer(job)
-        key = f"problem-{len(self.requests)}"
+        key = str(uuid4())
         fate = "COMPLETED" if fault in (None, "drop_reply") else fault
         self.problems[key] = job | {"answer": answer, "fate": fate}
         if fault == "drop_reply":
