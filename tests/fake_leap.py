@@ -18,6 +18,7 @@ import numpy as np
 from dwave.cloud.testing import mocks
 from dwave.samplers import SimulatedAnnealingSampler
 from dwave.system.testing import MockDWaveSampler
+from numba import njit
 
 TOKEN = "FAKE-0f1e2d3c4b5a"
 HYBRID, QPU = "fake_hybrid", "fake_qpu"
@@ -28,21 +29,39 @@ class Dropped(Exception):
     """Close the connection without a reply."""
 
 
+@njit
+def _anneal_pairs(couplings, field, temperatures):
+    np.random.seed(0)
+    bits = np.zeros(len(field))
+    for temperature in temperatures:
+        for first in range(0, len(field), 2):
+            for flips in ((first, -1), (first + 1, -1), (first, first + 1)):
+                one, other = flips
+                rise = (1 - 2 * bits[one]) * field[one]
+                if other >= 0:
+                    joint = (1 - 2 * bits[one]) * couplings[one, other]
+                    rise += (1 - 2 * bits[other]) * (field[other] + joint)
+                if rise < temperature * np.random.exponential():
+                    for index in flips:
+                        if index >= 0:
+                            field += (1 - 2 * bits[index]) * couplings[index]
+                            bits[index] = 1 - bits[index]
+    return bits
+
+
 class Annealer:
-    """neal without its own choice of temperatures, which is a slow Python loop."""
+    """Metropolis on the explicit model, flipping a pixel's two bits singly or together."""
 
     parameters = None
-    sweeps = 100
 
     def sample(self, model):
-        _, (first, second, couplings), _ = model.to_numpy_vectors()
-        strongest = np.zeros(model.num_variables)
-        for ends in (first, second):
-            np.maximum.at(strongest, ends, np.abs(couplings))
-        betas = np.array([1, 60]) / np.median(strongest)
-        return SimulatedAnnealingSampler().sample(
-            model, num_sweeps=self.sweeps, beta_range=tuple(betas), seed=0
-        )
+        count = model.num_variables
+        linear, (first, second, values), _ = model.to_numpy_vectors(range(count))
+        couplings = np.zeros((count, count))
+        couplings[first, second] = couplings[second, first] = values
+        temperatures = np.median(np.abs(couplings).max(1)) * np.geomspace(1, 0.003, 400)
+        bits = _anneal_pairs(couplings, linear.copy(), temperatures)
+        return dimod.SampleSet.from_samples_bqm((bits.astype(np.int8), range(count)), model)
 
 
 class FakeLeap(ThreadingHTTPServer):

@@ -62,7 +62,7 @@ def test_a_split_reconstruction_is_as_good_as_a_whole_one():
         qct.reconstruct(case.sinogram, case.projector, "qubo_paper", solver, rounds=15)
         for solver in solvers
     )
-    assert split.history[0]["calls"] == 6 * 5
+    assert split.history[0]["calls"] == 8 * 5
     assert psnr(split.image, case.truth) > psnr(whole.image, case.truth) - 1
     assert psnr(whole.image, case.truth) - 1 > psnr(whole.start, case.truth)
 

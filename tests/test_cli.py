@@ -148,5 +148,19 @@ def test_help_imports_nothing_heavy(command):
     line = [sys.executable, "-X", "importtime", "-m", "qct_torch", *command, "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
     imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
-    assert "simulate" in done.stdout
+    assert (command or ["simulate"])[0] in done.stdout
     assert not imported & {"torch", "numpy", "hydra"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "solver"),
+    [
+        ([], "anneal"),
+        (["trainer.accelerator=cuda", "solver.steps=9"], "torch"),
+        (["backend=astra"], "torch"),
+        (["trainer.accelerator=cuda", "solver=neal"], "neal"),
+    ],
+)
+def test_the_default_solver_follows_the_device(overrides, solver, capsys):
+    assert main(["simulate", *overrides, "--cfg", "job"]) == 0
+    assert yaml.safe_load(capsys.readouterr().out)["solver"]["name"] == solver

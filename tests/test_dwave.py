@@ -86,7 +86,6 @@ def journal_files():
 
 def test_the_hybrid_solver_matches_the_local_one_through_passing_faults(leap, said):
     case = simulate("abdomen", "paper", size=12, views=5)
-    leap.annealer.sweeps = 2000
     leap.faults["solvers"] += [503]
     leap.faults["submit"] += [None, "drop", None, 429, 503, None, "FAILED", None, "drop_reply"]
     leap.faults["poll"] += [503, None, 429, None, "drop", "drop", "drop"]
@@ -142,7 +141,7 @@ def test_a_killed_command_submits_no_round_again(leap, said):
 
 @pytest.mark.parametrize("name", ["dwave_hybrid", "dwave_qpu"])
 def test_endless_pending_times_out_and_the_rerun_waits_for_the_same_problem(name, leap, case):
-    options = {"max_variables": 8, "reads": 5} if name == "dwave_qpu" else {}
+    options = {"max_variables": 8, "reads": 5, "passes": 1} if name == "dwave_qpu" else {}
     problem = qct.build_qubo(case.sinogram, case.projector, start_iterations=20)
     leap.faults["submit"] += ["PENDING"]
     with pytest.raises(LeapError, match=r"no answer within solver.timeout=0.2 s"):
@@ -276,7 +275,7 @@ def test_the_hybrid_solvers_own_limits_hold(leap, case, monkeypatch):
     monkeypatch.setattr("dwave.system.LeapHybridSampler._INTEGER_BQM_SIZE_THRESHOLD", 10)
     refusal("takes 3 to 3600 s", case, kind=ValueError, time_limit=1)
     leap.solvers[HYBRID]["properties"]["maximum_number_of_biases"] = 1300  # 50 variables
-    (row,) = run(case, 1).history
+    (row,) = run(case, 1, passes=1).history
     sizes = [job["variables"] for job in leap.problems.values()]
     assert max(sizes) <= 50 < sum(sizes) == row["variables"]
     assert (row["calls"], row["run_time"]) == (len(sizes), 3 * len(sizes))
@@ -334,7 +333,7 @@ def test_reproduce_fills_the_timing_table_under_one_cap(leap, said):
 
 
 def test_the_qpu_solves_rounds_in_blocks_of_its_largest_clique(leap, case, said):
-    result = run(case, 3, "dwave_qpu", reads=10)
+    result = run(case, 3, "dwave_qpu", reads=10, passes=2)
     local = qct.reconstruct(
         case.sinogram, case.projector, "qubo_paper", rounds=3, start_iterations=20
     )
@@ -367,3 +366,13 @@ def test_what_the_chip_cannot_do_is_refused_before_any_submission(leap, case):
     assert "fully connected variables" in message and "dwave_hybrid" in message
     refusal("reads must be from 1 to 10000", case, reads=10**5, **options)
     assert not leap.problems
+
+
+@pytest.mark.parametrize("sample", ["shepp_logan", "spine", "head"])
+def test_the_hybrid_solver_matches_the_local_one_on_the_other_samples(leap, sample):
+    case = simulate(sample, "paper", size=12, views=5)
+    remote, local = (
+        qct.reconstruct(case.sinogram, case.projector, "qubo_paper", solver, rounds=20)
+        for solver in ("dwave_hybrid", "anneal")
+    )
+    assert psnr(remote.image, case) > psnr(local.image, case) - 1

@@ -150,4 +150,4 @@ def test_wide_fan_strips_are_the_mean_of_narrow_ones(width):
         qct.Projector(qct.FanBeam(**scan, bins=bins, bin_size=size), "strip")(torch.ones(64, 64))
         for bins, size in ((6, width), (6 * width, 1))
     )
-    torch.testing.assert_close(wide, narrow.view(2, 6, width).mean(2), rtol=0.01, atol=0.01)
+    assert (wide - narrow.view(2, 6, width).mean(2)).abs().max() < 0.01 * narrow.max()

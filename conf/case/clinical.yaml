@@ -3,6 +3,7 @@
 size: 128
 beam: fan
 kernel: strip
+backend: matrix
 fine_grid: true
 photons: null
 max_attenuation: 4.0

@@ -4,4 +4,4 @@ name: neal
 reads: 5
 sweeps: 10000
 max_variables: null  # a larger round is solved in blocks of pixels
-passes: 6  # over all blocks in a round; method=qubo needs and takes only one
+passes: 8  # over all blocks in a round; method=qubo needs and takes only one

@@ -18,6 +18,7 @@ class Protocol:
     size: int | list[int] | None
     beam: str
     kernel: str
+    backend: str
     fine_grid: bool
     photons: float | None
     max_attenuation: float

@@ -51,11 +51,11 @@ def simulate(
     fine_shape = (shape[0] * factor, shape[1] * factor)
     scanned = _grey_levels(original, fine_shape, antialias=protocol.fine_grid)
     truth = functional.avg_pool2d(scanned[None], factor)[0]
-    projector = Projector(geometry, protocol.kernel)
+    projector = Projector(geometry, protocol.kernel, protocol.backend)
     scanner = projector
     if factor > 1:
         fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
-        scanner = Projector(fine, protocol.kernel)
+        scanner = projector.with_geometry(fine)
 
     sinogram, weights = scanner(scanned), None
     if protocol.photons is not None:

@@ -14,7 +14,8 @@ def planned(method: Mapping[str, Any], shape: Sequence[int], slices: int = 1) ->
     if not method["_target_"].startswith("qct_torch.refinement."):
         return []
     # Methods without a `bits` option use at most two.
-    return [Work(slices, method["rounds"], prod(shape), method.get("bits", 2))]
+    warm = method["_target_"].endswith(".adaptive.qubo")
+    return [Work(slices, method["rounds"], prod(shape), method.get("bits", 2), warm)]
 
 
 @contextmanager

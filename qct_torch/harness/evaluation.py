@@ -40,7 +40,7 @@ def evaluate(
     case: Case,
     method: str | Mapping[str, Any],
     *,
-    solver: Any = "anneal",
+    solver: Any = None,
     seed: int = 0,
     trainer: Mapping[str, Any] | None = None,
     log_dir: LogDir = None,

@@ -156,6 +156,7 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
 
     A section that is empty in the config takes any key, and the command checks those itself.
     """
+    overrides = [*_suited_solver(overrides), *overrides]
     keys = [item.partition("=")[0] for item in overrides]
     groups = hydra.list_all_config_groups()
     for key, item in zip(keys, overrides, strict=True):
@@ -180,6 +181,17 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
             raise ValueError(_unknown_option(key, known))
         checked.append(item)
     return checked
+
+
+def _suited_solver(overrides: list[str]) -> list[str]:
+    """As in Python, a GPU or a matrix-free projector makes solver=torch the default."""
+    given = dict(item.partition("=")[::2] for item in overrides)
+    accelerator = given.get("trainer.accelerator", "cpu")
+    on_cpu = accelerator == "cpu"
+    if accelerator == "auto":
+        on_cpu = not import_module("torch").accelerator.is_available()
+    suits_annealer = on_cpu and given.get("backend", "matrix") == "matrix"
+    return [] if suits_annealer or "solver" in given else ["solver=torch"]
 
 
 def _unknown_option(key: str, known: list[str]) -> str:

@@ -139,6 +139,7 @@ def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
         "input files": [(name, status.st_size, status.st_mtime_ns) for name, status in statuses],
         **scan_options,
         "kernel": work.projector.kernel,
+        "backend": work.projector.backend,
         "method": work.method,
         "solver": deciding(work.solver_settings),
         "seed": work.seed,

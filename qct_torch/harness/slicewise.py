@@ -38,7 +38,7 @@ class Slicewise:
 
     def __init__(self, source: ScanSource, kernel: str, config: Mapping[str, Any]) -> None:
         self.source = source
-        self.projector = Projector(source.geometry, kernel)
+        self.projector = Projector(source.geometry, kernel, config["backend"])
         self.method = chosen_method(config)
         self.solver, self.solver_settings = make_solver(config["solver"])
         self.seed = whole("seed", config["seed"], 0)
@@ -88,7 +88,7 @@ class Slicewise:
 
     @cached_property
     def _scorer(self) -> Projector:
-        return Projector(self.source.geometry.with_views(self.scored_views), self.projector.kernel)
+        return self.projector.with_geometry(self.source.geometry.with_views(self.scored_views))
 
     def _relative_residuals(self, images: Tensor, sinogram: Tensor, weights: Tensor) -> list[float]:
         measured, weights = (rays[:, self.scored_views].double() for rays in (sinogram, weights))

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 Lowest = Callable[["dimod.BinaryQuadraticModel"], np.ndarray]
 
-# Successive over-relaxation, which saves about half of the passes.
-_OVERSHOOT = 1.4
+# Successive over-relaxation, which saves passes.
+_OVERSHOOT = 1.6
 
 
 def block_sizes(encoding: Encoding, max_variables: int | None) -> list[int]:
@@ -81,7 +81,7 @@ class BlockDescent:
         return [np.sort(parts[index]) for index in random.permutation(count)]
 
     def improve(self, block: np.ndarray, lowest: Lowest, overshoot: float = 1) -> None:
-        """Take the bits that `lowest` finds for the block's model, unless they are worse.
+        """Take the levels that `lowest` finds for the block's model, where they are better.
 
         The model's lowest point lies `overshoot` times as far away as the block's own.
         """
@@ -99,10 +99,25 @@ class BlockDescent:
         chosen = lowest(as_bqm(quadratic[0], linear[0], 0)).reshape(len(block), -1) @ places
 
         change = step * (chosen - held)
-        if (held % 1).any() or change @ (hessian @ change - 2 * pull) < 0:
-            self.current[block] = chosen
-            self.residual -= columns @ change
-            self.prior_pull -= edges @ change
+        if not (held % 1).any():
+            change *= _worth_taking(change, hessian, pull)
+        self.current[block] = np.where(change == 0, held, chosen)
+        self.residual -= columns @ change
+        self.prior_pull -= edges @ change
+
+
+def _worth_taking(change: np.ndarray, hessian: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Which pixels' changes to keep. A noisy sampler gets some right and others wrong."""
+    taken = np.ones(len(change), bool)
+    slope, own = hessian @ change - pull, hessian.diagonal() * change**2
+    for _ in change:
+        sign = np.where(taken, -1, 1)
+        rise = own + 2 * sign * change * slope
+        if rise[pixel := rise.argmin()] >= 0:
+            break
+        slope += sign[pixel] * change[pixel] * hessian[pixel]
+        taken[pixel] ^= True
+    return taken & ((taken * change) @ (slope - pull) < 0)
 
 
 def _flat(values: Tensor) -> np.ndarray:

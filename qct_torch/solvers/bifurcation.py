@@ -22,7 +22,7 @@ class Bifurcation(Solver):
         steps: Time steps for a problem.
         warm_steps: The same for a warm request.
         depth: The wells' last curvature, in units of a pixel's own.
-        friction: The share of its speed that a particle loses in all steps together, as e^-friction.
+        friction: Over all steps, a free particle's speed decays by exp(-friction).
     """
 
     def __init__(self, *, steps: int, warm_steps: int, depth: float, friction: float) -> None:

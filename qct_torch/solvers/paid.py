@@ -35,6 +35,7 @@ class Work(NamedTuple):
     rounds: int
     pixels: int
     bits: int
+    warm: bool
 
 
 class Reply(NamedTuple):
@@ -191,7 +192,7 @@ class PaidSolver(SamplerSolver):
             size
             for index, part in enumerate(problem.slices())
             if request.running is None or request.running[index]
-            for size in self.call_sizes(part)
+            for size in self.call_sizes(part, request.warm)
         ]
         if not sizes:
             return
@@ -204,7 +205,7 @@ class PaidSolver(SamplerSolver):
     def _most_calls(self, work: Work) -> int:
         assert self.max_variables is not None
         blocks = math.ceil(work.pixels / max(1, self.max_variables // work.bits))
-        return blocks * self.passes if blocks > 1 else 1
+        return blocks * self.passes_for(work.warm) if blocks > 1 else 1
 
     def _announce(self) -> None:
         if self._announced:

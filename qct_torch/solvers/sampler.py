@@ -35,7 +35,7 @@ class SamplerSolver(Solver):
         self,
         sampler: "dimod.Sampler",
         max_variables: int | None = None,
-        passes: int = 6,
+        passes: int = 8,
         **parameters: Any,
     ) -> None:
         self.sampler, self.parameters = sampler, parameters
@@ -57,7 +57,7 @@ class SamplerSolver(Solver):
     def call_sizes(self, part: Qubo, warm: bool = False) -> list[int]:
         """The variables in each call that one slice's problem takes."""
         sizes = block_sizes(part.encoding, self.max_variables)
-        return sizes * self._passes(warm) if len(sizes) > 1 else sizes
+        return sizes * self.passes_for(warm) if len(sizes) > 1 else sizes
 
     def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
         seeding = {"seed": seed} if "seed" in (self.sampler.parameters or {}) else {}
@@ -79,9 +79,9 @@ class SamplerSolver(Solver):
             return part.encoding.guess[0]
         if count == 1:
             return part.encoding.to_levels(torch.from_numpy(lowest(part.to_bqm())))
-        return solve_in_blocks(part, count, self._passes(request.warm), lowest, request.seed)
+        return solve_in_blocks(part, count, self.passes_for(request.warm), lowest, request.seed)
 
-    def _passes(self, warm: bool) -> int:
+    def passes_for(self, warm: bool) -> int:
         return 1 if warm else self.passes
 
 
