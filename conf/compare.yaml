@@ -7,6 +7,7 @@ defaults:
 # Names, or mappings such as {name: sart, iterations: 50}. `all` adds the methods that train.
 methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
 converged_tv: true  # show tv_converged beside tv_pdhg
+prior: null  # a file from qct train: adds a row of qubo with it
 options: {}  # by method, as in options.qubo_paper.rounds=20
 
 seed: 0  # for the noise and every method

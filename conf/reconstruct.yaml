@@ -6,6 +6,7 @@ defaults:
   - trainer: default
 
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
+prior: null  # a file from qct train
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: matrix  # of the projector; see docs/backends.md
 batch: 16  # slices reconstructed together; 16 and 4 fill the processor's vectors

@@ -5,6 +5,8 @@ defaults:
   - solver: anneal
   - trainer: default
 
+materials: null  # a count, air included, or a list of grey levels: also writes labels
+prior: null  # a file from qct train
 beside: null  # a method, or a list, to show in the figure too
 seed: 0  # for the noise and the method
 out: null  # null: a new folder under outputs/

@@ -8,9 +8,11 @@ __version__ = "0.1.0"
 # Imported on first use, so that `qct --help` does not wait for torch.
 _HOMES = {
     "FanBeam": "geometry",
+    "LearnedPrior": "refinement.network",
     "ParallelBeam": "geometry",
     "Projector": "operators.projector",
     "Qubo": "qubo.problem",
+    "QuboLayer": "refinement.layer",
     "Reconstruction": "refinement.result",
     "Scan": "scans.scan",
     "build_qubo": "refinement.api",
@@ -22,9 +24,11 @@ _HOMES = {
 }
 __all__ = [
     "FanBeam",
+    "LearnedPrior",
     "ParallelBeam",
     "Projector",
     "Qubo",
+    "QuboLayer",
     "Reconstruction",
     "Scan",
     "build_qubo",
@@ -41,6 +45,8 @@ if TYPE_CHECKING:
     from qct_torch.operators.projector import Projector
     from qct_torch.qubo.problem import Qubo
     from qct_torch.refinement.api import build_qubo, reconstruct
+    from qct_torch.refinement.layer import QuboLayer
+    from qct_torch.refinement.network import LearnedPrior
     from qct_torch.refinement.result import Reconstruction
     from qct_torch.scans.scan import Scan
     from qct_torch.scans.source import load_scan

@@ -38,6 +38,7 @@ common keys (--cfg job shows all, with their values):
   photons=1e5           or Poisson noise, by photons per ray
   method=qubo_paper     its options follow a dot: method.rounds=20
   method.uncertainty=true  also map each pixel's uncertainty
+  prior=FILE            a learned prior from qct train
   beside=fbp            show another method in the figure
   solver=anneal|torch|neal
   solver=dwave_hybrid   or dwave_qpu: paid calls, up to solver.max_seconds
@@ -68,6 +69,7 @@ common keys (--cfg job shows all, with their values):
   materials=2                choose among a few levels, and write labels.tif
   method=fbp                 its options follow a dot: method.smoothness=2
   method.uncertainty=true    also map each pixel's uncertainty
+  prior=FILE                 a learned prior from qct train
   format=tiff|hdf5
   batch=16                   slices at a time; fewer need less memory
   trainer.devices=2          share the slices among processes
@@ -90,6 +92,7 @@ common keys (--cfg job shows all, with their values):
   methods=[fbp,qubo]         by default every method that does not train
   methods=all                with gaussian and spener, which take minutes
   options.sart.iterations=50 an option of one method
+  prior=FILE                 add qubo with a learned prior from qct train
   converged_tv=false         do not add tv_converged beside tv_pdhg
   solver=anneal seed=0
   out=DIR overwrite=true
@@ -98,6 +101,27 @@ examples:
   qct compare head
   qct compare spine views=12 arc=120 'methods=[sart,tv_pdhg,qubo]'
   qct compare 'methods=[qubo_paper,{name:qubo_paper,mask:false}]'""",
+    ),
+    "train": Command(
+        summary="learn a prior for method=qubo through the QUBO layer",
+        file_label="FOLDER",
+        default_file="phantoms",
+        details="""\
+FOLDER holds DICOM, PNG, TIFF or .npy images. Without it, random phantoms are used.
+The defaults take about a quarter of an hour on 2 cores.
+
+common keys (--cfg job shows all, with their values):
+  size=128 views=30 noise=0.002  the scan to train for, as in qct simulate
+  scans=800                      how many to simulate
+  phantom_share=0.5              with FOLDER: the share of phantoms among them
+  warm_epochs=6 epochs=2         of the network alone, then through the layer
+  out=DIR                        by default a new folder under outputs/
+  resume=true                    go on from the last finished epoch in DIR
+
+examples:
+  qct train out=prior
+  qct train "my slices" views=24 out=prior24
+  qct simulate head case=clinical prior=prior/prior.pt""",
     ),
     "reproduce": Command(
         summary="run the paper's experiments and report on its claims",

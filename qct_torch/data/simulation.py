@@ -45,27 +45,38 @@ def simulate(
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     original = load_image(image) if isinstance(image, str | os.PathLike) else as_image(image)
     shape = protocol.shape(original.shape)
-    geometry = protocol.geometry(shape, image if isinstance(image, str) else None)
+    factor = max(1, round(max(original.shape) / max(shape)))
+    scanner = Scanner(protocol, shape, factor, image if isinstance(image, str) else None)
+    return scanner.scan(original, random)
 
-    factor = max(1, round(max(original.shape) / max(shape))) if protocol.fine_grid else 1
-    fine_shape = (shape[0] * factor, shape[1] * factor)
-    scanned = _grey_levels(original, fine_shape, antialias=protocol.fine_grid)
-    truth = functional.avg_pool2d(scanned[None], factor)[0]
-    projector = Projector(geometry, protocol.kernel, protocol.backend)
-    scanner = projector
-    if factor > 1:
-        fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
-        scanner = projector.with_geometry(fine)
 
-    sinogram, weights = scanner(scanned), None
-    if protocol.photons is not None:
-        sinogram, weights = _count_photons(
-            sinogram, protocol.photons, protocol.max_attenuation, random
-        )
-    elif protocol.gaussian_noise:
-        noise = torch.from_numpy(random.standard_normal(sinogram.shape, dtype=np.float32))
-        sinogram = sinogram + protocol.gaussian_noise * sinogram.max() * noise
-    return Case(truth, sinogram, projector, weights)
+class Scanner:
+    """Scans images by one protocol, from a grid that is `factor` times finer if it asks for one."""
+
+    def __init__(
+        self, protocol: Protocol, shape: tuple[int, int], factor: int, sample: str | None = None
+    ) -> None:
+        self.protocol, self.factor = protocol, factor if protocol.fine_grid else 1
+        geometry = protocol.geometry(shape, sample)
+        self.projector = self.fine = Projector(geometry, protocol.kernel, protocol.backend)
+        if self.factor > 1:
+            fine_shape = (shape[0] * factor, shape[1] * factor)
+            fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
+            self.fine = self.projector.with_geometry(fine)
+
+    def scan(self, original: torch.Tensor, random: np.random.Generator) -> Case:
+        protocol = self.protocol
+        scanned = _grey_levels(original, self.fine.geometry.shape, antialias=protocol.fine_grid)
+        truth = functional.avg_pool2d(scanned[None], self.factor)[0]
+        sinogram, weights = self.fine(scanned), None
+        if protocol.photons is not None:
+            sinogram, weights = _count_photons(
+                sinogram, protocol.photons, protocol.max_attenuation, random
+            )
+        elif protocol.gaussian_noise:
+            noise = torch.from_numpy(random.standard_normal(sinogram.shape, dtype=np.float32))
+            sinogram = sinogram + protocol.gaussian_noise * sinogram.max() * noise
+        return Case(truth, sinogram, self.projector, weights)
 
 
 def _grey_levels(image: torch.Tensor, shape: tuple[int, int], antialias: bool) -> torch.Tensor:

@@ -5,17 +5,22 @@ from contextlib import contextmanager
 from math import prod
 from typing import Any
 
+from qct_torch.refinement.intake import poses_qubos
+from qct_torch.refinement.learned import RENEWAL_ROUNDS
+from qct_torch.refinement.network import as_prior
 from qct_torch.solvers.base import Solver
 from qct_torch.solvers.paid import PaidSolver, Work
 
 
 def planned(method: Mapping[str, Any], shape: Sequence[int], slices: int = 1) -> list[Work]:
     """The most that a method's config can ask of its solver."""
-    if not method["_target_"].startswith("qct_torch.refinement."):
+    if not poses_qubos(method):
         return []
+    warm, rounds = "smoothness" in method, method["rounds"]
+    if warm and (prior := as_prior(method["prior"])):
+        rounds += prior.renewals * RENEWAL_ROUNDS
     # Methods without a `bits` option use at most two.
-    warm = method["_target_"].endswith(".adaptive.qubo")
-    return [Work(slices, method["rounds"], prod(shape), method.get("bits", 2), warm)]
+    return [Work(slices, rounds, prod(shape), method.get("bits", 2), warm)]
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from qct_torch.harness.progress import progress_bar
 from qct_torch.harness.simulate import simulate_case
 from qct_torch.harness.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table, write_csv
 from qct_torch.refinement.job import Step
+from qct_torch.refinement.network import as_prior
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.base import Solver
 
@@ -105,6 +106,13 @@ def _labelled_methods(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if label in methods:
             raise ValueError(f"methods lists {label} twice")
         methods[label] = method
+    if config["prior"] is not None:
+        as_prior(config["prior"])  # a bad file must fail before the long work
+        methods["qubo learned"] = {
+            "name": "qubo",
+            **options.get("qubo", {}),
+            "prior": config["prior"],
+        }
     return methods
 
 

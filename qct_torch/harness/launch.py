@@ -25,7 +25,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 OUTPUTS = Path("outputs")
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
-PATH_KEYS = ("out", "angles", "geometry", "flats", "darks")
+PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
 

@@ -10,6 +10,7 @@ from qct_torch.config import load_config, names
 from qct_torch.data import Case
 from qct_torch.harness.evaluation import evaluate
 from qct_torch.refinement.job import Step
+from qct_torch.refinement.network import as_prior
 
 
 class _FirstRoundDone(Exception):
@@ -21,6 +22,18 @@ def as_list(value: Any, everything: Sequence[str]) -> list[Any]:
     if value == "all":
         return list(everything)
     return value if isinstance(value, list) else [value]
+
+
+def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A command's method, with the top-level `materials` and `prior` passed on to it."""
+    method = config["method"]
+    given = {key: config[key] for key in ("materials", "prior") if config[key] is not None}
+    if given and "materials" not in method:
+        raise ValueError(f"method={method['name']} takes no {' or '.join(given)}; use method=qubo")
+    method = load_config("method", method, **given)
+    if "materials" in method:
+        as_prior(method["prior"])  # a bad file must fail before the long work
+    return method
 
 
 def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -133,7 +133,9 @@ def _finish_slices(
 
 def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
     """All that decides the slices' values. Hashing a scan's content could take hours."""
-    statuses = ((path.name, path.stat()) for path in map(Path, work.source.files))
+    prior = work.method.get("prior")
+    files: list[Any] = [*work.source.files, *([prior] if isinstance(prior, str) else [])]
+    statuses = ((path.name, path.stat()) for path in map(Path, files))
     return {
         "version": __version__,
         "input files": [(name, status.st_size, status.st_mtime_ns) for name, status in statuses],

@@ -15,7 +15,7 @@ from qct_torch.harness.billing import billed, planned
 from qct_torch.harness.evaluation import evaluate
 from qct_torch.harness.figures import run_figure, save_figure, simulation_panels
 from qct_torch.harness.launch import Job
-from qct_torch.harness.methods import as_list
+from qct_torch.harness.methods import as_list, chosen_method
 from qct_torch.harness.output import RunFolder, write_tiff
 from qct_torch.harness.progress import progress_bar
 from qct_torch.harness.simulated_scan import save_simulated_scan
@@ -28,7 +28,8 @@ def run(job: Job) -> None:
     config = job.config
     names = (*file_names("tiff"), "truth.tif", "scan.npz", "figure.png")
     folder = RunFolder(job.out, names, config["overwrite"])
-    method = config["method"]["name"]
+    chosen = chosen_method(config)
+    method = chosen["name"]
     beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
     solver, _ = make_solver(config["solver"])
 
@@ -38,7 +39,7 @@ def run(job: Job) -> None:
         case = simulate_case(job)
         simulation_seconds = time.perf_counter() - began
 
-        plan = planned(config["method"], case.projector.geometry.shape)
+        plan = planned(chosen, case.projector.geometry.shape)
         with billed(solver, plan), progress_bar(method, visible=not job.parallel) as update:
 
             def follow(step: Step) -> None:
@@ -46,7 +47,7 @@ def run(job: Job) -> None:
 
             evaluation = evaluate(
                 case,
-                config["method"],
+                chosen,
                 solver=solver,
                 seed=config["seed"],
                 trainer=config["trainer"],

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.config import load_config, options
+from qct_torch.harness.methods import chosen_method
 from qct_torch.harness.stacks import Layers, layers_of
 from qct_torch.harness.trainer import seeded
 from qct_torch.operators.projector import Projector
@@ -21,16 +21,6 @@ from qct_torch.solvers.api import make_solver
 
 # A method may never build the whole matrix, which can be far larger than all else it needs.
 _MOST_SCORED_VIEWS = 16
-
-
-def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The method's config, with the top-level `materials` passed on to it."""
-    method, materials = config["method"], config["materials"]
-    if materials is None:
-        return dict(method)
-    if "materials" not in options(method):
-        raise ValueError(f"method={method['name']} cannot choose among materials; use method=qubo")
-    return load_config("method", method, materials=materials)
 
 
 class Slicewise:

@@ -9,6 +9,8 @@ from qct_torch.qubo.encoding import Encoding, nearest
 
 
 class Intervals(Protocol):
+    x_max: float
+
     def encode(self, image: Tensor) -> Encoding: ...
 
     def update(self, encoding: Encoding, levels: Tensor) -> None: ...

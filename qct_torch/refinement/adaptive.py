@@ -1,6 +1,7 @@
 """Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,12 @@ from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets, penalty_rise
 from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.calibration import grey_range, start_image, total, unit_mean
 from qct_torch.refinement.descent import Descent, slices_last
+from qct_torch.refinement.implicit import Quadratic
 from qct_torch.refinement.job import Estimate, Job
-from qct_torch.refinement.loop import Preset
+from qct_torch.refinement.learned import LearnedPreset
+from qct_torch.refinement.loop import Preset, Stage
 from qct_torch.refinement.materials import MaterialPreset
+from qct_torch.refinement.network import as_prior
 from qct_torch.refinement.strength import Strength
 from qct_torch.refinement.uncertainty import sampled_spread
 
@@ -30,6 +34,8 @@ _LEAST_STEP = 1e-7
 _PERIOD = 5
 _SETTLED_NOISE = 0.06
 _SETTLED_BY_SIDE = 5e-7
+# Exact data would leave the gradient's system singular.
+_LEAST_DUE = 0.01
 # Arrays alive at the peak of a round, beside four copies of the prior's edges.
 _WORKING_IMAGES = 30
 _WORKING_SINOGRAMS = 25
@@ -45,6 +51,7 @@ class Settings:
     tolerance: float
     uncertainty: bool
     materials: Any
+    prior: Any
     momentum: float
     guard: bool
     grow: float
@@ -68,7 +75,7 @@ class Settings:
         within("radius", self.radius, 1, 5)
 
 
-class AdaptivePreset(Preset):
+class AdaptivePreset(Preset, Stage):
     """Minimises misfit + strength * non-local TV. docs/default-method.md explains each part."""
 
     running: Tensor
@@ -78,11 +85,11 @@ class AdaptivePreset(Preset):
     def __init__(self, job: Job, settings: Settings) -> None:
         self.settings, self.rounds, self.seed = settings, settings.rounds, job.seed
         weights = slices_last(unit_mean(job.weights))
-        sinogram = slices_last(job.sinogram * (weights > 0))
+        self.sinogram = sinogram = slices_last(job.sinogram * (weights > 0))
         self.data = DataTerm(job.projector, weights)
         own_start = start_image(sinogram, job.projector, weights)
         grey = grey_range(own_start)
-        self.running = (grey > 0).flatten() | (job.start is not None)
+        self.running = self.has_signal = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
         self.start = slices_last(own_start if job.start is None else job.start.clamp(min=0))
         self.image = self.checked = self.start
@@ -95,8 +102,11 @@ class AdaptivePreset(Preset):
         self.strength.update(self.descent.residual)
         self._renew_prior()
 
+    def stages(self) -> Iterator[Stage]:
+        yield self
+
     def pose(self) -> Qubo:
-        return self.descent.pose(*self._quadratic())
+        return self.descent.pose(*self.round_prior())
 
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
         image, strength = problem.encoding.image(levels), self.strength
@@ -122,18 +132,27 @@ class AdaptivePreset(Preset):
             "noise": strength.noise.flatten(),
         }
 
-    def estimate(self) -> Estimate:
-        spread = None
-        if self.settings.uncertainty:
-            graph, scale = self._quadratic()
-            spread = sampled_spread(
-                self.data, graph, scale, self.image, self.strength.working_noise, self.seed
-            )
-        return Estimate(self.image, self.start, spread)
-
-    def _quadratic(self) -> tuple[Graph, Tensor]:
+    def round_prior(self) -> tuple[Graph, Tensor]:
         graph = self.prior.graph(self.roughness, self.strength.knee)
         return graph, self.settings.smoothness * self.strength.prior_scale
+
+    def quadratic(self, weights: Tensor) -> Quadratic:
+        graph, scale = self.round_prior()
+        # Once the surplus has settled, it is as if the prior had only its due strength.
+        scale = scale * self.strength.due.clamp(min=_LEAST_DUE) if self.settings.feedback else scale
+        data = DataTerm(self.data.projector, unit_mean(weights))
+        return Quadratic(data, graph, scale, self.image > 0)
+
+    def estimate(self) -> Estimate:
+        return self.estimate_of(self)
+
+    def estimate_of(self, last: Any) -> Estimate:
+        """The result when `last` is the last stage."""
+        spread = None
+        if self.settings.uncertainty:
+            (graph, scale), noise = last.round_prior(), self.strength.working_noise
+            spread = sampled_spread(self.data, graph, scale, last.image, noise, self.seed)
+        return Estimate(last.image, self.start, spread)
 
     def _advance(self, unfitted: Tensor) -> None:
         self.strength.update(unfitted, self.running[:, None, None])
@@ -163,13 +182,18 @@ class AdaptivePreset(Preset):
 
 def qubo(job: Job, **options: Any) -> Preset:
     settings = Settings(**options)
-    if settings.materials is not None and settings.uncertainty:
-        raise ValueError("There is no uncertainty map with materials; choose one of the two")
+    prior = as_prior(settings.prior)
+    if settings.materials is not None and (settings.uncertainty or prior):
+        raise ValueError("materials goes with neither an uncertainty map nor a learned prior")
     _require_memory(job, settings)
     with torch.no_grad():
-        if settings.materials is None:
-            return AdaptivePreset(job, settings)
-        return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)
+        if settings.materials is not None:
+            return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)
+        preset = AdaptivePreset(job, settings)
+    if prior is None:
+        return preset
+    is_ours = prior is not settings.prior
+    return LearnedPreset(preset, prior.to(job.sinogram.device) if is_ours else prior)
 
 
 def _require_memory(job: Job, settings: Settings) -> None:

@@ -1,24 +1,22 @@
 """The Python entry points: reconstruct a sinogram, or pose one round's QUBO."""
 
+import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from itertools import zip_longest
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qct_torch import config
-from qct_torch.checks import whole
-from qct_torch.operators.lanes import WIDEST
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked
 from qct_torch.qubo.problem import Qubo
-from qct_torch.refinement.job import Estimate, Job, Step
+from qct_torch.refinement.intake import checked_job, groups, qubo_method
+from qct_torch.refinement.job import Estimate, Step
 from qct_torch.refinement.loop import Preset, refine
 from qct_torch.refinement.result import Reconstruction
-from qct_torch.solvers.api import default_solver, make_solver
 
 
 def reconstruct(
@@ -54,19 +52,21 @@ def reconstruct(
     began = time.perf_counter()
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
-    batch, whole_job = _job(y, A, weights, start, solver, seed)
+    batch, whole_job = checked_job(y, A, weights, start, solver, seed)
     solver_settings = whole_job.solver.settings
     estimates, histories = [], []
-    for job in _groups(replace(whole_job, callback=callback, trainer=trainer or {})):
+    for job in groups(replace(whole_job, callback=callback, trainer=trainer or {})):
         outcome = run(job)
         if isinstance(outcome, Preset):
             with torch.no_grad():
-                outcome = refine(outcome, job)
+                for _ in refine(outcome, job):
+                    pass
+                outcome = outcome.estimate()
         estimates.append(outcome if isinstance(outcome, Estimate) else Estimate(outcome))
         histories += job.histories
     settings = {
         "method": chosen.get("name", chosen["_target_"]),
-        **config.options(chosen),
+        **{key: _described(value) for key, value in config.options(chosen).items()},
         "solver": solver_settings.get("name"),
         "solver_options": config.options(solver_settings),
         "seed": whole_job.seed,
@@ -90,55 +90,18 @@ def build_qubo(
     **options: Any,
 ) -> Qubo:
     """The QUBO of a method's first round around `image`, or around its own start image."""
-    chosen = config.load_config("method", method, **options)
-    if not chosen["_target_"].startswith(__package__):
-        valid = ", ".join(name for name in config.names("method") if name.startswith("qubo"))
-        raise ValueError(f"{chosen.get('name')} poses no QUBO. Valid: {valid}")
-    batch, job = _job(y, A, weights, image, None, 0)
-    return replace(config.bind(chosen)(job).pose(), batch_shape=batch)
+    run = config.bind(qubo_method(method, **options))
+    batch, job = checked_job(y, A, weights, image, None, 0)
+    return replace(next(run(job).stages()).pose(), batch_shape=batch)
 
 
-def _job(
-    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any
-) -> tuple[tuple[int, ...], Job]:
-    """Check the inputs and flatten their batch axes."""
-    if not isinstance(projector, Projector):
-        raise ValueError(
-            f"A must be a Projector, got a {type(projector).__name__}. "
-            "The sinogram comes first: reconstruct(y, Projector(geometry))."
-        )
-    geometry = projector.geometry
-    sinogram = checked("sinogram", y, geometry.sinogram_shape, SINOGRAM_AXES)
-    batch = tuple(sinogram.shape[:-2])
-
-    def per_slice(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]) -> Tensor:
-        tensor = checked(name, values, shape, axes).to(sinogram)
-        try:
-            return tensor.expand(*batch, *shape).reshape(-1, *shape)
-        except RuntimeError:
-            raise ValueError(
-                f"The {name} has batch axes {tuple(tensor.shape[:-2])}, the sinogram {batch}"
-            ) from None
-
-    if weights is None:
-        weights = sinogram.new_ones(geometry.sinogram_shape)
-    weights = per_slice("array of weights", weights, geometry.sinogram_shape, SINOGRAM_AXES)
-    if (weights < 0).any() or not (weights > 0).flatten(1).any(1).all():
-        raise ValueError("Ray weights must not be negative, nor all zero in a slice")
-    if start is not None:
-        start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
-    flat = sinogram.reshape(-1, *geometry.sinogram_shape)
-    solver, _ = make_solver(default_solver(flat, projector) if solver is None else solver)
-    return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
-
-
-def _groups(job: Job) -> Iterator[Job]:
-    """On the CPU, as many slices at a time as fill a vector, which also bounds the memory."""
-    size = WIDEST if job.sinogram.is_cpu else len(job.sinogram)
-    for first in range(0, len(job.sinogram), size):
-        part = slice(first, first + size)
-        start = None if job.start is None else job.start[part]
-        yield replace(job, sinogram=job.sinogram[part], weights=job.weights[part], start=start)
+def _described(value: Any) -> Any:
+    """An option's value as it can stand in JSON."""
+    if isinstance(value, nn.Module):
+        return type(value).__name__
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _join(estimates: list[Estimate], batch: tuple[int, ...]) -> dict[str, Any]:

@@ -28,13 +28,17 @@ def unit_mean(weights: Tensor) -> Tensor:
     return weights / (total(weights) / total((weights > 0).to(weights)))
 
 
-def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
-    """A blurred filtered backprojection through the system matrix, scaled to fit the data."""
+def filtered_backprojection(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
+    """Through the system matrix, so that it needs nothing but the projector."""
     geometry, filled = projector.geometry, bridged(sinogram, weights > 0)
     filtered = torch.cat([ramp_filtered(part, geometry)[0] for part in filled.split(1)])
     seen = projector.backproject(torch.ones_like(sinogram[:1]))
-    image = projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
-    image = blurred(image, _START_BLUR).clamp(min=0)
+    return projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
+
+
+def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
+    """A blurred filtered backprojection, scaled to fit the data."""
+    image = blurred(filtered_backprojection(sinogram, projector, weights), _START_BLUR).clamp(min=0)
     rays = projector.project(image).double()
     fit = total(weights * rays * sinogram) / total(weights * rays * rays)
     return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)

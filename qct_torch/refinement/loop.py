@@ -2,18 +2,21 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qct_torch.qubo.problem import Qubo
+from qct_torch.refinement.implicit import Quadratic
 from qct_torch.refinement.job import Estimate, Job
 from qct_torch.solvers.base import SEEDS, Request
 
 
-class Preset(ABC):
-    """A QUBO method: how it poses each round, and what it makes of the answer.
+class Stage(ABC):
+    """Rounds of one kind: how each is posed, and what is made of the answer.
 
     Attributes:
         running: Which slices need another round; None if all take every round.
@@ -21,7 +24,6 @@ class Preset(ABC):
     """
 
     rounds: int
-    start: Tensor
     image: Tensor
     running: Tensor | None = None
     warm = False
@@ -34,25 +36,51 @@ class Preset(ABC):
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
         """Move on from the solver's choice. Returns the round's history, by slice."""
 
+    def quadratic(self, weights: Tensor) -> Quadratic:
+        """What the image minimises now, as a differentiable function of the ray weights."""
+        raise ValueError("A choice among materials has no gradient")
+
+
+class Preset(ABC):
+    """A QUBO method: a series of stages, of at most `rounds` rounds in all."""
+
+    rounds: int
+
+    @abstractmethod
+    def stages(self) -> Iterator[Stage]:
+        """Each stage has been run by the time the next is asked for."""
+
+    @abstractmethod
     def estimate(self) -> Estimate:
-        return Estimate(self.image, self.start)
+        """The result, after the last stage."""
+
+    def shown(self, stage: Any) -> Tensor:
+        """A stage's image on the job's grid and in its unit."""
+        return stage.image
 
 
-def refine(preset: Preset, job: Job) -> Estimate:
-    seeds = np.random.default_rng(job.seed)
-    for rounds_left in range(preset.rounds, 0, -1):
-        running = preset.running
-        if running is not None and not running.any():
-            break
-        problem = preset.pose()
-        began = time.perf_counter()
-        request = Request(int(seeds.integers(SEEDS)), preset.warm, rounds_left, running)
-        solution = job.solver(problem, request)
-        seconds = [time.perf_counter() - began] * len(job.sinogram)
-        residual = solution.residual
-        if residual is None:
-            residual = problem.residual_at(solution.levels)
-        values = preset.accept(problem, solution.levels, residual)
-        values |= {"solver_seconds": seconds, **solution.details}
-        job.report(preset.image, preset.rounds, running, **values)
-    return preset.estimate()
+def refine(preset: Preset, job: Job) -> Iterator[Stage]:
+    """Run the stages, and yield each as it ends."""
+    random, rounds_left = np.random.default_rng(job.seed), preset.rounds
+    for stage in preset.stages():
+        # Drawn ahead, so that a slice's seeds do not depend on when the other slices stop.
+        for done, seed in enumerate(random.integers(SEEDS, size=stage.rounds).tolist()):
+            if stage.running is not None and not stage.running.any():
+                break
+            _round(preset, stage, job, Request(seed, stage.warm, rounds_left - done, stage.running))
+        rounds_left -= stage.rounds
+        yield stage
+
+
+@torch.no_grad()
+def _round(preset: Preset, stage: Stage, job: Job, request: Request) -> None:
+    problem = stage.pose()
+    began = time.perf_counter()
+    solution = job.solver(problem, request)
+    seconds = [time.perf_counter() - began] * len(job.sinogram)
+    residual = solution.residual
+    if residual is None:
+        residual = problem.residual_at(solution.levels)
+    values = stage.accept(problem, solution.levels, residual)
+    values |= {"solver_seconds": seconds, **solution.details}
+    job.report(preset.shown(stage), preset.rounds, request.running, **values)

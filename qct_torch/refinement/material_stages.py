@@ -13,7 +13,7 @@ from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets
 from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.calibration import noise_level, total
 from qct_torch.refinement.descent import Descent, slices_last
-from qct_torch.refinement.loop import Preset
+from qct_torch.refinement.loop import Stage
 from qct_torch.refinement.palette import Palette
 from qct_torch.refinement.pyramid import Tier
 
@@ -34,7 +34,7 @@ _NO_KNEE = 1e3
 _LEAST_HOLD = 0.01
 
 
-class Stage(Preset):
+class GridStage(Stage):
     """Rounds on one grid, under total variation."""
 
     warm = True
@@ -64,7 +64,7 @@ class Stage(Preset):
         }
 
 
-class Relaxation(Stage):
+class Relaxation(GridStage):
     """2-bit rounds in which wells at the levels deepen, from `depths[0]` to `depths[1]`.
 
     Without `depths` there are no wells and no ceiling, and the palette stays as it is.
@@ -124,7 +124,7 @@ class Relaxation(Stage):
         return force - self.border, hold
 
 
-class Choice(Stage):
+class Choice(GridStage):
     """1-bit rounds: each pixel on a boundary picks one of two neighbouring materials."""
 
     def __init__(self, *stage: Any) -> None:

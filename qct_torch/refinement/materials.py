@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.calibration import grey_range, start_image
 from qct_torch.refinement.job import Estimate, Job
 from qct_torch.refinement.loop import Preset
-from qct_torch.refinement.material_stages import Choice, Relaxation, Stage
+from qct_torch.refinement.material_stages import Choice, GridStage, Relaxation
 from qct_torch.refinement.palette import Palette, checked_materials, clustered_levels
 from qct_torch.refinement.pyramid import resampled, tiers
 
@@ -27,8 +26,6 @@ _FINER_DEPTHS = (0.3, 0.3)
 class MaterialPreset(Preset):
     """Runs its stages one after another, from a coarse grid to the job's own."""
 
-    warm = True
-
     def __init__(self, job: Job, materials: Any, rounds: int, smoothness: float) -> None:
         self.materials, self.rounds = checked_materials(materials), rounds
         self.smoothness, self.tiers = smoothness, tiers(job)
@@ -37,32 +34,16 @@ class MaterialPreset(Preset):
             first = start_image(coarse.sinogram, coarse.data.projector, coarse.data.weights)
         else:
             first = resampled(job.start.clamp(min=0), self.geometry, coarse.geometry)
-        self.start = self.image = resampled(first, coarse.geometry, self.geometry)
-        self.stages = self._stages(first)
-        self.rounds_left = 0
-        self._advance()
+        self.first, self.start = first, resampled(first, coarse.geometry, self.geometry)
 
-    def pose(self) -> Qubo:
-        return self.stage.pose()
-
-    def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
-        stage = self.stage
-        row = stage.accept(problem, levels, residual)
-        image = stage.palette.unscaled(stage.image)
-        self.image = resampled(image, stage.tier.geometry, self.geometry)
-        self.rounds_left -= 1
-        self._advance()
-        return row
+    def shown(self, stage: GridStage) -> Tensor:
+        return resampled(stage.palette.unscaled(stage.image), stage.tier.geometry, self.geometry)
 
     def estimate(self) -> Estimate:
-        assert isinstance(self.stage, Choice)
-        return Estimate(self.stage.attenuation(), self.start, labels=self.stage.labels.byte())
+        return Estimate(self.choice.attenuation(), self.start, labels=self.choice.labels.byte())
 
-    def _advance(self) -> None:
-        while not self.rounds_left and (stage := next(self.stages, None)):
-            self.stage, self.rounds_left = stage, stage.rounds
-
-    def _stages(self, image: Tensor) -> Iterator[Stage]:
+    def stages(self) -> Iterator[GridStage]:
+        image = self.first
         coarse, *finer = self.tiers
         survey = int(_SURVEY * self.rounds) if isinstance(self.materials, int) else 0
         each_finer = int(_EACH_FINER_GRID * self.rounds)
@@ -89,4 +70,5 @@ class MaterialPreset(Preset):
             start = resampled(stage.image, stage.tier.geometry, tier.geometry)
             setting = (tier, stage.palette, start, each_finer, self.smoothness)
             yield (stage := Relaxation(*setting, depths=_FINER_DEPTHS))
-        yield Choice(stage.tier, stage.palette, stage.image, choice, self.smoothness)
+        self.choice = Choice(stage.tier, stage.palette, stage.image, choice, self.smoothness)
+        yield self.choice

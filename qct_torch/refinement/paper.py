@@ -1,7 +1,7 @@
 """Algorithm 1 of Wang et al., and the fixed global encoding it is compared with."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,16 @@ from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.graph import FOUR_NEIGHBOURS, edge_preserving
 from qct_torch.qubo.intervals import BoundaryHitIntervals, FixedIntervals, Intervals
 from qct_torch.qubo.problem import Qubo
-from qct_torch.refinement.job import Job
-from qct_torch.refinement.loop import Preset
+from qct_torch.refinement.calibration import total
+from qct_torch.refinement.implicit import Quadratic
+from qct_torch.refinement.job import Estimate, Job
+from qct_torch.refinement.loop import Preset, Stage
 from qct_torch.refinement.sart import Sart
 
 _MOST_BITS = 16
 
 
-class PaperPreset(Preset):
+class PaperPreset(Preset, Stage):
     """SART start, active set, edge-preserving prior and percentile balancing."""
 
     def __init__(
@@ -49,13 +51,28 @@ class PaperPreset(Preset):
         iterations = whole("start_iterations", start_iterations)
         flag("mask", mask)
 
-        self.sinogram = job.sinogram
-        self.data = DataTerm(job.projector, job.weights)
+        self.sinogram = job.sinogram.detach()
+        self.data = DataTerm(job.projector, job.weights.detach())
         start = job.start
         if start is None:
-            start = Sart(job.sinogram, job.projector, job.weights).run(iterations)
+            start = Sart(self.sinogram, job.projector, self.data.weights).run(iterations)
         self.image = self.start = start
         self.intervals = intervals(start > 0 if mask else torch.ones_like(start, dtype=torch.bool))
+
+    def stages(self) -> Iterator[Stage]:
+        yield self
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.image, self.start)
+
+    def quadratic(self, weights: Tensor) -> Quadratic:
+        with torch.no_grad():
+            problem = self.pose()
+        if self.balance:  # which undoes any common factor of the weights
+            weights = weights * (total(weights).detach() / total(weights))
+        scale = (problem.prior_scale / problem.data_scale).to(weights)[:, None, None]
+        free = (self.image > 0) & (self.image < (1 - 1e-6) * self.intervals.x_max)
+        return Quadratic(DataTerm(self.data.projector, weights), problem.graph, scale, free)
 
     def pose(self) -> Qubo:
         encoding = self.intervals.encode(self.image)

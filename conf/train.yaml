@@ -1,0 +1,20 @@
+defaults:
+  - _self_
+  - case: clinical
+  - solver: anneal
+  - trainer: default
+
+scans: 800  # to simulate; a folder's images are turned, mirrored and zoomed to make up the number
+phantom_share: 0.5  # with a folder: this share of the training scans are phantoms all the same
+validation: 0.06  # the share of the images that is kept out of training
+warm_epochs: 6  # first the network alone learns the target image, which is quick
+epochs: 2  # then all of the prior learns through the layer
+batch: 4
+learning_rate: 1e-3
+width: 32  # the network's channels at full resolution
+renewals: 2  # how often a reconstruction asks the network for a new prior
+
+seed: 0
+out: null  # null: a new folder under outputs/
+resume: false  # go on from the last finished epoch in out
+overwrite: false
