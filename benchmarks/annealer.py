@@ -21,7 +21,7 @@ class Recorder(Solver):
     """The default annealer, keeping the problems it is given."""
 
     def __init__(self) -> None:
-        self.solver = make_solver("anneal")[0]
+        self.solver = make_solver("anneal")
         self.problems: list[qct.Qubo] = []
 
     def __call__(self, problem: qct.Qubo, request: Request) -> Solution:

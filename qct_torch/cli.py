@@ -211,8 +211,8 @@ def _split_file(command: Command, arguments: list[str]) -> tuple[str, list[str]]
     files = [
         item
         for item in arguments
-        # Path.is_file would raise on an override longer than a file name may be.
-        if os.path.isfile(item) or not re.match(r"\+{0,2}\w[\w./@]*=", item)  # noqa: PTH113
+        # Path.exists would raise on an override longer than a file name may be.
+        if os.path.exists(item) or not re.match(r"\+{0,2}\w[\w./@]*=", item)  # noqa: PTH110
     ]
     if len(files) > bool(command.file_label):
         raise ValueError(

@@ -122,7 +122,7 @@ class FakeHybrid(Solver):
     def __call__(self, problem, request):
         self.calls.append(request.seed)
         details = {"run_time": [3.0], "qpu_access_time": [0.06], "qpu_ratio": [0.02]}
-        return replace(make_solver("anneal")[0](problem, request), details=details)
+        return replace(make_solver("anneal")(problem, request), details=details)
 
 
 def test_the_paid_solver_runs_once_a_case_and_only_for_its_rows(whole_run):

@@ -1,5 +1,5 @@
 # Lightning's Trainer, in which every method is evaluated and the neural ones train.
-accelerator: cpu  # or cuda, mps, auto
+accelerator: cpu  # or cuda, or auto for cuda where there is one
 devices: 1  # a count, or a list of device numbers
 num_nodes: 1
 strategy: auto

@@ -75,7 +75,8 @@ def _readable_images(folder: Path) -> list[Path]:
         hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
         # DICOM files are often named by a number with dots.
         is_candidate = path.suffix.lower() in _SUFFIXES or path.suffix[1:].isdigit()
-        if hidden or not (path.is_file() and is_candidate):
+        is_our_output = any((path.parent / name).exists() for name in ("run.json", "last.ckpt"))
+        if hidden or is_our_output or not (path.is_file() and is_candidate):
             continue
         try:
             image = read_image(path)

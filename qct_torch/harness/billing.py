@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from math import prod
 from typing import Any
 
-from qct_torch.refinement.intake import poses_qubos
+from qct_torch.refinement.intake import is_default_method, poses_qubos
 from qct_torch.refinement.learned import RENEWAL_ROUNDS
 from qct_torch.refinement.network import as_prior
 from qct_torch.solvers.base import Solver
@@ -16,7 +16,7 @@ def planned(method: Mapping[str, Any], shape: Sequence[int], slices: int = 1) ->
     """The most that a method's config can ask of its solver."""
     if not poses_qubos(method):
         return []
-    warm, rounds = "smoothness" in method, method["rounds"]
+    warm, rounds = is_default_method(method), method["rounds"]
     if warm and (prior := as_prior(method["prior"])):
         rounds += prior.renewals * RENEWAL_ROUNDS
     # Methods without a `bits` option use at most two.

@@ -33,7 +33,7 @@ _FILES = ("table.csv", "figure.png", "images.tif", "truth.tif")
 
 def run(job: Job) -> None:
     methods = _labelled_methods(job.config)
-    solver, _ = make_solver(job.config["solver"])
+    solver = make_solver(job.config["solver"])
     folder = RunFolder(job.out, _FILES, job.config["overwrite"])
 
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
@@ -95,7 +95,8 @@ def _labelled_methods(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     lacks_converged = "tv_pdhg" in chosen and "tv_converged" not in chosen
     if checks.flag("converged_tv", config["converged_tv"]) and lacks_converged:
         entries.insert(chosen.index("tv_pdhg") + 1, {"name": "tv_converged"})
-    options = check_options(config["options"], [entry["name"] for entry in entries])
+    learned = [] if config["prior"] is None else ["qubo"]
+    options = check_options(config["options"], [*(entry["name"] for entry in entries), *learned])
 
     methods = {}
     for entry in entries:
@@ -106,7 +107,7 @@ def _labelled_methods(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if label in methods:
             raise ValueError(f"methods lists {label} twice")
         methods[label] = method
-    if config["prior"] is not None:
+    if learned:
         as_prior(config["prior"])  # a bad file must fail before the long work
         methods["qubo learned"] = {
             "name": "qubo",

@@ -189,7 +189,7 @@ def _suited_solver(overrides: list[str]) -> list[str]:
     accelerator = given.get("trainer.accelerator", "cpu")
     on_cpu = accelerator == "cpu"
     if accelerator == "auto":
-        on_cpu = not import_module("torch").accelerator.is_available()
+        on_cpu = not import_module("torch").cuda.is_available()
     suits_annealer = on_cpu and given.get("backend", "matrix") == "matrix"
     return [] if suits_annealer or "solver" in given else ["solver=torch"]
 

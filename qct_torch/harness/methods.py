@@ -9,6 +9,7 @@ from qct_torch import checks
 from qct_torch.config import load_config, names
 from qct_torch.data import Case
 from qct_torch.harness.evaluation import evaluate
+from qct_torch.refinement.intake import is_default_method
 from qct_torch.refinement.job import Step
 from qct_torch.refinement.network import as_prior
 
@@ -28,12 +29,16 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
     """A command's method, with the top-level `materials` and `prior` passed on to it."""
     method = config["method"]
     given = {key: config[key] for key in ("materials", "prior") if config[key] is not None}
-    if given and "materials" not in method:
-        raise ValueError(f"method={method['name']} takes no {' or '.join(given)}; use method=qubo")
+    if not is_default_method(method):
+        if given:
+            raise ValueError(
+                f"{' and '.join(given)} can only go with method=qubo. "
+                f"The options of method={method['name']} are written method.KEY=VALUE"
+            )
+        return dict(method)
     method = load_config("method", method, **given)
-    if "materials" in method:
-        as_prior(method["prior"])  # a bad file must fail before the long work
-    return method
+    # Read once: a bad file fails before the long work, and a volume cannot mix two priors.
+    return {**method, "prior": as_prior(method["prior"])}
 
 
 def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -174,6 +174,10 @@ class PriorFitter(LightningModule):
             self.best = self.layer.prior.record()
         self.history.append({"epoch": len(self.history) + 1, "steps": self.global_step, **row})
         self._scores = {}
+        self._log(self.history[-1:])
+
+    def on_fit_start(self) -> None:
+        self._log(self.history)  # the epochs of a run that is resumed
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.best, history=self.history)
@@ -181,6 +185,12 @@ class PriorFitter(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = {key: checkpoint[key] for key in self.best}
         self.history = checkpoint["history"]
+
+    def _log(self, rows: list[dict[str, float]]) -> None:
+        for logger in self.loggers:
+            for row in rows:
+                logger.log_metrics(row, int(row["steps"]))
+            logger.save()
 
     def _note(self, **scores: Tensor) -> None:
         for key, values in scores.items():

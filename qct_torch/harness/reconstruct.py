@@ -23,6 +23,7 @@ from qct_torch.harness.stacks import file_names
 from qct_torch.harness.team import Team
 from qct_torch.harness.trainer import check_loggers
 from qct_torch.harness.volume_report import FIGURE, publish_volume
+from qct_torch.refinement.api import recorded
 from qct_torch.refinement.job import Step
 from qct_torch.scans import open_scan
 from qct_torch.solvers.paid import deciding
@@ -133,7 +134,8 @@ def _finish_slices(
 
 def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
     """All that decides the slices' values. Hashing a scan's content could take hours."""
-    prior = work.method.get("prior")
+    method = recorded(work.method)
+    prior = method.get("prior")
     files: list[Any] = [*work.source.files, *([prior] if isinstance(prior, str) else [])]
     statuses = ((path.name, path.stat()) for path in map(Path, files))
     return {
@@ -142,8 +144,8 @@ def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
         **scan_options,
         "kernel": work.projector.kernel,
         "backend": work.projector.backend,
-        "method": work.method,
-        "solver": deciding(work.solver_settings),
+        "method": method,
+        "solver": deciding(work.solver.settings),
         "seed": work.seed,
         **{f"trainer.{key}": work.trainer[key] for key in ("precision", "max_steps", "max_time")},
     }

@@ -31,7 +31,7 @@ def run(job: Job) -> None:
     chosen = chosen_method(config)
     method = chosen["name"]
     beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
-    solver, _ = make_solver(config["solver"])
+    solver = make_solver(config["solver"])
 
     # The logs wait aside, so that they arrive with the rest of the run or not at all.
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:

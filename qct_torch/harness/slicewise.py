@@ -30,7 +30,7 @@ class Slicewise:
         self.source = source
         self.projector = Projector(source.geometry, kernel, config["backend"])
         self.method = chosen_method(config)
-        self.solver, self.solver_settings = make_solver(config["solver"])
+        self.solver = make_solver(config["solver"])
         self.seed = whole("seed", config["seed"], 0)
         self.trainer = config["trainer"]
         self.dtype = torch.float64 if "64" in str(self.trainer["precision"]) else torch.float32
@@ -44,6 +44,8 @@ class Slicewise:
         scan = self.source.read(batch.start, batch.stop)
         sinogram = scan.sinogram.to(device, self.dtype)
         weights = torch.ones_like(sinogram) if scan.weights is None else scan.weights.to(sinogram)
+        if isinstance(prior := self.method.get("prior"), torch.nn.Module):
+            prior.to(device)
         sinogram, weights = _blank_dead_slices(batch, sinogram, weights)
         with seeded(self.seed):
             result = reconstruct(

@@ -22,12 +22,11 @@ from qct_torch.data.simulation import Scanner
 from qct_torch.data.training_images import Split, drawn_images, split_images
 from qct_torch.harness.figures import comparison_figure, save_figure
 from qct_torch.harness.launch import Job
-from qct_torch.harness.output import RunFolder, exclusive
+from qct_torch.harness.output import RECORD, RunFolder, exclusive
 from qct_torch.harness.prior_training import ExampleData, PriorFitter, simulated_examples
 from qct_torch.harness.progress import progress_bar
 from qct_torch.harness.trainer import (
     check_loggers,
-    make_loggers,
     open_local_trainer,
     seeded,
     trainer_options,
@@ -82,12 +81,16 @@ def run(job: Job) -> None:
         progress_bar("train", visible=not job.parallel) as update,
         open_local_trainer(
             config["trainer"],
+            job.out,
             max_epochs=warm_epochs + epochs,
             num_sanity_val_steps=0,
             reload_dataloaders_every_n_epochs=1,
         ) as trainer,
     ):
         examples = _examples(split, scanner, config, trainer, random, update)
+        # Until it is published anew, the folder must not pass for a finished run.
+        for name in (RECORD, "metrics.csv", *(() if resumed else (CHECKPOINT,))):
+            (job.out / name).unlink(missing_ok=True)
         data = ExampleData(*examples, batch, warm_epochs, seed)
         trainer.callbacks.append(_Keeper(job.out, identity, update))  # type: ignore[attr-defined]
         try:
@@ -133,7 +136,7 @@ def _checkpoint_to_resume(job: Job, identity: Mapping[str, Any], epochs: int) ->
     changed = [key for key in identity if stored.get("identity", {}).get(key) != identity[key]]
     if changed:
         raise ValueError(f"{path} was trained with other {', '.join(changed)}, so it cannot go on")
-    if len(stored["history"]) >= epochs and (job.out / "run.json").exists():
+    if len(stored["history"]) >= epochs and (job.out / RECORD).exists():
         raise ValueError(f"{job.out} has finished its epochs; raise epochs to train on")
     return path
 
@@ -204,11 +207,6 @@ def _publish(
     with torch.no_grad():
         images = {"qubo": default, "qubo learned": layer(sinogram, weights, default)}
     figure = comparison_figure("A validation image", truth, images, PEAK)
-    (job.out / "metrics.csv").unlink(missing_ok=True)  # the history holds every epoch
-    for logger in make_loggers(job.config["trainer"]["loggers"], job.out):
-        for row in fitter.history:
-            logger.log_metrics(row, int(row["steps"]))
-        logger.finalize("success")
     folder.publish(
         {PRIOR: layer.prior.save, "figure.png": partial(save_figure, figure)},
         job.config,

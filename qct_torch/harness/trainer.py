@@ -38,6 +38,10 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     for key, value in (given or {}).items():
         options[one_of("trainer option", key, options)] = value
     one_of("trainer.precision", str(options["precision"]), _PRECISIONS)
+    if options["accelerator"] == "mps":
+        raise ValueError("trainer.accelerator=mps lacks the float64 that the methods need; use cpu")
+    if options["accelerator"] == "auto":
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     whole("trainer.num_nodes", options["num_nodes"])
     flag("trainer.detect_anomaly", options["detect_anomaly"])
     if options["deterministic"] is not None:

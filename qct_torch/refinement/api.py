@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from qct_torch import config
 from qct_torch.operators.projector import Projector
@@ -16,6 +16,7 @@ from qct_torch.qubo.problem import Qubo
 from qct_torch.refinement.intake import checked_job, groups, qubo_method
 from qct_torch.refinement.job import Estimate, Step
 from qct_torch.refinement.loop import Preset, refine
+from qct_torch.refinement.network import LearnedPrior
 from qct_torch.refinement.result import Reconstruction
 
 
@@ -66,7 +67,7 @@ def reconstruct(
         histories += job.histories
     settings = {
         "method": chosen.get("name", chosen["_target_"]),
-        **{key: _described(value) for key, value in config.options(chosen).items()},
+        **recorded(config.options(chosen)),
         "solver": solver_settings.get("name"),
         "solver_options": config.options(solver_settings),
         "seed": whole_job.seed,
@@ -95,10 +96,14 @@ def build_qubo(
     return replace(next(run(job).stages()).pose(), batch_shape=batch)
 
 
-def _described(value: Any) -> Any:
-    """An option's value as it can stand in JSON."""
-    if isinstance(value, nn.Module):
-        return type(value).__name__
+def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options as they can stand in JSON."""
+    return {key: _plain(value) for key, value in options.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, LearnedPrior):
+        return value.source
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value

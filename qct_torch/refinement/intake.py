@@ -19,11 +19,17 @@ def poses_qubos(method: Mapping[str, Any]) -> bool:
     return method["_target_"].startswith(f"{__package__}.")
 
 
+def is_default_method(method: Mapping[str, Any]) -> bool:
+    """Whether it is `qubo`, the one with `smoothness`, `materials` and a learned `prior`."""
+    return method["_target_"].startswith(f"{__package__}.adaptive.")
+
+
 def qubo_method(method: str | Mapping[str, Any], **options: Any) -> dict[str, Any]:
     """The config of a method that has to be a QUBO method."""
     chosen = config.load_config("method", method, **options)
     if not poses_qubos(chosen):
-        valid = ", ".join(name for name in config.names("method") if name.startswith("qubo"))
+        configs = (config.load_config("method", name) for name in config.names("method"))
+        valid = ", ".join(other["name"] for other in configs if poses_qubos(other))
         raise ValueError(f"{chosen.get('name')} poses no QUBO. Valid: {valid}")
     return chosen
 
@@ -62,7 +68,7 @@ def checked_job(
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     flat = sinogram.reshape(-1, *geometry.sinogram_shape)
-    solver, _ = make_solver(default_solver(flat, projector) if solver is None else solver)
+    solver = make_solver(default_solver(flat, projector) if solver is None else solver)
     return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
 
 

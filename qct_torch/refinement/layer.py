@@ -7,10 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch import config
-from qct_torch.checks import positive, whole
+from qct_torch.checks import nonnegative, positive, whole
 from qct_torch.operators.projector import Projector
+from qct_torch.refinement.adaptive import Settings
 from qct_torch.refinement.implicit import Accuracy, with_gradient
-from qct_torch.refinement.intake import checked_job, checked_projector, groups, qubo_method
+from qct_torch.refinement.intake import (
+    checked_job,
+    checked_projector,
+    groups,
+    is_default_method,
+    qubo_method,
+)
 from qct_torch.refinement.job import Job
 from qct_torch.refinement.loop import refine
 from qct_torch.refinement.network import as_prior
@@ -50,13 +57,16 @@ class QuboLayer(nn.Module):
         self.method = qubo_method(method, **options)
         if self.method.get("materials") is not None or self.method.get("uncertainty"):
             raise ValueError("A layer takes neither materials nor uncertainty; use reconstruct")
-        self.solver = None if solver is None else make_solver(solver)[0]
+        self.solver = None if solver is None else make_solver(solver)
         self.accuracy = Accuracy(
             whole("cg_iterations", cg_iterations), positive("cg_tolerance", cg_tolerance)
         )
         self.log_strength = nn.Parameter(torch.zeros(()))
-        self._strength_key = "smoothness" if "smoothness" in self.method else "lambda_prior"
-        self.prior = as_prior(self.method.pop("prior")) if "smoothness" in self.method else None
+        self._strength_key, self.prior = "lambda_prior", None
+        if is_default_method(self.method):
+            Settings(**config.options(self.method))  # checks the values
+            self._strength_key, self.prior = "smoothness", as_prior(self.method.pop("prior"))
+        nonnegative(self._strength_key, self.method[self._strength_key])
 
     def forward(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None

@@ -1,5 +1,6 @@
 """`qubo` with a learned prior: the default rounds, then rounds under the network's quadratic."""
 
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ RENEWAL_ROUNDS = 10
 _SPREAD = 0.05
 _USUAL_BLUR = 0.03
 _USUAL_ERROR = 0.05
+_EXACT_BLUR = 1e-3
 _LEAST_FIRST_STEP = 1e-3
 _LEAST_STEP = 1e-7
 _MOMENTUM = 0.6
@@ -39,6 +41,12 @@ class LearnedPreset(Preset):
     def stages(self) -> Iterator[Stage]:
         self.stage: AdaptivePreset | Renewal = self.first
         yield self.stage
+        if (self.first.strength.blur.flatten() < _EXACT_BLUR)[self.first.has_signal].any():
+            warnings.warn(
+                "The data look exact, and a learned prior can then make the image worse. "
+                "Compare with a run without it.",
+                stacklevel=2,
+            )
         for _ in range(self.prior.renewals):
             self.stage = Renewal(self.first, self.prior, self.stage.image)
             yield self.stage

@@ -150,8 +150,13 @@ class Choice(GridStage):
         return Qubo.weighing(data, graph, encoding, residual, scale)
 
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
-        self._take(self.lower + levels.long() * self.free)
-        return self._row(problem, self.image, residual)
+        image = problem.encoding.image(levels)
+        better = problem.objective(image, residual) <= problem.objective(
+            self.image, problem.residual
+        )
+        chosen = self.lower + levels.long() * self.free
+        self._take(torch.where(better[:, None, None], chosen, self.labels))
+        return self._row(problem, image, residual)
 
     def attenuation(self) -> Tensor:
         return _looked_up(self.palette.levels, self.labels)

@@ -1,5 +1,6 @@
 """The learned prior's network, and its file."""
 
+import io
 import os
 import zipfile
 from collections.abc import Mapping
@@ -44,6 +45,7 @@ class LearnedPrior(nn.Module):
         super().__init__()
         self.width = whole("width", width, most=512)
         self.renewals = whole("renewals", renewals, most=20)
+        self.source = "LearnedPrior"  # or the file that it was loaded from, for the record
         widths = [width * (1 + scale) for scale in range(_SCALES + 1)]
         finer, coarser = widths[:-1], widths[1:]
         self.head = nn.Conv2d(FEATURES, width, 3, padding=1)
@@ -84,7 +86,15 @@ class LearnedPrior(nn.Module):
         return {"format_version": FORMAT_VERSION, RECORD_KEY: {**settings, "state": state}}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        torch.save(self.record(), path)
+        """Write the file whole or not at all."""
+        path, content = Path(path).expanduser(), io.BytesIO()
+        torch.save(self.record(), content)
+        aside = path.with_name(f".{path.name}.partial")
+        try:
+            aside.write_bytes(content.getvalue())
+            aside.replace(path)
+        finally:
+            aside.unlink(missing_ok=True)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LearnedPrior":
@@ -98,6 +108,7 @@ class LearnedPrior(nn.Module):
             raise ValueError(f"The prior in {path} is damaged: {str(error)[:200]}") from error
         if not all(parameter.isfinite().all() for parameter in prior.parameters()):
             raise ValueError(f"The prior in {path} holds NaN or infinite weights; train it again")
+        prior.source = str(Path(path).expanduser())
         return prior
 
 

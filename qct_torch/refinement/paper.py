@@ -68,6 +68,8 @@ class PaperPreset(Preset, Stage):
     def quadratic(self, weights: Tensor) -> Quadratic:
         with torch.no_grad():
             problem = self.pose()
+        if not (self.offsets and self.lambda_prior):
+            raise ValueError("Without a prior the minimiser is not unique, so it has no gradient")
         if self.balance:  # which undoes any common factor of the weights
             weights = weights * (total(weights).detach() / total(weights))
         scale = (problem.prior_scale / problem.data_scale).to(weights)[:, None, None]

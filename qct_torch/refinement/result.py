@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from qct_torch.refinement.display import as_png
+
 
 @dataclass(frozen=True, repr=False)
 class Reconstruction:
@@ -36,6 +38,12 @@ class Reconstruction:
             if isinstance(value, Tensor)
         }
         return replace(self, **moved)
+
+    def _repr_png_(self) -> bytes:
+        """How a notebook shows it."""
+        names = ("start", "image", "labels", "uncertainty")
+        layers = {name: layer for name in names if (layer := getattr(self, name)) is not None}
+        return as_png(repr(self), layers, self.history)
 
     def __repr__(self) -> str:
         return (

@@ -14,8 +14,8 @@ from qct_torch.solvers.base import SEEDS, Request, Solver
 from qct_torch.solvers.sampler import SamplerSolver
 
 
-def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:
-    """The solver for a name, config, dimod sampler or Solver, and its settings for the record."""
+def make_solver(choice: Any, **options: Any) -> Solver:
+    """The solver for a name, config, dimod sampler or Solver. Its `settings` say which."""
     if isinstance(choice, str | Mapping):
         settings = load_config("solver", choice, **options)
         solver = bind(settings)()
@@ -29,7 +29,7 @@ def make_solver(choice: Any, **options: Any) -> tuple[Solver, dict[str, Any]]:
             f"got {choice!r}"
         )
     solver.settings = settings
-    return solver, settings
+    return solver
 
 
 def default_solver(like: Tensor, projector: Projector) -> str:
@@ -51,5 +51,5 @@ def solve(problem: Qubo, solver: Any = None, seed: int = 0, **options: Any) -> T
     if solver is None:
         solver = default_solver(problem.residual, problem.data.projector)
     request = Request(whole("seed", seed, least=0) % SEEDS)
-    bits = problem.encoding.to_bits(make_solver(solver, **options)[0](problem, request).levels)
+    bits = problem.encoding.to_bits(make_solver(solver, **options)(problem, request).levels)
     return bits.reshape(*problem.batch_shape, problem.num_variables)

@@ -77,7 +77,7 @@ class Study:
                 )
 
         # One instance, so that one cap covers all its cases.
-        self.hybrid_solver = make_solver(self.hybrid)[0] if self.hybrid else None
+        self.hybrid_solver = make_solver(self.hybrid) if self.hybrid else None
 
         self.phantom = Scan(PHANTOM, self.size)
         self.sparse_scans = [Scan(sample, self.size) for sample in PUBLISHED["stand_ins"]]
