@@ -61,13 +61,17 @@ class Preset(ABC):
 
 def refine(preset: Preset, job: Job) -> Iterator[Stage]:
     """Run the stages, and yield each as it ends."""
-    random, rounds_left = np.random.default_rng(job.seed), preset.rounds
-    for stage in preset.stages():
-        # Drawn ahead, so that a slice's seeds do not depend on when the other slices stop.
-        for done, seed in enumerate(random.integers(SEEDS, size=stage.rounds).tolist()):
+    rounds_left = preset.rounds
+    for number, stage in enumerate(preset.stages()):
+        # A stream for each stage, so that a slice's seeds do not depend on when the others stop.
+        seeds = np.random.default_rng([job.seed, number] if number else job.seed)
+        for done in range(stage.rounds):
             if stage.running is not None and not stage.running.any():
                 break
-            _round(preset, stage, job, Request(seed, stage.warm, rounds_left - done, stage.running))
+            request = Request(
+                int(seeds.integers(SEEDS)), stage.warm, rounds_left - done, stage.running
+            )
+            _round(preset, stage, job, request)
         rounds_left -= stage.rounds
         yield stage
 
