@@ -32,7 +32,7 @@ def test_exact_cases(sample, least):
 
 
 def test_noisy_data_beat_tv_at_its_best_weight(noisy, result):
-    weights = torch.tensor([40.0, 80, 160, 320])[:, None, None]
+    weights = torch.tensor([10.0, 20, 40, 80])[:, None, None]
     options = {"weight": 1.0, "isotropic": True, "iterations": 1500}
     images = qct.reconstruct(noisy.sinogram / weights, noisy.projector, "tv_converged", **options)
     scores = [psnr(image, noisy.truth) for image in images.image * weights]

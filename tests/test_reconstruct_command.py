@@ -136,7 +136,7 @@ def test_a_measured_fan_scan_keeps_its_millimetres(qct_data):
         (["absent.h5"], "absent.h5"),
         (["scan.npz", "angles=absent [1].txt"], "absent [1].txt"),
         (["scan.npz", "angles="], "needs a path"),
-        (["scan.npz", "method=fbp", "materials=2"], "use method=qubo"),
+        (["scan.npz", "method=fbp", "materials=2"], "only go with method=qubo"),
         (["scan.npz", "materials=0"], "materials"),
         (["scan.npz", "method.rounds=-1"], "rounds"),
         (["scan.npz", "format=png"], "tiff, hdf5"),

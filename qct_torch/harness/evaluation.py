@@ -11,11 +11,11 @@ import torch
 from lightning.pytorch import LightningModule
 
 from qct_torch.checks import whole
+from qct_torch.config import load_config
 from qct_torch.data import PEAK, Case
 from qct_torch.harness import metrics
 from qct_torch.harness.datamodule import Rays, ScanData
 from qct_torch.harness.trainer import LogDir, open_local_trainer, seeded
-from qct_torch.operators.projector import Projector
 from qct_torch.refinement.api import reconstruct
 from qct_torch.refinement.job import Step
 from qct_torch.refinement.result import Reconstruction
@@ -61,7 +61,7 @@ def evaluate(
     module = _Evaluator(run, case.truth, seed, callback)
     weights = torch.ones_like(case.sinogram) if case.weights is None else case.weights
     with open_local_trainer(trainer, log_dir) as lightning:
-        _build_matrix(case.projector, case.sinogram)
+        _build_matrices(case, load_config("method", method))
         lightning.test(module, ScanData(Rays(case.sinogram, weights)), verbose=False)
     return module.evaluation
 
@@ -114,6 +114,9 @@ class _Evaluator(LightningModule):
             logger.log_metrics(numbers, step)
 
 
-def _build_matrix(projector: Projector, sinogram: torch.Tensor) -> None:
-    """It is built on first use, which would be charged to whichever method came first."""
-    projector(projector.adjoint(sinogram))
+def _build_matrices(case: Case, method: Mapping[str, Any]) -> None:
+    """They are built on first use, which would be charged to whichever method came first."""
+    # One matrix a view doubles the memory, so only methods that run SART get those.
+    runs_sart = "start_iterations" in method or "sart" in method["_target_"]
+    for part in (case.projector, *(case.projector.single_views if runs_sart else ())):
+        part(part.adjoint(case.sinogram[: part.geometry.views]))

@@ -64,8 +64,6 @@ def rehearse(
     def stop(_: Step) -> None:
         raise _FirstRoundDone
 
-    for view in case.projector.single_views:
-        view.adjoint(case.sinogram[:1])
     # A call to any other solver may be slow or paid for.
     free = solver if solver["name"] == "anneal" else "anneal"
     try:

@@ -11,6 +11,7 @@ from qct_torch.qubo.graph import Anchor, Graph
 from qct_torch.qubo.intervals import AdaptiveIntervals
 from qct_torch.qubo.nonlocal_tv import NonLocalTV, disc_offsets
 from qct_torch.qubo.problem import Qubo
+from qct_torch.qubo.stencils import neighbours
 from qct_torch.refinement.calibration import noise_level, total
 from qct_torch.refinement.descent import Descent, slices_last
 from qct_torch.refinement.loop import Stage
@@ -137,7 +138,10 @@ class Choice(GridStage):
     def pose(self) -> Qubo:
         data, marks = self.tier.data, self.palette.marks
         residual = self.target - data.projector.project(self.image)
-        graph = self.prior.affinity
+        # A plain quadratic would soften a tall edge with a rim of the materials in between.
+        heights = (neighbours(_OFFSETS, self.image) - self.image[:, None]).abs()
+        flattening = 1 / (heights / self.least_gap[:, None]).clamp(min=1)
+        graph = Graph(_OFFSETS, self.prior.affinity.weights * flattening)
         scale = torch.maximum(
             _CHOICE_STRENGTH * self.curvature, _CHOICE_GAIN * self.scale / self.least_gap
         )

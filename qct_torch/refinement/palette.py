@@ -19,6 +19,8 @@ _LEAST_GAP = 0.01  # of the range of the levels
 # Holds a level in place when hardly any pixel has it.
 _DAMPING = 1e-7
 _MOMENTUM = 0.75
+_SLACK = 0.005  # of the least gap
+_LEAST_SHARE = 0.2
 
 
 def checked_materials(materials: Any) -> int | list[float]:
@@ -127,11 +129,33 @@ class Palette:
         # No level may pass a neighbour.
         gaps = self.levels.diff() - _LEAST_GAP * self.span[:, 0]
         rise = torch.cat([gaps[:, 1:], self.span[:, 0]], 1)
+        may_rise, may_fall = self._reached(image)
         moves = change + _MOMENTUM * self.drift - restraint * self.levels
         drift = functional.pad(
-            moves[:, 1:].clamp(-gaps.clamp(min=0) / 3, rise.clamp(min=0) / 3), (1, 0)
+            moves[:, 1:].clamp(-gaps.clamp(min=0) / 3 * may_fall, rise.clamp(min=0) / 3 * may_rise),
+            (1, 0),
         )
         return replace(refitted, levels=self.levels + drift, drift=drift)
+
+    def _reached(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """For each level but the lowest: whether its pixels reach up to it, and down to it.
+
+        A level may only move that way. Least squares would otherwise make up for the prior's loss
+        of contrast again and again, and lead a level away from its pixels.
+        """
+        labels, marks, sides = self.labels(image), self.marks, []
+        slack = _SLACK * marks.diff().amin(1)[:, None, None]
+        for label in range(1, marks.shape[1]):
+            own, height = labels == label, image - marks[:, label, None, None]
+            least = _LEAST_SHARE * own.sum((1, 2))
+            sides.append(
+                torch.stack(
+                    [(own & (sign * height >= -slack)).sum((1, 2)) > least for sign in (1, -1)]
+                )
+            )
+        up, down = torch.stack(sides, 2)
+        down[:, -1] = True  # the ceiling has no other side
+        return up, down
 
 
 def clustered_levels(image: Tensor, count: int) -> list[float]:
