@@ -42,6 +42,8 @@ def run(job: Job) -> None:
         # Lightning would answer a child's failure by killing the process that is reporting it.
         if team.speaks_for_machine or not team.shares_failure:
             raise
+    finally:
+        team.close()
 
 
 def _run(job: Job, team: Team) -> None:

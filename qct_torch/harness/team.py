@@ -39,6 +39,11 @@ class Team:
                     f"the processes could not connect; check MASTER_ADDR and MASTER_PORT: {error}"
                 ) from error
 
+    def close(self) -> None:
+        """Gloo's threads can abort the process if they outlive the interpreter."""
+        if self.size > 1 and torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()
+
     @property
     def repeats_command_line(self) -> bool:
         """Whether `launch` starts processes itself, as it does outside Slurm and torchrun."""
