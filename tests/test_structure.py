@@ -7,7 +7,17 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("checks", "memory", "config", "geometry", "operators", "qubo", "solvers", "refinement"),
+    *(
+        "checks",
+        "memory",
+        "files",
+        "config",
+        "geometry",
+        "operators",
+        "qubo",
+        "solvers",
+        "refinement",
+    ),
     *("data", "scans", "harness", "baselines", "cli"),
 ]
 

@@ -1,7 +1,6 @@
 """`qct train`: fit a learned prior through the QUBO layer."""
 
 import math
-import os
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -20,6 +19,7 @@ from qct_torch.data import PEAK
 from qct_torch.data.protocol import Protocol
 from qct_torch.data.simulation import Scanner
 from qct_torch.data.training_images import Split, drawn_images, split_images
+from qct_torch.files import written_whole
 from qct_torch.harness.figures import comparison_figure, save_figure
 from qct_torch.harness.launch import Job
 from qct_torch.harness.output import RECORD, RunFolder, exclusive
@@ -184,11 +184,8 @@ class _Keeper(Callback):
     def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
         if self.steps_left:
             return
-        aside = self.out / f".{CHECKPOINT}"
-        trainer.save_checkpoint(aside, weights_only=False)  # with the optimiser's state
-        with aside.open("rb+") as file:
-            os.fsync(file.fileno())
-        aside.replace(self.out / CHECKPOINT)
+        with written_whole(self.out / CHECKPOINT) as aside:
+            trainer.save_checkpoint(aside, weights_only=False)  # with the optimiser's state
 
 
 def _publish(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from qct_torch.checks import whole
+from qct_torch.files import written_whole
 from qct_torch.qubo.nonlocal_tv import disc_offsets
 
 FORMAT_VERSION = 1
@@ -89,12 +90,8 @@ class LearnedPrior(nn.Module):
         """Write the file whole or not at all."""
         path, content = Path(path).expanduser(), io.BytesIO()
         torch.save(self.record(), content)
-        aside = path.with_name(f".{path.name}.partial")
-        try:
+        with written_whole(path) as aside:
             aside.write_bytes(content.getvalue())
-            aside.replace(path)
-        finally:
-            aside.unlink(missing_ok=True)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LearnedPrior":

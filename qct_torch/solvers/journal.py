@@ -3,13 +3,14 @@
 import hashlib
 import json
 import os
-import tempfile
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from qct_torch.files import written_whole
 
 if TYPE_CHECKING:
     import dimod
@@ -77,13 +78,8 @@ class Journal:
     def save(self, path: Path, entry: Entry) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.folder) as temporary:
-                aside = Path(temporary, path.name)
-                with aside.open("w") as file:
-                    json.dump({"format_version": FORMAT_VERSION, **asdict(entry)}, file)
-                    file.flush()
-                    os.fsync(file.fileno())
-                aside.replace(path)
+            with written_whole(path) as aside:
+                aside.write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(entry)}))
         except OSError as error:
             raise OSError(
                 f"cannot keep D-Wave's answers in {self.folder} ({error.strerror}); "
