@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
+from qct_torch.methods.job import Job
 from qct_torch.qubo.data_term import DataTerm
-from qct_torch.refinement.job import Job
 
 
 @torch.no_grad()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.methods.job import Job
 from qct_torch.operators.ramp import bridged, missing_angle, ramp_filtered
-from qct_torch.refinement.job import Job
 
 _SAMPLES_PER_CHUNK = 2**21
 _NOTABLE_WEDGE = math.radians(2)

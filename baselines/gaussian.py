@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from qct_torch.checks import nonnegative, positive, whole, within
-from qct_torch.harness.datamodule import Rays
-from qct_torch.harness.fitting import Representation, fit, ray_error
-from qct_torch.refinement.job import Estimate, Job
+from qct_torch.learning.datamodule import Rays
+from qct_torch.learning.fitting import Representation, fit, ray_error
+from qct_torch.methods.job import Estimate, Job
+from qct_torch.released import former_names
 
 _BACKGROUND = 0.05
 _LEAST_AMPLITUDE = 1e-3
@@ -27,7 +28,7 @@ _SSIM_SIGMA = 1.5
 
 
 @dataclass(frozen=True)
-class Settings:
+class GaussianSettings:
     """The keys of conf/method/gaussian.yaml."""
 
     points: int
@@ -55,7 +56,7 @@ class Settings:
 
 
 def gaussian(job: Job, **options: Any) -> Estimate:
-    settings = Settings(**options)
+    settings = GaussianSettings(**options)
     return fit(job, partial(Gaussians, settings=settings), settings.iterations)
 
 
@@ -66,7 +67,7 @@ class Gaussians(Representation):
     cols: Tensor
     pull: Tensor
 
-    def __init__(self, start: Tensor, settings: Settings) -> None:
+    def __init__(self, start: Tensor, settings: GaussianSettings) -> None:
         super().__init__()
         self.settings = settings
         self.generator = torch.Generator().manual_seed(torch.initial_seed())
@@ -205,3 +206,6 @@ def _spacing(centres: Tensor, pixel: float) -> Tensor:
     """The RMS distance to the three nearest centres, but enough to reach a pixel's centre."""
     distances, _ = KDTree(centres.numpy()).query(centres.numpy(), k=[2, 3, 4])
     return torch.from_numpy(distances).float().square().mean(1).sqrt().clamp(pixel / 2, 0.5)
+
+
+__getattr__ = former_names(__name__)

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from qct_torch.checks import flag, whole
-from qct_torch.refinement.job import Job
-from qct_torch.refinement.sart import Sart
+from qct_torch.methods.job import Job
+from qct_torch.methods.sart import Sart
 
 
 def sart(job: Job, *, iterations: int, nonnegative: bool) -> Tensor:

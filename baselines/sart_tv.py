@@ -5,9 +5,9 @@ from torch import Tensor
 
 from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
 from qct_torch.checks import nonnegative, whole
+from qct_torch.methods.job import Job
+from qct_torch.methods.sart import Sart
 from qct_torch.qubo.data_term import DataTerm
-from qct_torch.refinement.job import Job
-from qct_torch.refinement.sart import Sart
 
 # One over the largest eigenvalue of the 2D Laplacian.
 _DUAL_STEP = 1 / 8

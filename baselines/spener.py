@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from qct_torch.baselines.denoisers import make_denoiser
 from qct_torch.baselines.hash_grid import HashGrid
 from qct_torch.checks import nonnegative, positive, whole, within
-from qct_torch.harness.datamodule import Rays
-from qct_torch.harness.fitting import Representation, fit, ray_error
-from qct_torch.refinement.job import Estimate, Job
+from qct_torch.learning.datamodule import Rays
+from qct_torch.learning.fitting import Representation, fit, ray_error
+from qct_torch.methods.job import Estimate, Job
+from qct_torch.released import former_names
 
 _ENCODER_WIDTH = 48
 _PRIOR_FEATURES = 32
@@ -21,7 +22,7 @@ _WARM_UP_STEPS = 50  # a fresh Adam moves every weight by the full rate, whateve
 
 
 @dataclass(frozen=True)
-class Settings:
+class SpenerSettings:
     """The keys of conf/method/spener.yaml."""
 
     epochs: int
@@ -54,7 +55,7 @@ class Settings:
 
 
 def spener(job: Job, **options: Any) -> Estimate:
-    settings = Settings(**options)
+    settings = SpenerSettings(**options)
     return fit(job, partial(Spener, settings=settings), settings.epochs)
 
 
@@ -63,7 +64,7 @@ class Spener(Representation):
 
     prior: Tensor
 
-    def __init__(self, start: Tensor, settings: Settings) -> None:
+    def __init__(self, start: Tensor, settings: SpenerSettings) -> None:
         super().__init__()
         self.settings = settings
         self.denoise = make_denoiser(settings.denoiser)
@@ -143,3 +144,6 @@ class _RevivingSigmoid(torch.autograd.Function):
         slope *= slope > 1e-8  # less would fill the layers below with slow subnormal numbers
         inwards = upstream * logits > 0
         return upstream * slope.maximum(inwards * context.least_slope), None
+
+
+__getattr__ = former_names(__name__)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
 from qct_torch.checks import flag, nonnegative, positive, whole
+from qct_torch.methods.job import Job
 from qct_torch.qubo.data_term import DataTerm
-from qct_torch.refinement.job import Job
 
 _MOST_REPORTS = 150
 _CHECK_EVERY = 200

@@ -3,23 +3,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qct_torch import released
+
 __version__ = "0.1.0"
+released.install()
 
 # Imported on first use, so that `qct --help` does not wait for torch.
 _HOMES = {
     "FanBeam": "geometry",
-    "LearnedPrior": "refinement.network",
+    "LearnedPrior": "priors.network",
     "ParallelBeam": "geometry",
     "Projector": "operators.projector",
     "Qubo": "qubo.problem",
-    "QuboLayer": "refinement.layer",
-    "Reconstruction": "refinement.result",
+    "QuboLayer": "learning.layer",
+    "Reconstruction": "methods.result",
     "Scan": "scans.scan",
-    "build_qubo": "refinement.api",
-    "geometry_from_astra": "operators.conversion",
-    "geometry_from_tomosipo": "operators.conversion",
+    "build_qubo": "methods.api",
+    "geometry_from_astra": "operators.external.conversion",
+    "geometry_from_tomosipo": "operators.external.conversion",
     "load_scan": "scans.source",
-    "reconstruct": "refinement.api",
+    "reconstruct": "methods.api",
     "solve": "solvers.api",
 }
 __all__ = [
@@ -41,13 +44,13 @@ __all__ = [
 
 if TYPE_CHECKING:
     from qct_torch.geometry import FanBeam, ParallelBeam
-    from qct_torch.operators.conversion import geometry_from_astra, geometry_from_tomosipo
+    from qct_torch.learning.layer import QuboLayer
+    from qct_torch.methods.api import build_qubo, reconstruct
+    from qct_torch.methods.result import Reconstruction
+    from qct_torch.operators.external.conversion import geometry_from_astra, geometry_from_tomosipo
     from qct_torch.operators.projector import Projector
+    from qct_torch.priors.network import LearnedPrior
     from qct_torch.qubo.problem import Qubo
-    from qct_torch.refinement.api import build_qubo, reconstruct
-    from qct_torch.refinement.layer import QuboLayer
-    from qct_torch.refinement.network import LearnedPrior
-    from qct_torch.refinement.result import Reconstruction
     from qct_torch.scans.scan import Scan
     from qct_torch.scans.source import load_scan
     from qct_torch.solvers.api import solve

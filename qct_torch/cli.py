@@ -12,7 +12,7 @@ from qct_torch import __version__
 
 
 class Command(NamedTuple):
-    """A command NAME has its config in conf/NAME.yaml and `run(job)` in harness/NAME.py."""
+    """A command NAME has its config in conf/NAME.yaml and `run(job)` in commands/NAME.py."""
 
     summary: str
     file_label: str  # empty if the command takes no file
@@ -156,7 +156,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         file, overrides = _split_file(COMMANDS[name], options.arguments)
 
-        from qct_torch.harness import launch
+        from qct_torch.commands import launch
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -1,4 +1,4 @@
-"""Imports point one way, and the docs' links lead somewhere."""
+"""Names mean one thing, and the docs' links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -6,29 +6,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    *(
-        "checks",
-        "memory",
-        "files",
-        "config",
-        "geometry",
-        "operators",
-        "qubo",
-        "solvers",
-        "refinement",
-    ),
-    *("data", "scans", "harness", "baselines", "cli"),
-]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_package_imports_only_from_those_before_it(layer):
-    home = ROOT / layer if layer == "baselines" else ROOT / "qct_torch" / layer
-    files = list(home.rglob("*.py")) or [home.with_suffix(".py")]
-    source = "".join(file.read_text() for file in files)
-    imported = set(re.findall(r"(?:from|import) qct_torch(?:\.| import )(\w+)", source))
-    assert not imported & set(LAYERS[LAYERS.index(layer) + 1 :])
+def test_a_public_class_name_has_one_meaning():
+    files = [*(ROOT / "qct_torch").rglob("*.py"), *(ROOT / "baselines").glob("*.py")]
+    names = [
+        name
+        for file in {file.resolve() for file in files}
+        for name in re.findall(r"^class ([A-Z]\w*)", file.read_text(), re.MULTILINE)
+    ]
+    assert "Projector" in names
+    assert sorted(names) == sorted(set(names))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
 # The paper's comparison: one global encoding of 0 to x_max, otherwise like qubo_paper.
-_target_: qct_torch.refinement.paper.qubo_fixed
+_target_: qct_torch.methods.paper.qubo_fixed
 name: qubo_fixed
 rounds: 1  # further rounds renew only the prior's weights
 bits: 4

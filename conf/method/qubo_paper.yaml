@@ -1,5 +1,5 @@
 # Algorithm 1 of Wang et al., as published. Values are grey levels from 0 to x_max.
-_target_: qct_torch.refinement.paper.qubo_paper
+_target_: qct_torch.methods.paper.qubo_paper
 name: qubo_paper
 rounds: 50
 bits: 2

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from qct_torch.qubo.nonlocal_tv import blurred
+from qct_torch.priors.nonlocal_tv import blurred
 
 _AIR, _FAT, _MUSCLE = -1000.0, -100.0, 45.0
 

@@ -8,15 +8,15 @@ from torch import Tensor, nn
 
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry
-from qct_torch.operators.astra_backend import Astra
-from qct_torch.operators.astra_matrix import KERNELS
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.sparse_matrix import SparseMatrix
-from qct_torch.operators.stored_matrix import StoredMatrix
+from qct_torch.operators.external.astra_backend import Astra
+from qct_torch.operators.external.tomosipo_backend import Tomosipo
+from qct_torch.operators.external.torch_radon_backend import TorchRadon
+from qct_torch.operators.matrix.astra_matrix import KERNELS
+from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
+from qct_torch.operators.matrix.stored_matrix import StoredMatrix
+from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, shaped
-from qct_torch.operators.tiled_matrix import TiledMatrix
-from qct_torch.operators.tomosipo_backend import Tomosipo
-from qct_torch.operators.torch_radon_backend import TorchRadon
 
 BACKENDS: dict[str, type[Backend]] = {
     "matrix": StoredMatrix,

@@ -44,3 +44,8 @@ def checked(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str
             f"{where}{axes[0]} {first}, {axes[1]} {second}. Replace them with finite numbers."
         )
     return tensor
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum of each slice, as (slices, 1, 1). Summed in float64, so any batch rounds alike."""
+    return values.sum((1, 2), keepdim=True, dtype=torch.float64).to(values.dtype)

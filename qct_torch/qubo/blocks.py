@@ -12,8 +12,8 @@ from torch import Tensor
 
 from qct_torch import memory
 from qct_torch.geometry import Geometry
-from qct_torch.operators.astra_matrix import matrix_chunks
-from qct_torch.operators.tiles import tile_bytes
+from qct_torch.operators.matrix.astra_matrix import matrix_chunks
+from qct_torch.operators.matrix.tiles import tile_bytes
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.problem import Qubo, as_bqm, in_bits, require_model_memory
 

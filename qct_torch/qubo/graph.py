@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qct_torch.qubo.stencils import Offsets, edge_ends, neighbour_sums
+from qct_torch.kernels.stencils import Offsets, edge_ends, neighbour_sums
 
 FOUR_NEIGHBOURS: Offsets = ((0, 1), (1, 0))
 

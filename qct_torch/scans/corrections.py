@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from qct_torch.scans.intensities import Rays, edges
+from qct_torch.scans.intensities import SliceRays, edges
 
 _MAD_TO_SIGMA = 1.4826
 # An edge above this line integral, or this share of the largest, is the object and not air.
@@ -42,14 +42,14 @@ def air_level(sinograms: Sequence[np.ndarray]) -> float | None:
     return level if abs(level) > 4 * _spread(air) / np.sqrt(air.size) else 0.0
 
 
-def without_rings(rays: Rays, width: int) -> Rays:
+def without_rings(rays: SliceRays, width: int) -> SliceRays:
     """Vo's sorting filter: a median across bins, once each bin's values are sorted."""
     from algotom.prep.removal import remove_stripe_based_sorting
 
-    return Rays(remove_stripe_based_sorting(rays.values, width), rays.weights)
+    return SliceRays(remove_stripe_based_sorting(rays.values, width), rays.weights)
 
 
-def linearised(rays: Rays, coefficients: Sequence[float]) -> Rays:
+def linearised(rays: SliceRays, coefficients: Sequence[float]) -> SliceRays:
     """Undo beam hardening by a polynomial, whose slope also scales the noise."""
     curve = Polynomial([0, *coefficients])
     slope = curve.deriv()(rays.values)
@@ -58,10 +58,10 @@ def linearised(rays: Rays, coefficients: Sequence[float]) -> Rays:
             f"beam_hardening={list(coefficients)} does not rise at the line integral "
             f"{rays.values[slope <= 0][0]:.3g}; it lists c1, c2, ... of c1 y + c2 y^2 + ..."
         )
-    return Rays(curve(rays.values), rays.weights / slope**2)
+    return SliceRays(curve(rays.values), rays.weights / slope**2)
 
 
-def binned(rays: Rays, binning: int) -> Rays:
+def binned(rays: SliceRays, binning: int) -> SliceRays:
     """The mean of each group's unmasked rays, weighted by the inverse of its variance."""
 
     def pooled(values: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def binned(rays: Rays, binning: int) -> Rays:
     variance = pooled(usable / np.where(usable, rays.weights, 1))
     filled = pooled(rays.values) / pooled(np.ones_like(usable))
     values = np.divide(pooled(rays.values * usable), count, out=filled, where=count > 0)
-    return Rays(values, count**2 / np.where(count > 0, variance, 1) / binning)
+    return SliceRays(values, count**2 / np.where(count > 0, variance, 1) / binning)
 
 
 def _spread(values: np.ndarray) -> float:

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qct_torch.released import former_names
+
 SIGNALS = ("counts", "transmission", "line_integrals")
 # A bin that sees less than this share of a good one's open beam is dead.
 _LEAST_RESPONSE = 1e-3
 _EDGE_SHARE = 0.02
 
 
-class Rays(NamedTuple):
+class SliceRays(NamedTuple):
     """One slice, as (views, bins). A masked ray has weight 0 and a value from its neighbours."""
 
     values: np.ndarray
@@ -41,7 +43,7 @@ def guess_signal(data: np.ndarray) -> str | None:
 
 def logarithm(
     counts: np.ndarray, flat: np.ndarray, dark: np.ndarray
-) -> tuple[Rays, dict[str, int]]:
+) -> tuple[SliceRays, dict[str, int]]:
     """Correct by the flat and dark of each bin. Also returns how much was masked."""
     beam = np.nan_to_num(flat - dark, nan=0, posinf=0, neginf=0)
     typical = np.median(beam[beam > 0]) if (beam > 0).any() else 1.0
@@ -50,16 +52,19 @@ def logarithm(
     usable = alive & (net > 0) & np.isfinite(net)
     transmission = np.divide(net, beam, out=np.ones_like(net), where=usable)
     # Under Poisson noise, the variance of a count's logarithm is one over the count.
-    rays = Rays(-np.log(transmission), np.where(usable, net / typical, 0))
+    rays = SliceRays(-np.log(transmission), np.where(usable, net / typical, 0))
     masked = {"dead_bins": int((~alive).sum()), "starved_rays": int((alive & ~usable).sum())}
     return bridged(rays), masked
 
 
-def bridged(rays: Rays) -> Rays:
+def bridged(rays: SliceRays) -> SliceRays:
     """Fill masked rays from the bins beside them, for the steps that know no weights."""
     usable = rays.weights > 0
     values = np.where(usable, rays.values, 0)
     for view in np.flatnonzero(usable.any(1) & ~usable.all(1)):
         good, bad = np.flatnonzero(usable[view]), np.flatnonzero(~usable[view])
         values[view, bad] = np.interp(bad, good, values[view, good])
-    return Rays(values, rays.weights)
+    return SliceRays(values, rays.weights)
+
+
+__getattr__ = former_names(__name__)

@@ -13,14 +13,11 @@ import numpy as np
 
 from qct_torch.checks import finite, one_of, positive, whole
 from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
-from qct_torch.scans import units
-from qct_torch.scans.text_files import number, read_angles, read_mapping
+from qct_torch.scans.formats import units
+from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
+from qct_torch.scans.formats.text_files import number, read_angles, read_mapping
 
-_DISTANCES = ("source_distance", "detector_distance")
-_LENGTHS = ("bin_size", *_DISTANCES, "pixel_size", "slice_spacing")
-_ANGLE_KEYS = ("angles", "arc", "angle_unit")
 _GRID_KEYS = ("size", "pixel_size")
-GEOMETRY_KEYS = ("beam", *_ANGLE_KEYS, *_LENGTHS, "offset", "size", "length_unit", "shape", "bins")
 _HOW_TO_GIVE = {
     "beam": "beam= (parallel or fan)",
     "angles": "angles= (a list or a file) with angle_unit=, or arc= (degrees)",
@@ -44,7 +41,7 @@ class Layout:
             if layer.keys() >= {"angles", "arc"}:
                 raise ValueError("Give angles= or arc=, not both")
             if layer.keys() & {"angles", "arc"} and self.keys.keys() & {"angles", "arc"}:
-                self.keys = {key: self.keys[key] for key in self.keys if key not in _ANGLE_KEYS}
+                self.keys = {key: self.keys[key] for key in self.keys if key not in ANGLE_KEYS}
             self.keys |= layer
         if isinstance(self.keys.get("angles"), str | os.PathLike):
             self._read_angles(Path(self.keys["angles"]).expanduser())
@@ -72,7 +69,7 @@ class Layout:
         fields |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
         geometry: Geometry
         if self.keys["beam"] == "fan":
-            geometry = FanBeam(**fields, **{key: self.keys[key] for key in _DISTANCES})
+            geometry = FanBeam(**fields, **{key: self.keys[key] for key in DISTANCES})
         else:
             geometry = ParallelBeam(**fields)
         pixel_size = bin_size / geometry.magnification
@@ -125,7 +122,7 @@ class Layout:
         unit = units.length_unit(naming[-1]["length_unit"])
         for layer in naming:
             own = units.MILLIMETRES[units.length_unit(layer["length_unit"])]
-            for key in layer.keys() & _LENGTHS:
+            for key in layer.keys() & LENGTHS:
                 layer[key] = finite(key, layer[key]) * (own / units.MILLIMETRES[unit])
         return unit
 
@@ -139,7 +136,7 @@ class Layout:
             )
 
     def _require_keys(self) -> None:
-        if self.keys.keys() & _DISTANCES:
+        if self.keys.keys() & DISTANCES:
             self.keys.setdefault("beam", "fan")
         needed = ["beam"]
         if "arc" not in self.keys:
@@ -147,8 +144,8 @@ class Layout:
         if "beam" in self.keys:
             self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), ("parallel", "fan"))
             if self.keys["beam"] == "fan":
-                needed += [*_DISTANCES, "bin_size"]
-            elif "beam" in self._layers[0] and self._layers[-1].keys() & _DISTANCES:
+                needed += [*DISTANCES, "bin_size"]
+            elif "beam" in self._layers[0] and self._layers[-1].keys() & DISTANCES:
                 raise ValueError("A parallel beam has no distances; give beam=fan with them")
         if missing := [_HOW_TO_GIVE.get(key, f"{key}=") for key in needed if key not in self.keys]:
             raise ValueError(

@@ -9,8 +9,8 @@ import numpy as np
 from qct_torch import memory
 from qct_torch.checks import finite, flag, one_of, whole
 from qct_torch.scans import corrections, intensities
-from qct_torch.scans.intensities import Rays
-from qct_torch.scans.recording import Recording, ScanError
+from qct_torch.scans.formats.recording import Recording, ScanError
+from qct_torch.scans.intensities import SliceRays
 
 _PROBES = 5
 _RING_WIDTH = 11
@@ -60,15 +60,17 @@ class Preprocessing:
         if self.binning > 1:
             self.steps.append({"name": "binning", "factor": self.binning})
 
-    def slices(self, rows: np.ndarray, views: np.ndarray) -> Iterator[tuple[Rays, dict[str, int]]]:
+    def slices(
+        self, rows: np.ndarray, views: np.ndarray
+    ) -> Iterator[tuple[SliceRays, dict[str, int]]]:
         """Each row's finished rays in the chosen views, and the count of what it masked."""
         for index, row in zip(rows, self._raw(rows), strict=True):
             _refuse_non_finite(row["data"], index, views)
             rays, masked = self._line_integrals(row)
-            rays = Rays(rays.values - self._air, rays.weights)
+            rays = SliceRays(rays.values - self._air, rays.weights)
             if self._ring_width:
                 rays = corrections.without_rings(rays, self._ring_width)
-            rays = Rays(rays.values[views], rays.weights[views])
+            rays = SliceRays(rays.values[views], rays.weights[views])
             if self._hardening:
                 rays = corrections.linearised(rays, self._hardening)
             if self.binning > 1:
@@ -87,25 +89,25 @@ class Preprocessing:
             for at in range(len(group)):
                 yield {name: np.array(read[name][at], float, order="C") for name in read}
 
-    def _line_integrals(self, row: Mapping[str, np.ndarray]) -> tuple[Rays, dict[str, int]]:
+    def _line_integrals(self, row: Mapping[str, np.ndarray]) -> tuple[SliceRays, dict[str, int]]:
         data = row["data"]
         masked: dict[str, int] = {}
         if self._signal == "line_integrals":
-            rays = intensities.bridged(Rays(data, np.isfinite(data).astype(float)))
+            rays = intensities.bridged(SliceRays(data, np.isfinite(data).astype(float)))
             if self._by_intensity:
-                rays = Rays(rays.values, rays.weights * np.exp(-rays.values.clip(min=0)))
+                rays = SliceRays(rays.values, rays.weights * np.exp(-rays.values.clip(min=0)))
         else:
             level = np.ones(data.shape[1])
             flat = row["flats"].mean(0) if "flats" in row else self._open_beam * level
             dark = row["darks"].mean(0) if "darks" in row else 0 * level
             rays, masked = intensities.logarithm(data, flat, dark)
             if not self._by_intensity:
-                rays = Rays(rays.values, np.sign(rays.weights))
+                rays = SliceRays(rays.values, np.sign(rays.weights))
         if "weights" not in row:
             return rays, masked
         if not (np.isfinite(row["weights"]) & (row["weights"] >= 0)).all():
             raise ScanError("The scan's weights must be finite and at least 0")
-        return Rays(rays.values, rays.weights * row["weights"]), masked
+        return SliceRays(rays.values, rays.weights * row["weights"]), masked
 
     def _choose_signal(self, stated: Any, sample: np.ndarray) -> str:
         recording = self._recording

@@ -16,10 +16,10 @@ from qct_torch import config, memory
 from qct_torch.checks import finite, one_of, positive, whole
 from qct_torch.geometry import Geometry
 from qct_torch.scans import axis
+from qct_torch.scans.formats.readers import read_fields, read_recording
+from qct_torch.scans.formats.recording import Reading, Recording
 from qct_torch.scans.layout import Layout
 from qct_torch.scans.preprocessing import Preprocessing
-from qct_torch.scans.readers import read_fields, read_recording
-from qct_torch.scans.recording import Reading, Recording
 from qct_torch.scans.scan import Scan
 from qct_torch.scans.selection import selected
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import nonnegative, positive, whole
-from qct_torch.operators.lanes import WIDEST, lanes_for, pack, scratch, share_threads, unpack
-from qct_torch.operators.tiles import Tiles
+from qct_torch.kernels import anneal_kernel
+from qct_torch.kernels.anneal_kernel import NOISE_ROWS, Chains, Scratch
+from qct_torch.kernels.lanes import WIDEST, lanes_for, pack, scratch, share_threads, unpack
+from qct_torch.operators.matrix.tiles import Tiles
 from qct_torch.qubo.graph import Anchor
 from qct_torch.qubo.problem import Qubo
-from qct_torch.solvers import anneal_kernel
-from qct_torch.solvers.anneal_kernel import NOISE_ROWS, Chains, Scratch
 from qct_torch.solvers.base import Request, Solution, Solver
 
 _GREEDY_SWEEPS = 8

@@ -1,0 +1,1 @@
+"""One module for each `qct` command, and their launch by Hydra."""

@@ -1,0 +1,209 @@
+"""Compose a command's config with Hydra, and run it once or as a sweep."""
+
+import difflib
+import os
+import re
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from hydra import initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from qct_torch.runs.invocation import OUTPUTS, Invocation
+
+# Their values are taken as plain paths, since Hydra's grammar rejects many paths.
+PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior")
+# A run writes its own config and reports on the terminal, so Hydra need do neither.
+_QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
+
+
+def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
+    """Run qct_torch.commands.<command> with conf/<command>.yaml."""
+    paths, overrides = _split_paths(overrides)
+    out = Path(paths.get("out") or _new_folder(command))
+    with _hydra(command) as hydra:
+        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+        overrides = _checked(hydra, command, overrides, mode)
+        config = hydra.compose_config(command, overrides, mode)
+        if not sweep:
+            choices = dict(config.hydra.runtime.choices)
+            settings = _resolved(config, paths, out)
+            _run(command, Invocation(file, out, settings, choices, out_given="out" in paths))
+            return
+
+        from qct_torch.runs.output import RECORD, refuse_overwriting, removed_if_empty
+
+        refuse_overwriting(out.glob(f"*/{RECORD}"), config.overwrite)
+        if "${" in str(out):
+            raise ValueError("Hydra cannot sweep into a path that contains ${; choose another out=")
+        folder = QuotedString(str(out), Quote.single).with_quotes()
+        overrides = [*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides]
+        with removed_if_empty(out), _without_bare_sweep_files(out):
+            hydra.multirun(command, partial(_run_in_sweep, command, file, paths), overrides)
+
+
+def describe(command: str, overrides: Sequence[str]) -> str:
+    """Return the config that these overrides give, as YAML."""
+    paths, overrides = _split_paths(overrides)
+    out = Path(paths.get("out") or _new_folder(command))
+    with _hydra(command) as hydra:
+        overrides = _checked(hydra, command, overrides, RunMode.RUN)
+        config = hydra.compose_config(command, overrides, RunMode.RUN)
+        return yaml.safe_dump(_resolved(config, paths, out), sort_keys=False)
+
+
+def _run(command: str, job: Invocation) -> None:
+    import_module(f"qct_torch.commands.{command}").run(job)
+
+
+def _run_in_sweep(command: str, file: str, paths: dict[str, str], config: DictConfig) -> None:
+    state = cast(DictConfig, HydraConfig.get())
+    out = Path(state.runtime.output_dir)
+    choices = dict(state.runtime.choices)
+    shown = [item for item in state.overrides.task if item.partition("=")[0] not in paths]
+    print(f"#{state.job.num}: {' '.join(shown)}", flush=True)
+    parallel = choices["hydra/launcher"] != "basic"
+    settings = _resolved(config, paths, out)
+    _run(command, Invocation(file, out, settings, choices, parallel, "out" in paths, in_sweep=True))
+
+
+@contextmanager
+def _without_bare_sweep_files(out: Path) -> Iterator[None]:
+    """Hydra lays out a sweep's folder before any job can refuse its input."""
+    is_new = not out.exists()
+    try:
+        yield
+    finally:
+        if is_new and out.is_dir():
+            for folder in out.iterdir():
+                with suppress(OSError):
+                    folder.rmdir()
+            if list(out.iterdir()) == [overview := out / "multirun.yaml"]:
+                overview.unlink()
+
+
+def _new_folder(command: str) -> Path:
+    return OUTPUTS / f"{command}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+
+
+def _split_paths(overrides: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Take the paths out of the overrides. Their keys stay, to be checked like any other."""
+    paths: dict[str, str] = {}
+    others = []
+    for item in overrides:
+        key, _, value = item.partition("=")
+        if key not in PATH_KEYS:
+            others.append(item)
+            continue
+        paths.pop(key, None)
+        text = re.sub(r"""^(['"])(.*)\1$""", r"\2", value)  # quoted for Hydra out of habit
+        if not text:
+            raise ValueError(f"{key}= needs a path")
+        if value == "null" or (key != "out" and _is_literal(value)):
+            others.append(item)
+        else:
+            paths[key] = os.path.expanduser(text)  # noqa: PTH111 - Path's raises on "~name"
+            others.append(f"{key}=null")
+    return paths, others
+
+
+def _is_literal(value: str) -> bool:
+    """An input can also be given in place, as a list or a mapping."""
+    return bool(re.fullmatch(r"\[.*\]|\{.*\}", value)) and not os.path.lexists(value)
+
+
+@contextmanager
+def _hydra(command: str) -> Iterator[Any]:
+    """Yield Hydra itself: @hydra.main reads sys.argv, prints tracebacks and makes folders."""
+    try:
+        with initialize_config_module("qct_torch.conf", job_name=command, version_base="1.3"):
+            yield GlobalHydra.instance().hydra
+    except OverrideParseException as error:
+        raise ValueError(f"cannot understand {error.override}: {error}") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        message = str(error).partition("Config search path")[0].strip()
+        raise ValueError(message or str(error.__cause__)) from error
+
+
+def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> list[str]:
+    """Refuse keys that the config lacks: Hydra would offer to add a misspelt one.
+
+    A section that is empty in the config takes any key, and the command checks those itself.
+    """
+    overrides = [*_suited_solver(overrides), *overrides]
+    keys = [item.partition("=")[0] for item in overrides]
+    groups = hydra.list_all_config_groups()
+    for key, item in zip(keys, overrides, strict=True):
+        if mode == RunMode.RUN and re.fullmatch(r"[^=]*=[\w.+-]+(,[\w.+-]+)+", item):
+            raise ValueError(
+                f"{item} lists several values; add -m to sweep over {key}, "
+                "or put a list in brackets"
+            )
+    selections = [item for key, item in zip(keys, overrides, strict=True) if key in groups]
+    plain: Any = OmegaConf.to_container(_settings(hydra.compose_config(command, selections, mode)))
+    known = [*_dotted_keys(plain), *groups]
+    open_sections = tuple(f"{name}." for name, value in plain.items() if value == {})
+    checked = []
+    for item in overrides:
+        key = item.partition("=")[0].lstrip("+")
+        if key.startswith(open_sections):
+            checked.append(f"++{item.lstrip('+')}")
+            continue
+        # A swept group is not chosen yet. Its keys are checked with each job.
+        section = re.split(r"[./]", key)[0]
+        if key not in known and section != "hydra" and (section in plain or section not in groups):
+            raise ValueError(_unknown_option(key, known))
+        checked.append(item)
+    return checked
+
+
+def _suited_solver(overrides: list[str]) -> list[str]:
+    """As in Python, a GPU or a matrix-free projector makes solver=torch the default."""
+    given = dict(item.partition("=")[::2] for item in overrides)
+    accelerator = given.get("trainer.accelerator", "cpu")
+    on_cpu = accelerator == "cpu"
+    if accelerator == "auto":
+        on_cpu = not import_module("torch").cuda.is_available()
+    suits_annealer = on_cpu and given.get("backend", "matrix") == "matrix"
+    return [] if suits_annealer or "solver" in given else ["solver=torch"]
+
+
+def _unknown_option(key: str, known: list[str]) -> str:
+    known = [name for name in dict.fromkeys(known) if not name.startswith("hydra")]
+    section = key.rpartition(".")[0]
+    section = section if section in known else ""
+    valid = [name for name in known if name.rpartition(".")[0] == section]
+    near = [name for name in known if name.endswith(f".{key}")]
+    near = near or difflib.get_close_matches(key, known, n=1)
+    hint = f" Did you mean {near[0]}?" if near else ""
+    return f"unknown option {key}.{hint}\nValid options: {', '.join(valid or [section])}"
+
+
+def _dotted_keys(settings: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in settings.items():
+        if key != "_target_":
+            yield f"{prefix}{key}"
+        if isinstance(value, dict):
+            yield from _dotted_keys(value, f"{prefix}{key}.")
+
+
+def _settings(config: DictConfig) -> DictConfig:
+    return OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+
+
+def _resolved(config: DictConfig, paths: dict[str, str], out: Path) -> dict[str, Any]:
+    settings = OmegaConf.to_container(_settings(config), resolve=True, throw_on_missing=True)
+    return {**cast(dict[str, Any], settings), **paths, "out": str(out)}

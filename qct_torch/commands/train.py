@@ -1,0 +1,219 @@
+"""`qct train`: fit a learned prior through the QUBO layer."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from qct_torch import memory
+from qct_torch.checks import flag, positive, whole
+from qct_torch.data import PEAK
+from qct_torch.data.protocol import Protocol
+from qct_torch.data.simulation import Scanner
+from qct_torch.files import written_whole
+from qct_torch.learning.layer import QuboLayer
+from qct_torch.learning.prior_training import ExampleData, PriorFitter, simulated_examples
+from qct_torch.learning.trainer import (
+    check_loggers,
+    open_local_trainer,
+    seeded,
+    trainer_options,
+)
+from qct_torch.learning.training_images import Split, drawn_images, split_images
+from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint
+from qct_torch.runs.figures import comparison_figure, save_figure
+from qct_torch.runs.invocation import Invocation
+from qct_torch.runs.output import RECORD, RunFolder, exclusive
+from qct_torch.runs.progress import progress_bar
+
+PRIOR, CHECKPOINT = "prior.pt", "last.ckpt"
+_FINEST_SIDE = 512
+_MOST_FINER = 4
+# A descent direction is enough here, and the learned quadratic is well conditioned.
+_CG_ITERATIONS = 10
+_BYTES_PER_PIXEL = 80  # of an example, while they are being joined
+# What a resumed run may change.
+_FREE_KEYS = ("out", "resume", "overwrite", "epochs", "trainer", "solver", "backend")
+
+
+def run(job: Invocation) -> None:
+    began, config = time.perf_counter(), job.config
+    seed, batch = whole("seed", config["seed"], 0), whole("batch", config["batch"])
+    warm_epochs, epochs = (whole(key, config[key], 0) for key in ("warm_epochs", "epochs"))
+    whole("warm_epochs + epochs", warm_epochs + epochs)
+    check_loggers(trainer_options(config["trainer"])["loggers"])
+    if config["solver"]["name"].startswith("dwave"):
+        raise ValueError("Training takes tens of thousands of rounds; use a local solver")
+
+    random = np.random.default_rng(seed)
+    split = split_images(
+        job.file, config["scans"], config["validation"], config["phantom_share"], random
+    )
+    scanner = _scanner(config)
+    with seeded(seed):
+        prior = LearnedPrior(config["width"], config["renewals"])
+    layer = QuboLayer(
+        scanner.projector,
+        solver=config["solver"],
+        seed=seed,
+        prior=prior,
+        rounds=0,
+        cg_iterations=_CG_ITERATIONS,
+    )
+    rate = positive("learning_rate", config["learning_rate"])
+    fitter = PriorFitter(layer, rate, warm_epochs, epochs)
+    identity = {key: value for key, value in config.items() if key not in _FREE_KEYS}
+    identity["images"] = [file and file.name for file in (*split.training, *split.validation)]
+    resumed = _checkpoint_to_resume(job, identity, warm_epochs + epochs)
+    folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed))
+
+    with (
+        folder.reserve(),
+        exclusive(job.out),
+        progress_bar("train", visible=not job.parallel) as update,
+        open_local_trainer(
+            config["trainer"],
+            job.out,
+            max_epochs=warm_epochs + epochs,
+            num_sanity_val_steps=0,
+            reload_dataloaders_every_n_epochs=1,
+        ) as trainer,
+    ):
+        examples = _examples(split, scanner, config, trainer, random, update)
+        # Until it is published anew, the folder must not pass for a finished run.
+        for name in (RECORD, "metrics.csv", *(() if resumed else (CHECKPOINT,))):
+            (job.out / name).unlink(missing_ok=True)
+        data = ExampleData(*examples, batch, warm_epochs, seed)
+        trainer.callbacks.append(_Keeper(job.out, identity, update))  # type: ignore[attr-defined]
+        try:
+            trainer.fit(fitter, datamodule=data, ckpt_path=resumed, weights_only=True)
+        except BaseException:
+            if fitter.history:
+                print(f"qct: to go on, add out={job.out} resume=true", file=sys.stderr)
+            raise
+        if trainer.global_step > (fitter.history[-1]["steps"] if fitter.history else -1):
+            trainer.validate(fitter, datamodule=data, verbose=False)  # stopped within an epoch
+        best = max(fitter.history, key=lambda row: row["validation_psnr"])
+        _publish(job, replace(folder, overwrite=True), fitter, data, split, best, began)
+    print(
+        f"Validation: {best['validation_psnr']:.2f} dB, {best['validation_gain']:+.2f} dB over the "
+        f"default method\nSaved in {job.out}; use it with prior={job.out / PRIOR}"
+    )
+
+
+def _scanner(config: Mapping[str, Any]) -> Scanner:
+    protocol = Protocol(**{field.name: config[field.name] for field in fields(Protocol)})
+    if protocol.size is None:
+        raise ValueError("Training needs one size for all images; give size=")
+    shape = protocol.shape((1, 1))
+    memory.require(
+        _BYTES_PER_PIXEL * config["scans"] * math.prod(shape),
+        "{} scans of {}×{} pixels".format(config["scans"], *shape),
+        "Reduce scans or size.",
+    )
+    return Scanner(protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape))))
+
+
+def _checkpoint_to_resume(job: Invocation, identity: Mapping[str, Any], epochs: int) -> Path | None:
+    path = job.out / CHECKPOINT
+    if not flag("resume", job.config["resume"]):
+        if path.exists() and not flag("overwrite", job.config["overwrite"]):
+            raise FileExistsError(
+                f"{path} already exists; add resume=true or overwrite=true, or choose another out="
+            )
+        return None
+    if not path.is_file():
+        raise ValueError(f"resume=true needs the out= of an earlier run, and there is no {path}")
+    stored = read_checkpoint(path)
+    changed = [key for key in identity if stored.get("identity", {}).get(key) != identity[key]]
+    if changed:
+        raise ValueError(f"{path} was trained with other {', '.join(changed)}, so it cannot go on")
+    if len(stored["history"]) >= epochs and (job.out / RECORD).exists():
+        raise ValueError(f"{job.out} has finished its epochs; raise epochs to train on")
+    return path
+
+
+def _examples(
+    split: Split,
+    scanner: Scanner,
+    config: Mapping[str, Any],
+    trainer: Trainer,
+    random: np.random.Generator,
+    update: Callable[[int, int, str], None],
+) -> tuple[Any, Any]:
+    done, shape = 0, scanner.projector.geometry.shape
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        update(done, config["scans"], "simulating scans")
+
+    def simulated(files: list[Path | None], vary: bool) -> Any:
+        images, device = drawn_images(files, shape, random, vary), trainer.strategy.root_device
+        return simulated_examples(images, scanner, config["solver"], device, random, advance)
+
+    return simulated(split.training, vary=True), simulated(split.validation, vary=False)
+
+
+class _Keeper(Callback):
+    """Shows progress, and replaces the checkpoint after each whole epoch."""
+
+    def __init__(
+        self, out: Path, identity: Mapping[str, Any], update: Callable[[int, int, str], None]
+    ) -> None:
+        self.out, self.identity, self.update = out, identity, update
+        self.steps_left = 0
+
+    def on_train_batch_end(self, trainer: Trainer, fitter: Any, *batch: Any) -> None:
+        done, total = batch[-1] + 1, int(trainer.num_training_batches)
+        gain = f", {fitter.history[-1]['validation_gain']:+.2f} dB" if fitter.history else ""
+        self.update(done, total, f"epoch {trainer.current_epoch + 1} of {trainer.max_epochs}{gain}")
+        self.steps_left = total - done
+
+    def on_save_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["identity"] = self.identity
+
+    def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
+        if self.steps_left:
+            return
+        with written_whole(self.out / CHECKPOINT) as aside:
+            trainer.save_checkpoint(aside, weights_only=False)  # with the optimiser's state
+
+
+def _publish(
+    job: Invocation,
+    folder: RunFolder,
+    fitter: PriorFitter,
+    data: ExampleData,
+    split: Split,
+    best: Mapping[str, float],
+    began: float,
+) -> None:
+    layer = fitter.layer.cpu().float()
+    assert layer.prior is not None
+    layer.prior.load_state_dict(fitter.best[RECORD_KEY]["state"])
+    sinogram, weights, default, truth = (part[0] for part in data.validation[:4])
+    with torch.no_grad():
+        images = {"qubo": default, "qubo learned": layer(sinogram, weights, default)}
+    figure = comparison_figure("A validation image", truth, images, PEAK)
+    folder.publish(
+        {PRIOR: layer.prior.save, "figure.png": partial(save_figure, figure)},
+        job.config,
+        {
+            "command": "train",
+            "input": job.file,
+            "metrics": dict(best),
+            "timings": {"elapsed": time.perf_counter() - began},
+            "validation_images": [str(file) for file in split.validation if file],
+            "geometry": layer.projector.geometry.to_dict(),
+            "history": fitter.history,
+        },
+    )

@@ -1,0 +1,172 @@
+"""The settings that the experiments share, and the running of their cases."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+from qct_torch import checks
+from qct_torch.config import load_config, names
+from qct_torch.data import Case, simulate
+from qct_torch.experiments.published import PUBLISHED
+from qct_torch.experiments.store import Outcome, Store
+from qct_torch.runs.billing import planned
+from qct_torch.runs.evaluation import evaluate
+from qct_torch.runs.methods import as_list, check_options, rehearse
+from qct_torch.solvers.api import make_solver
+from qct_torch.solvers.dwave.paid import Work, deciding
+
+METHOD = "qubo_paper"
+HYBRID = "dwave_hybrid"
+PHANTOM = "shepp_logan"
+_QUBO_METHODS = (METHOD, "qubo_fixed")
+_SMALLEST_SIZE = 8  # SSIM needs room for its window
+
+Runs = list[Outcome]
+"""One outcome a seed; empty for a row that was not run."""
+
+
+@dataclass(frozen=True)
+class PaperScan:
+    """A built-in sample under the paper's protocol. None leaves a key to that protocol."""
+
+    sample: str
+    size: int
+    views: int | None = None
+    arc: float | None = None
+
+    @cached_property
+    def case(self) -> Case:
+        return simulate(self.sample, "paper", size=self.size, views=self.views, arc=self.arc)
+
+    def __str__(self) -> str:
+        views = self.case.projector.geometry.views
+        span = f" over {self.arc:g}°" if self.arc else ""
+        return f"{self.sample}, {self.size}×{self.size}, {views} views{span}"
+
+
+class Study:
+    """The checked keys of conf/reproduce.yaml. Runs a case only if the store lacks it."""
+
+    def __init__(self, config: Mapping[str, Any], store: Store) -> None:
+        self.store = store
+        self.size = checks.whole("size", config["size"], _SMALLEST_SIZE)
+        self.large_size = checks.whole("large_size", config["large_size"], _SMALLEST_SIZE)
+        self.seed = checks.whole("seed", config["seed"], 0)
+        self.seeds = checks.whole("seeds", config["seeds"])
+        self.variant_seeds = checks.whole("variant_seeds", config["variant_seeds"])
+        self.hybrid_seeds = checks.whole("hybrid_seeds", config["hybrid_seeds"])
+        self.timing_calls = checks.whole("timing.calls", config["timing"]["calls"])
+        self.trainer = config["trainer"]
+
+        others = [name for name in names("method") if not name.startswith("qubo")]
+        listed = as_list(config["baselines"], others)
+        self.baselines = list(dict.fromkeys(checks.one_of("baseline", n, others) for n in listed))
+        self.options = check_options(config["options"], [*self.baselines, *_QUBO_METHODS])
+        checks.whole(f"options.{METHOD}.rounds", self.method(METHOD)["rounds"])
+
+        # The paid solver fills only the rows that the paper gives it.
+        self.hybrid = config["solver"] if config["solver"]["name"] == HYBRID else None
+        self.solver = load_config("solver", "anneal") if self.hybrid else config["solver"]
+        self.timing_solver = config["timing"]["solver"]
+        for solver in (self.solver, self.timing_solver):
+            if solver["name"].startswith("dwave"):
+                raise ValueError(
+                    f"{solver['name']} would be paid for in rows that the paper runs locally; "
+                    f"use solver={HYBRID} for its D-Wave rows"
+                )
+
+        # One instance, so that one cap covers all its cases.
+        self.hybrid_solver = make_solver(self.hybrid) if self.hybrid else None
+
+        self.phantom = PaperScan(PHANTOM, self.size)
+        self.sparse_scans = [PaperScan(sample, self.size) for sample in PUBLISHED["stand_ins"]]
+        self.announce: Callable[[str], None] = lambda note: None
+        self.used: dict[str, dict[str, Any]] = {}
+
+    def prepare(self) -> None:
+        """Find mistakes before the long work, and compile kernels before anything is timed."""
+        for solver in (self.solver, self.timing_solver):
+            make_solver(solver)
+        for name in dict.fromkeys([METHOD, *self.options]):
+            rehearse(self.phantom.case, self.method(name), self.solver, self.trainer)
+        self.store.create()
+
+    def method(self, name: str, **variant: Any) -> dict[str, Any]:
+        return load_config("method", name, **self.options.get(name, {}) | variant)
+
+    def qubo(
+        self,
+        scan: PaperScan,
+        name: str = METHOD,
+        *,
+        seeds: int = 1,
+        solver: Mapping[str, Any] | None = None,
+        **variant: Any,
+    ) -> Runs:
+        method = self.method(name, **variant)
+        return [
+            self._outcome(scan, method, solver or self.solver, self.seed + index)
+            for index in range(seeds)
+        ]
+
+    def on_hybrid(self, scan: PaperScan) -> Runs:
+        return self.qubo(scan, seeds=self.hybrid_seeds, solver=self.hybrid) if self.hybrid else []
+
+    def hybrid_plan(self, experiments: Collection[str]) -> list[Work]:
+        """The most that these experiments ask of `on_hybrid`."""
+        sizes = [self.large_size] if "large" in experiments else []
+        if "sparse_view" in experiments or "timing" in experiments:
+            sizes += [scan.size for scan in self.sparse_scans]
+        method = self.method(METHOD)
+        return [work for size in sizes for work in planned(method, (size, size), self.hybrid_seeds)]
+
+    def baseline(self, scan: PaperScan, name: str) -> Runs:
+        if name not in self.baselines:
+            return []
+        return [self._outcome(scan, self.method(name), None, self.seed)]
+
+    def departures(self) -> list[str]:
+        """The settings of this run that make its numbers unfit to set beside the paper's."""
+        sizes = {"size": self.size, "large_size": self.large_size}
+        changed = [f"{key}={size}" for key, size in sizes.items() if size != PUBLISHED[key]]
+        for name, options in self.options.items():
+            changed += [f"options.{name}.{key}={value}" for key, value in options.items()]
+        for prefix, given in (("solver", self.solver), ("timing.solver", self.timing_solver)):
+            usual = load_config("solver", given["name"])
+            changed += [f"{prefix}.{k}={v}" for k, v in given.items() if v != usual.get(k)]
+        limits = {key: self.trainer[key] for key in ("max_steps", "max_time")}
+        return changed + [f"trainer.{key}={limit}" for key, limit in limits.items() if limit]
+
+    def _outcome(
+        self, scan: PaperScan, method: dict[str, Any], solver: Mapping[str, Any] | None, seed: int
+    ) -> Outcome:
+        settings = {
+            "scan": load_config("case", "paper") | asdict(scan),
+            "method": method,
+            "solver": solver and deciding(solver),
+            "seed": seed,
+            "trainer": self.trainer,
+        }
+        key = self.store.path(settings).stem
+        outcome = self.store.load(settings)
+        reused = outcome is not None
+        if outcome is None:
+            note = f"{method['name']}, {scan.sample}, seed {seed}"
+            self.announce(note)
+            is_paid = solver is not None and solver is self.hybrid
+            run = evaluate(
+                scan.case,
+                method,
+                solver=self.hybrid_solver if is_paid else solver or "anneal",
+                seed=seed,
+                trainer=self.trainer,
+                log_dir=self.store.folder / "logs" / key,
+                callback=lambda step: self.announce(f"{note}, round {step.round}"),
+            )
+            result = run.result
+            outcome = Outcome(result.image, result.start, run.scores, run.history, result.seconds)
+            self.store.save(settings, outcome)
+        summary = {"metrics": outcome.scores, "seconds": outcome.seconds, "reused": reused}
+        self.used.setdefault(key, {"key": key, **settings, **summary})
+        return outcome

@@ -1,1 +1,0 @@
-"""Running commands: metrics, figures, progress and the files of a run."""

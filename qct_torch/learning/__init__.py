@@ -1,0 +1,1 @@
+"""Gradients and training: the QUBO layer, and Lightning's loops."""

@@ -1,0 +1,102 @@
+"""The reconstruction as a torch module."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qct_torch import config
+from qct_torch.checks import nonnegative, positive, whole
+from qct_torch.methods.adaptive import QuboSettings
+from qct_torch.methods.intake import (
+    checked_job,
+    checked_projector,
+    groups,
+    is_default_method,
+    qubo_method,
+)
+from qct_torch.methods.job import Job
+from qct_torch.methods.loop import refine
+from qct_torch.operators.projector import Projector
+from qct_torch.priors.network import as_prior
+from qct_torch.qubo.implicit import Accuracy, with_gradient
+from qct_torch.solvers.api import make_solver
+
+
+class QuboLayer(nn.Module):
+    """`layer(y)` is `reconstruct(y, A, ...).image`, with gradients.
+
+    The solver is not differentiated. Gradients are those of the minimiser of the last round's
+    quadratic objective, so their memory does not grow with the rounds. They reach the sinogram,
+    the ray weights, `log_strength` and a learned prior.
+
+    Args:
+        method: "qubo", "qubo_paper" or "qubo_fixed".
+        solver, seed, options: As for `reconstruct`. With "qubo", `prior` takes a `LearnedPrior`
+            or its file, which becomes the submodule `prior`.
+        cg_iterations, cg_tolerance: When the backward pass's conjugate gradients stop.
+
+    Attributes:
+        log_strength: A parameter, at first 0, whose exponential scales the prior.
+    """
+
+    def __init__(
+        self,
+        A: Projector,
+        method: str | Mapping[str, Any] = "qubo",
+        solver: Any = None,
+        seed: int = 0,
+        *,
+        cg_iterations: int = 300,
+        cg_tolerance: float = 1e-4,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.projector, self.seed = checked_projector(A), whole("seed", seed, 0)
+        self.method = qubo_method(method, **options)
+        if self.method.get("materials") is not None or self.method.get("uncertainty"):
+            raise ValueError("A layer takes neither materials nor uncertainty; use reconstruct")
+        self.solver = None if solver is None else make_solver(solver)
+        self.accuracy = Accuracy(
+            whole("cg_iterations", cg_iterations), positive("cg_tolerance", cg_tolerance)
+        )
+        self.log_strength = nn.Parameter(torch.zeros(()))
+        self._strength_key, self.prior = "lambda_prior", None
+        if is_default_method(self.method):
+            QuboSettings(**config.options(self.method))  # checks the values
+            self._strength_key, self.prior = "smoothness", as_prior(self.method.pop("prior"))
+        nonnegative(self._strength_key, self.method[self._strength_key])
+
+    def forward(
+        self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> Tensor:
+        """Images (..., rows, cols) of sinograms (..., views, bins). `start` gets no gradient."""
+        return self.stage_images(y, weights, start)[-1]
+
+    def stage_images(
+        self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
+    ) -> Tensor:
+        """The image after each stage, on a new first axis. A learned prior adds stages."""
+        start = start.detach() if isinstance(start, Tensor) else start
+        batch, job = checked_job(y, self.projector, weights, start, self.solver, self.seed)
+        images = torch.cat([self._solve(part) for part in groups(job)], 1).contiguous()
+        return images.view(len(images), *batch, *images.shape[2:])
+
+    def extra_repr(self) -> str:
+        return f"method={self.method.get('name')!r}"
+
+    def _solve(self, job: Job) -> Tensor:
+        strength = self.method[self._strength_key] * self.log_strength.detach().exp().item()
+        method = {**self.method, self._strength_key: strength}
+        preset = config.bind({"prior": self.prior, **method})(job)
+        # Equal to 1, since the stages have the strength already; it carries the gradient.
+        gain = (self.log_strength - self.log_strength.detach()).exp().to(job.sinogram)
+        images = []
+        for stage in refine(preset, job):
+            if torch.is_grad_enabled() and stage.rounds:
+                quadratic = stage.quadratic(job.weights)
+                quadratic = quadratic._replace(scale=gain * quadratic.scale)
+                stage.image = with_gradient(stage.image, job.sinogram, quadratic, self.accuracy)
+            images.append(stage.image)
+        return torch.stack(images)

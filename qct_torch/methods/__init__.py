@@ -1,0 +1,1 @@
+"""The loop of rounds, the QUBO methods and their result."""

@@ -1,0 +1,127 @@
+"""The Python entry points: reconstruct a sinogram, or pose one round's QUBO."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from itertools import zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qct_torch import config
+from qct_torch.methods.intake import checked_job, groups, qubo_method
+from qct_torch.methods.job import Estimate, Step
+from qct_torch.methods.loop import Preset, refine
+from qct_torch.methods.result import Reconstruction
+from qct_torch.operators.projector import Projector
+from qct_torch.priors.network import LearnedPrior
+from qct_torch.qubo.problem import Qubo
+
+
+def reconstruct(
+    y: Tensor,
+    A: Projector,
+    method: str | Mapping[str, Any] = "qubo",
+    solver: Any = None,
+    seed: int = 0,
+    *,
+    weights: Tensor | None = None,
+    start: Tensor | None = None,
+    callback: Callable[[Step], None] | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Reconstruction:
+    """Reconstruct images from sinograms `y` of shape (..., views, bins).
+
+    A batch gives the images that a loop over its slices gives.
+
+    Args:
+        method: A name in `conf/method`, or a whole config.
+        solver: A name in `conf/solver`, a mapping of `name` and options, or a `dimod.Sampler`.
+            By default "anneal", or "torch" on a GPU or with a matrix-free projector.
+        weights: Each ray's inverse variance, up to a factor; 0 leaves a ray out.
+        start: An image to start from, in place of the method's own.
+        callback: Called with a `Step` after each round.
+        trainer: Arguments for Lightning's Trainer, for methods that train.
+        options: Keys of the method's config, such as `rounds`.
+
+    Raises:
+        ValueError: For an unknown name or option, or input that does not fit the geometry.
+    """
+    began = time.perf_counter()
+    chosen = config.load_config("method", method, **options)
+    run = config.bind(chosen)
+    batch, whole_job = checked_job(y, A, weights, start, solver, seed)
+    solver_settings = whole_job.solver.settings
+    estimates, histories = [], []
+    for job in groups(replace(whole_job, callback=callback, trainer=trainer or {})):
+        outcome = run(job)
+        if isinstance(outcome, Preset):
+            with torch.no_grad():
+                for _ in refine(outcome, job):
+                    pass
+                outcome = outcome.estimate()
+        estimates.append(outcome if isinstance(outcome, Estimate) else Estimate(outcome))
+        histories += job.histories
+    settings = {
+        "method": chosen.get("name", chosen["_target_"]),
+        **recorded(config.options(chosen)),
+        "solver": solver_settings.get("name"),
+        "solver_options": config.options(solver_settings),
+        "seed": whole_job.seed,
+    }
+    return Reconstruction(
+        history=_merge(histories) if batch else histories[0],
+        settings=settings,
+        seconds=time.perf_counter() - began,
+        **_join(estimates, batch),
+    )
+
+
+@torch.no_grad()
+def build_qubo(
+    y: Tensor,
+    A: Projector,
+    image: Tensor | None = None,
+    method: str | Mapping[str, Any] = "qubo_paper",
+    *,
+    weights: Tensor | None = None,
+    **options: Any,
+) -> Qubo:
+    """The QUBO of a method's first round around `image`, or around its own start image."""
+    run = config.bind(qubo_method(method, **options))
+    batch, job = checked_job(y, A, weights, image, None, 0)
+    return replace(next(run(job).stages()).pose(), batch_shape=batch)
+
+
+def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options as they can stand in JSON."""
+    return {key: _plain(value) for key, value in options.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, LearnedPrior):
+        return value.source
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _join(estimates: list[Estimate], batch: tuple[int, ...]) -> dict[str, Any]:
+    joined = {}
+    for field in fields(Estimate):
+        parts = [getattr(estimate, field.name) for estimate in estimates]
+        if parts[0] is not None:
+            joined[field.name] = torch.cat(parts).contiguous().view(*batch, *parts[0].shape[1:])
+    return joined
+
+
+def _merge(histories: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """One row a round, with None for a slice that had stopped."""
+    merged = []
+    for number, rows in enumerate(zip_longest(*histories, fillvalue={}), start=1):
+        keys = dict.fromkeys(key for row in rows for key in row)
+        merged.append({key: [row.get(key) for row in rows] for key in keys} | {"round": number})
+    return merged

@@ -1,0 +1,81 @@
+"""Turn what a caller passes into checked jobs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from qct_torch import config
+from qct_torch.checks import whole
+from qct_torch.kernels.lanes import WIDEST
+from qct_torch.methods.job import Job
+from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked
+from qct_torch.solvers.api import default_solver, make_solver
+
+
+def poses_qubos(method: Mapping[str, Any]) -> bool:
+    return method["_target_"].startswith(f"{__package__}.")
+
+
+def is_default_method(method: Mapping[str, Any]) -> bool:
+    """Whether it is `qubo`, the one with `smoothness`, `materials` and a learned `prior`."""
+    return method["_target_"].startswith(f"{__package__}.adaptive.")
+
+
+def qubo_method(method: str | Mapping[str, Any], **options: Any) -> dict[str, Any]:
+    """The config of a method that has to be a QUBO method."""
+    chosen = config.load_config("method", method, **options)
+    if not poses_qubos(chosen):
+        configs = (config.load_config("method", name) for name in config.names("method"))
+        valid = ", ".join(other["name"] for other in configs if poses_qubos(other))
+        raise ValueError(f"{chosen.get('name')} poses no QUBO. Valid: {valid}")
+    return chosen
+
+
+def checked_projector(projector: Any) -> Projector:
+    if not isinstance(projector, Projector):
+        raise ValueError(
+            f"A must be a Projector, got a {type(projector).__name__}. "
+            "The sinogram comes first: reconstruct(y, Projector(geometry))."
+        )
+    return projector
+
+
+def checked_job(
+    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any
+) -> tuple[tuple[int, ...], Job]:
+    """Check the inputs and flatten their batch axes."""
+    geometry = checked_projector(projector).geometry
+    sinogram = checked("sinogram", y, geometry.sinogram_shape, SINOGRAM_AXES)
+    batch = tuple(sinogram.shape[:-2])
+
+    def per_slice(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]) -> Tensor:
+        tensor = checked(name, values, shape, axes).to(sinogram)
+        try:
+            return tensor.expand(*batch, *shape).reshape(-1, *shape)
+        except RuntimeError:
+            raise ValueError(
+                f"The {name} has batch axes {tuple(tensor.shape[:-2])}, the sinogram {batch}"
+            ) from None
+
+    if weights is None:
+        weights = sinogram.new_ones(geometry.sinogram_shape)
+    weights = per_slice("array of weights", weights, geometry.sinogram_shape, SINOGRAM_AXES)
+    if (weights < 0).any() or not (weights > 0).flatten(1).any(1).all():
+        raise ValueError("Ray weights must not be negative, nor all zero in a slice")
+    if start is not None:
+        start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
+    flat = sinogram.reshape(-1, *geometry.sinogram_shape)
+    solver = make_solver(default_solver(flat, projector) if solver is None else solver)
+    return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
+
+
+def groups(job: Job) -> Iterator[Job]:
+    """On the CPU, as many slices at a time as fill a vector, which also bounds the memory."""
+    size = WIDEST if job.sinogram.is_cpu else len(job.sinogram)
+    for first in range(0, len(job.sinogram), size):
+        part = slice(first, first + size)
+        start = None if job.start is None else job.start[part]
+        yield replace(job, sinogram=job.sinogram[part], weights=job.weights[part], start=start)

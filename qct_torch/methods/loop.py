@@ -1,0 +1,90 @@
+"""The loop of rounds that every QUBO method runs."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.methods.job import Estimate, Job
+from qct_torch.qubo.implicit import Quadratic
+from qct_torch.qubo.problem import Qubo
+from qct_torch.solvers.base import SEEDS, Request
+
+
+class Stage(ABC):
+    """Rounds of one kind: how each is posed, and what is made of the answer.
+
+    Attributes:
+        running: Which slices need another round; None if all take every round.
+        warm: Whether a quick improvement on each round's guess is enough.
+    """
+
+    rounds: int
+    image: Tensor
+    running: Tensor | None = None
+    warm = False
+
+    @abstractmethod
+    def pose(self) -> Qubo:
+        """The next round's problem."""
+
+    @abstractmethod
+    def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
+        """Move on from the solver's choice. Returns the round's history, by slice."""
+
+    def quadratic(self, weights: Tensor) -> Quadratic:
+        """What the image minimises now, as a differentiable function of the ray weights."""
+        raise ValueError("A choice among materials has no gradient")
+
+
+class Preset(ABC):
+    """A QUBO method: a series of stages, of at most `rounds` rounds in all."""
+
+    rounds: int
+
+    @abstractmethod
+    def stages(self) -> Iterator[Stage]:
+        """Each stage has been run by the time the next is asked for."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate:
+        """The result, after the last stage."""
+
+    def shown(self, stage: Any) -> Tensor:
+        """A stage's image on the job's grid and in its unit."""
+        return stage.image
+
+
+def refine(preset: Preset, job: Job) -> Iterator[Stage]:
+    """Run the stages, and yield each as it ends."""
+    rounds_left = preset.rounds
+    for number, stage in enumerate(preset.stages()):
+        # A stream for each stage, so that a slice's seeds do not depend on when the others stop.
+        seeds = np.random.default_rng([job.seed, number] if number else job.seed)
+        for done in range(stage.rounds):
+            if stage.running is not None and not stage.running.any():
+                break
+            request = Request(
+                int(seeds.integers(SEEDS)), stage.warm, rounds_left - done, stage.running
+            )
+            _round(preset, stage, job, request)
+        rounds_left -= stage.rounds
+        yield stage
+
+
+@torch.no_grad()
+def _round(preset: Preset, stage: Stage, job: Job, request: Request) -> None:
+    problem = stage.pose()
+    began = time.perf_counter()
+    solution = job.solver(problem, request)
+    seconds = [time.perf_counter() - began] * len(job.sinogram)
+    residual = solution.residual
+    if residual is None:
+        residual = problem.residual_at(solution.levels)
+    values = stage.accept(problem, solution.levels, residual)
+    values |= {"solver_seconds": seconds, **solution.details}
+    job.report(preset.shown(stage), preset.rounds, request.running, **values)

@@ -1,0 +1,74 @@
+"""`qubo` for objects of a few materials. docs/materials.md explains the stages."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.methods.calibration import grey_range, start_image
+from qct_torch.methods.job import Estimate, Job
+from qct_torch.methods.loop import Preset
+from qct_torch.methods.material_stages import Choice, GridStage, Relaxation
+from qct_torch.methods.palette import Palette, checked_materials, clustered_levels
+from qct_torch.methods.pyramid import resampled, tiers
+
+# Shares of the rounds. The coarsest grid gets the rest.
+_SURVEY = 0.06
+_EACH_FINER_GRID = 0.04
+_CHOICE = 0.005
+_UNDERESTIMATE = 0.9
+_DEPTHS = (0.0, 1.6)
+_FINER_DEPTHS = (0.3, 0.3)
+
+
+class MaterialPreset(Preset):
+    """Runs its stages one after another, from a coarse grid to the job's own."""
+
+    def __init__(self, job: Job, materials: Any, rounds: int, smoothness: float) -> None:
+        self.materials, self.rounds = checked_materials(materials), rounds
+        self.smoothness, self.tiers = smoothness, tiers(job)
+        self.geometry, coarse = job.projector.geometry, self.tiers[0]
+        if job.start is None:
+            first = start_image(coarse.sinogram, coarse.data.projector, coarse.data.weights)
+        else:
+            first = resampled(job.start.clamp(min=0), self.geometry, coarse.geometry)
+        self.first, self.start = first, resampled(first, coarse.geometry, self.geometry)
+
+    def shown(self, stage: GridStage) -> Tensor:
+        return resampled(stage.palette.unscaled(stage.image), stage.tier.geometry, self.geometry)
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.choice.attenuation(), self.start, labels=self.choice.labels.byte())
+
+    def stages(self) -> Iterator[GridStage]:
+        image = self.first
+        coarse, *finer = self.tiers
+        survey = int(_SURVEY * self.rounds) if isinstance(self.materials, int) else 0
+        each_finer = int(_EACH_FINER_GRID * self.rounds)
+        choice = min(self.rounds, 1 + int(_CHOICE * self.rounds))
+        rest = self.rounds - survey - each_finer * len(finer) - choice
+
+        if isinstance(self.materials, int):
+            typical = grey_range(image)[:, 0] / 2
+            ends = torch.cat([0 * typical, torch.where(typical > 0, typical, 1)], 1)
+            palette = Palette.of(ends, image, is_known=False)
+            start = palette.scaled(image)
+            yield (
+                stage := Relaxation(coarse, palette, start, survey, self.smoothness, depths=None)
+            )
+            image = palette.unscaled(stage.image)
+            levels = [clustered_levels(part, self.materials) for part in image]
+            palette = Palette.of(_UNDERESTIMATE * np.array(levels), image, is_known=False)
+        else:
+            palette = Palette.of(self.materials, image, is_known=True)
+
+        start = palette.scaled(image).clamp(0, 1)
+        yield (stage := Relaxation(coarse, palette, start, rest, self.smoothness, depths=_DEPTHS))
+        for tier in finer:
+            start = resampled(stage.image, stage.tier.geometry, tier.geometry)
+            setting = (tier, stage.palette, start, each_finer, self.smoothness)
+            yield (stage := Relaxation(*setting, depths=_FINER_DEPTHS))
+        self.choice = Choice(stage.tier, stage.palette, stage.image, choice, self.smoothness)
+        yield self.choice

@@ -1,0 +1,129 @@
+"""What the CUDA libraries share: finding a GPU, a detector that suits them, and the self-check."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.operators.external import self_check
+from qct_torch.operators.external.matrix_free import MatrixFree
+from qct_torch.operators.ramp import bin_positions
+from qct_torch.operators.rebinning import Rebinning, rebinning
+
+
+def missing_gpu(*, for_astra: bool) -> str | None:
+    """What to install before a CUDA library may be called, or None."""
+    import astra
+
+    if not torch.cuda.is_available():
+        return (
+            "torch finds no CUDA GPU. Install an NVIDIA driver and a CUDA build of torch "
+            f"(this is {torch.__version__})."
+        )
+    if for_astra and not astra.use_cuda():
+        return "ASTRA finds no CUDA GPU. Install an astra-toolbox that was built with CUDA."
+    return None
+
+
+def gpu_for(device: torch.device) -> torch.device:
+    """The GPU that serves tensors on `device`."""
+    index = device.index if device.type == "cuda" else None
+    return torch.device("cuda", torch.cuda.current_device() if index is None else index)
+
+
+@contextmanager
+def synchronised(gpu: torch.device) -> Iterator[None]:
+    """Make `gpu` current. The libraries ignore torch's stream, so wait before and after them."""
+    with torch.cuda.device(gpu):
+        torch.cuda.synchronize()
+        yield
+        torch.cuda.synchronize()
+
+
+class GpuLibrary(MatrixFree):
+    """A projector that interpolates along rays, and a backprojector that samples at pixels."""
+
+    name: ClassVar[str]
+    uses_astra: ClassVar[bool] = True
+    knows_offset: ClassVar[bool] = True
+
+    def __init__(self, geometry: Geometry, kernel: str) -> None:
+        super().__init__(geometry, kernel)
+        self._passed: set[Hashable] = set()
+
+    def verify(self) -> None:
+        self._ready(torch.device("cpu"))
+
+    def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
+        other = super().with_geometry(geometry, kernel)
+        other._passed = self._passed
+        return other
+
+    def forward(self, images: Tensor) -> Tensor:
+        return super().forward(images.to(self._ready(images.device))).to(images.device)
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        return super().adjoint(sinograms.to(self._ready(sinograms.device))).to(sinograms.device)
+
+    def _rebinning(self) -> Rebinning:
+        # Sampling at pixels is near the transpose only while rays are about a pixel apart.
+        width = self.geometry.bin_size / self.geometry.magnification / self.geometry.pixel_size
+        split = max(1, round(width))
+        if self.kernel == "strip":
+            return rebinning(self.geometry, split, split, centred=not self.knows_offset)
+        odd = split | 1  # keeps each bin's central ray
+        return rebinning(self.geometry, odd, 1, centred=not self.knows_offset)
+
+    def _slanted(self, sinograms: Tensor) -> Tensor:
+        """Rays that meet the detector at a slant lie closer together, which all three ignore."""
+        rays = self.detector.rays
+        if not isinstance(rays, FanBeam):
+            return sinograms
+        secants = np.hypot(1, bin_positions(rays) / rays.source_distance)
+        return sinograms * self._once(
+            ("slant", sinograms.device), lambda: sinograms.new_tensor(secants)
+        )
+
+    def _package_problem(self) -> str | None:
+        """What to install if the library cannot be imported, or None."""
+        return None
+
+    def _ready(self, device: torch.device) -> torch.device:
+        self._once("installed", self._require_installed)
+        gpu = gpu_for(device)
+        self._once(("checked", gpu), lambda: self._check(gpu))
+        return gpu
+
+    def _require_installed(self) -> None:
+        problems = [self._package_problem(), missing_gpu(for_astra=self.uses_astra)]
+        if any(problems):
+            raise ValueError(
+                f"backend={self.name} cannot run here. {' '.join(filter(None, problems))} "
+                "backend=matrix needs nothing more."
+            )
+
+    def _check(self, gpu: torch.device) -> None:
+        geometry = self_check.probe_geometry(self.geometry)
+        if (key := (geometry, self.kernel, gpu)) in self._passed:
+            return
+        probe = type(self)(geometry, self.kernel)
+        probe._passed.add(key)  # or it would check itself in turn
+        try:
+            errors = self_check.errors(probe, gpu)
+        except Exception as error:
+            raise ValueError(
+                f"backend={self.name} failed its self-check with {type(error).__name__}: {error}. "
+                "Reinstall it for this version of torch and ASTRA, or use backend=matrix."
+            ) from error
+        for direction, size in errors.items():
+            if not size <= self_check.TOLERANCE:
+                raise ValueError(
+                    f"backend={self.name} disagrees with ASTRA on the CPU: its {direction} is off "
+                    f"by {size:.0%} (at most {self_check.TOLERANCE:.0%} is allowed) for "
+                    f"{self.geometry!r}. Use backend=matrix."
+                )
+        self._passed.add(key)

@@ -1,0 +1,1 @@
+"""What each round knows of images beside the data."""

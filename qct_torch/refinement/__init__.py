@@ -1,1 +1,0 @@
-"""The start image, the loop of rounds and its result."""

@@ -1,0 +1,97 @@
+"""The module paths and names of earlier releases, which go on working.
+
+Nothing else in the package uses them. A former module is made when it is imported, and fetches each
+name from where it lives now.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_ROOT = "qct_torch."
+# (former package, present package): the modules that moved between them.
+_MOVED = {
+    ("operators", "kernels"): "simd lanes tile_kernels",
+    ("operators", "operators.matrix"): "astra_matrix tiles tiled_matrix sparse_matrix "
+    "stored_matrix",
+    ("operators", "operators.external"): "matrix_free astra_cpu astra_backend tomosipo_backend "
+    "torch_radon_backend gpu_library self_check tomosipo_import conversion",
+    ("qubo", "kernels"): "stencils",
+    ("qubo", "priors"): "nonlocal_tv",
+    ("solvers", "kernels"): "anneal_kernel",
+    ("solvers", "solvers.dwave"): "paid leap journal spending",
+    ("refinement", "qubo"): "implicit",
+    ("refinement", "priors"): "network strength",
+    ("refinement", "learning"): "layer",
+    ("refinement", "methods"): "adaptive api calibration descent display intake job learned loop "
+    "material_stages materials palette paper pyramid result sart uncertainty",
+    ("scans", "scans.formats"): "readers recording units folders hdf5_files matlab_files "
+    "numpy_files text_files tiff_files",
+    ("data", "learning"): "training_images",
+    ("harness", "learning"): "trainer datamodule fitting prior_training",
+    ("harness", "runs"): "output stacks slice_store slicewise volume_report team billing progress "
+    "figures tables metrics evaluation methods simulated_scan",
+    ("harness", "commands"): "launch simulate compare reconstruct reproduce train",
+    ("harness.reproduction", "experiments"): "ablation claims encoding large limited_angle "
+    "published r_init report scores sparse_view store study timing",
+}
+_MODULES = {
+    f"{former}.{name}": f"{present}.{name}"
+    for (former, present), names in _MOVED.items()
+    for name in names.split()
+}
+_DISSOLVED = ("refinement", "harness", "harness.reproduction")
+# Names that changed or left their module, by that module's present path.
+_NAMES = {
+    "baselines.gaussian.Settings": "baselines.gaussian.GaussianSettings",
+    "baselines.spener.Settings": "baselines.spener.SpenerSettings",
+    "commands.launch.Job": "runs.invocation.Invocation",
+    "experiments.study.Scan": "experiments.study.PaperScan",
+    "methods.adaptive.Settings": "methods.adaptive.QuboSettings",
+    "methods.calibration.noise_level": "priors.noise.noise_level",
+    "scans.intensities.Rays": "scans.intensities.SliceRays",
+}
+
+
+def present_path(path: str) -> str:
+    """Today's dotted path of a module, or of a name in one, such as a stored `_target_`."""
+    inner = path.removeprefix(_ROOT)
+    if inner == path:
+        return path
+    module, _, name = inner.rpartition(".")
+    if module in _MODULES:
+        inner = f"{_MODULES[module]}.{name}"
+    return _ROOT + _NAMES.get(inner, _MODULES.get(inner, inner))
+
+
+def former_names(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for a module that stayed in place, but lost or renamed something."""
+
+    def fetch(name: str) -> Any:
+        home, _, present = present_path(f"{module}.{name}").rpartition(".")
+        if (home, present) == (module, name):
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(import_module(home), present)
+
+    return fetch
+
+
+class _FormerModules(MetaPathFinder, Loader):
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        inner = name.removeprefix(_ROOT)
+        if inner == name or not (inner in _MODULES or inner in _DISSOLVED):
+            return None
+        return ModuleSpec(name, self, is_package=inner in _DISSOLVED)
+
+    def exec_module(self, module: ModuleType) -> None:
+        if (present := present_path(module.__name__)) != module.__name__:
+            public = [name for name in dir(import_module(present)) if not name.startswith("_")]
+            vars(module).update(__getattr__=former_names(module.__name__), __all__=public)
+
+
+def install() -> None:
+    sys.meta_path.append(_FormerModules())

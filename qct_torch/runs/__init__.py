@@ -1,0 +1,1 @@
+"""What the commands share: evaluation, processes, figures and the files of a run."""

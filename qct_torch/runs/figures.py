@@ -1,0 +1,177 @@
+"""The figures of one run and of a comparison."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from qct_torch.methods.result import Reconstruction
+from qct_torch.runs.metrics import psnr
+
+_ERROR_RANGE = 1000  # the peak over the smallest error that a comparison tells from zero
+_MOST_COLUMNS = 5
+_CURVES = {"psnr": ("PSNR (dB)", "tab:blue"), "residual": ("Residual norm", "tab:orange")}
+
+
+class Panel(NamedTuple):
+    """An image and the values at the ends of its colour scale."""
+
+    title: str
+    image: torch.Tensor
+    low: float
+    high: float
+    colours: str = "gray"
+    stretched: bool = False  # to a square, as suits a sinogram
+
+
+def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]) -> Figure:
+    """Draw the panels and, if the history has a "psnr" or a "residual", the convergence."""
+    curves = [key for key in _CURVES if history and key in history[0]]
+    count = len(panels) + bool(curves)
+    rows = 1 if count <= _MOST_COLUMNS else 2
+    columns = -(-count // rows)
+    figure = Figure(figsize=(3.7 * columns, 3.3 * rows + 0.4), layout="constrained")
+    _set_title(figure, title)
+    cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes, panel in zip(cells, panels, strict=False):
+        draw_image(axes, panel.title, panel.image, panel.colours, panel.low, panel.high)
+        if panel.stretched:
+            axes.set(aspect="auto", box_aspect=1)
+        ticks = None if panel.image.is_floating_point() else MaxNLocator(integer=True)
+        figure.colorbar(axes.images[0], cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=ticks)
+    if curves:
+        _draw_convergence(cells[-1], history, curves)
+    return figure
+
+
+def uncertainty_panel(spread: torch.Tensor) -> Panel:
+    return Panel("Uncertainty", spread, 0, float(spread.max()) or 1.0, "magma")
+
+
+def labels_panel(labels: torch.Tensor) -> Panel:
+    return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis")
+
+
+def measurement_panels(
+    sinogram: torch.Tensor, layers: Mapping[str, torch.Tensor], unit: str | None
+) -> list[Panel]:
+    """Sinogram and image, then the labels and the uncertainty, where present."""
+    image = layers["image"]
+    panels = [
+        Panel("Sinogram", sinogram, *_window(sinogram), stretched=True),
+        Panel(f"Attenuation per {unit}" if unit else "Attenuation", image, *_window(image)),
+    ]
+    extras = {"labels": labels_panel, "uncertainty": uncertainty_panel}
+    return panels + [draw(layers[name]) for name, draw in extras.items() if name in layers]
+
+
+def simulation_panels(
+    truth: torch.Tensor, others: Mapping[str, torch.Tensor], result: Reconstruction, peak: float
+) -> list[Panel]:
+    """Truth, other methods' images, start image, result, error and uncertainty, where present."""
+    images = {**others, "Start": result.start, "Result": result.image}
+    panels = [Panel("Truth", truth, 0, peak)] + [
+        Panel(f"{name}, {psnr(image, truth, peak):.2f} dB", image, 0, peak)
+        for name, image in images.items()
+        if image is not None
+    ]
+    error = result.image - truth
+    limit = float(error.abs().max()) or 1.0
+    panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
+    if result.labels is not None:
+        panels.append(labels_panel(result.labels))
+    if result.uncertainty is not None:
+        panels.append(uncertainty_panel(result.uncertainty))
+    return panels
+
+
+def comparison_figure(
+    title: str,
+    truth: torch.Tensor,
+    images: Mapping[str, torch.Tensor],
+    peak: float,
+    sinogram: torch.Tensor | None = None,
+) -> Figure:
+    """Draw the truth and the labelled images on one scale, and their errors below on another.
+
+    The errors' scale is logarithmic: on a linear one the worst method would black out the rest.
+    """
+    columns = len(images) + 1
+    aspect = min(max(truth.shape[0] / truth.shape[1], 0.5), 2)
+    # A label's options go on lines of their own.
+    labels = [re.sub(r" (?=\w+=)", "\n", label) for label in images]
+    height = 3.3 * aspect + 0.9 + 0.17 * max(label.count("\n") for label in labels)
+    figure = Figure(figsize=(1.65 * columns + 0.9, height), layout="compressed")
+    _set_title(figure, title)
+    top, bottom = figure.subplots(2, columns)
+
+    draw_image(top[0], "truth", truth, "gray", 0, peak)
+    if sinogram is None:
+        bottom[0].set_axis_off()
+    else:
+        bottom[0].imshow(sinogram.numpy(force=True), cmap="gray", aspect="auto")
+        bottom[0].set(title="sinogram", xticks=[], yticks=[])
+        bottom[0].set_box_aspect(truth.shape[0] / truth.shape[1])
+    scale = LogNorm(peak / _ERROR_RANGE, peak)
+    for above, below, label, image in zip(
+        top[1:], bottom[1:], labels, images.values(), strict=True
+    ):
+        draw_image(above, label, image, "gray", 0, peak)
+        error = (image.cpu() - truth.cpu()).abs().clamp(min=peak / _ERROR_RANGE)
+        below.imshow(error.numpy(force=True), cmap="magma", norm=scale)
+        below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
+    for axes in (*top, *bottom):
+        axes.title.set_fontsize(10)
+    for axes, label in ((top[-1], "Grey level"), (bottom[-1], "Absolute error")):
+        bar = axes.inset_axes((1.05, 0, 0.06, 1))
+        figure.colorbar(axes.images[0], cax=bar, label=label, format="%g")
+    return figure
+
+
+def draw_image(
+    axes: Axes, title: str, image: torch.Tensor, colours: str, low: float, high: float
+) -> None:
+    axes.imshow(image.numpy(force=True), cmap=colours, vmin=low, vmax=high)
+    axes.set_title(title, parse_math=False)
+    axes.set(xticks=[], yticks=[])
+
+
+def save_figure(figure: Figure, path: Path | BinaryIO) -> None:
+    with warnings.catch_warnings():
+        # A file name in a script that the font lacks is not worth a warning per letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
+        figure.savefig(path, dpi=120)
+
+
+def _window(values: torch.Tensor) -> tuple[float, float]:
+    """A range that a few outliers cannot stretch, unless they are all there is to see."""
+    low, high = np.quantile(values.numpy(force=True), (0.001, 0.999)).tolist()
+    return (low, high) if low < high else (float(values.min()), float(values.max()))
+
+
+def _set_title(figure: Figure, title: str) -> None:
+    # The title holds a file name, in which dollar signs are not mathematics.
+    figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
+
+
+def _draw_convergence(axes: Axes, history: Sequence[Mapping[str, Any]], keys: list[str]) -> None:
+    rounds = [entry["round"] for entry in history]
+    for key in keys:
+        side = axes if key == keys[0] else axes.twinx()
+        label, colour = _CURVES[key]
+        values = [entry.get(key, math.nan) for entry in history]
+        side.plot(rounds, values, ".-", color=colour, markersize=3)
+        side.set_ylabel(label, color=colour)
+        if key == "residual" and any(value > 0 for value in values):
+            side.set_yscale("log")
+    axes.set(title="Convergence", xlabel="Round")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

@@ -1,0 +1,73 @@
+"""Choose several methods with their options, and try each before the long work."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from qct_torch import checks
+from qct_torch.config import load_config, names
+from qct_torch.data import Case
+from qct_torch.methods.intake import is_default_method
+from qct_torch.methods.job import Step
+from qct_torch.priors.network import as_prior
+from qct_torch.runs.evaluation import evaluate
+
+
+class _FirstRoundDone(Exception):
+    pass
+
+
+def as_list(value: Any, everything: Sequence[str]) -> list[Any]:
+    """Read a key that takes a list, one entry or "all"."""
+    if value == "all":
+        return list(everything)
+    return value if isinstance(value, list) else [value]
+
+
+def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A command's method, with the top-level `materials` and `prior` passed on to it."""
+    method = config["method"]
+    given = {key: config[key] for key in ("materials", "prior") if config[key] is not None}
+    if not is_default_method(method):
+        if given:
+            raise ValueError(
+                f"{' and '.join(given)} can only go with method=qubo. "
+                f"The options of method={method['name']} are written method.KEY=VALUE"
+            )
+        return dict(method)
+    method = load_config("method", method, **given)
+    # Read once: a bad file fails before the long work, and a volume cannot mix two priors.
+    return {**method, "prior": as_prior(method["prior"])}
+
+
+def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Check the names in a command's `options`, which maps methods to their options."""
+    if not isinstance(options, dict) or not all(isinstance(o, dict) for o in options.values()):
+        raise ValueError("write a method's option as options.METHOD.KEY=VALUE")
+    for name, own in options.items():
+        load_config("method", checks.one_of("method", name, names("method")), **own)
+        if name not in running:
+            raise ValueError(f"options.{name} is set, but the methods are {', '.join(running)}")
+    return options
+
+
+def rehearse(
+    case: Case, method: Mapping[str, Any], solver: Mapping[str, Any], trainer: Mapping[str, Any]
+) -> None:
+    """Run a method's first round and discard it.
+
+    That checks the values of its options, and compiles the kernels and builds the matrices whose
+    time would otherwise be charged to the first method that needs them.
+    """
+
+    def stop(_: Step) -> None:
+        raise _FirstRoundDone
+
+    # A call to any other solver may be slow or paid for.
+    free = solver if solver["name"] == "anneal" else "anneal"
+    try:
+        with suppress(_FirstRoundDone), warnings.catch_warnings(action="ignore"):
+            evaluate(case, method, solver=free, trainer=trainer, callback=stop)
+    except ValueError as error:
+        raise ValueError(f"{method['name']}: {error}") from error

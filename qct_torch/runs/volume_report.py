@@ -1,0 +1,101 @@
+"""Turn a volume's finished slices into the files of a run."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from qct_torch.learning.trainer import make_loggers
+from qct_torch.runs.figures import measurement_panels, run_figure, save_figure
+from qct_torch.runs.invocation import Invocation
+from qct_torch.runs.output import RunFolder
+from qct_torch.runs.slice_store import SliceStore
+from qct_torch.runs.slicewise import Slicewise
+from qct_torch.runs.stacks import Grid, layer_writers
+
+FIGURE = "figure.png"
+
+
+def publish_volume(
+    job: Invocation, folder: RunFolder, store: SliceStore, work: Slicewise, facts: Mapping[str, Any]
+) -> str:
+    """Write the run's files, with `facts` in its record. Returns a summary for the terminal."""
+    source, geometry = work.source, work.source.geometry
+    spacing = source.slice_spacing or geometry.pixel_size
+    grid = Grid(len(source), geometry.shape, geometry.pixel_size, spacing, source.length_unit)
+    rows, levels = [], []
+    for record in map(store.record, range(grid.slices)):
+        rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
+        levels.append(record["levels"])
+    by_slice = {key: [row[key] for row in rows] for key in rows[0]}
+    seconds = sum(by_slice["seconds"])
+    metrics = {
+        "relative_residual": fmean(by_slice["relative_residual"]),
+        "rounds": fmean(by_slice["rounds"]),
+        "minimum": min(by_slice["minimum"]),
+        "maximum": max(by_slice["maximum"]),
+    }
+
+    shown = grid.slices // 2
+    layers, record = store.layers(shown), store.record(shown)
+    title = (
+        f"{Path(job.file).name}: {grid.shape[0]}×{grid.shape[1]}, "
+        f"{geometry.views} views, {record['settings']['method']}"
+    )
+    panels = measurement_panels(
+        source.read(shown, shown + 1).sinogram[0],
+        {name: torch.from_numpy(layer) for name, layer in layers.items()},
+        grid.unit,
+    )
+    place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
+    figure = run_figure(title + place, panels, record["history"])
+
+    with tempfile.TemporaryDirectory() as log_dir:
+        _log(rows, job.config["trainer"]["loggers"], log_dir)
+        logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
+        replace(folder, names=(*folder.names, *logs)).publish(
+            {
+                **logs,
+                **layer_writers(store.read, layers, grid, job.config["format"]),
+                FIGURE: partial(save_figure, figure),
+            },
+            {**job.config, "out": str(folder.path)},
+            {
+                "command": "reconstruct",
+                "input": job.file,
+                "metrics": metrics,
+                "timings": {**facts["timings"], "reconstruction": seconds},
+                "settings": record["settings"],
+                "kernel": work.projector.kernel,
+                "slices": grid.slices,
+                "resumed_slices": facts["resumed_slices"],
+                "processes": facts["processes"],
+                "length_unit": grid.unit,
+                "slice_spacing": grid.slice_spacing,
+                "preprocessing": source.steps,
+                "counts": {name: sum(by_slice[name]) for name in record["counts"]},
+                "geometry": geometry.to_dict(),
+                "residual_views": work.scored_views,
+                "by_slice": by_slice,
+                "levels": levels if "labels" in layers else None,
+                "shown_slice": shown,
+                "history": record["history"],
+            },
+        )
+    return (
+        f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s  "
+        f"relative residual {metrics['relative_residual']:.3g}\nSaved in {folder.path}"
+    )
+
+
+def _log(rows: Sequence[Mapping[str, float]], choices: Any, log_dir: str) -> None:
+    for logger in make_loggers(choices, log_dir):
+        for index, row in enumerate(rows):
+            logger.log_metrics(dict(row), index)
+        logger.finalize("success")

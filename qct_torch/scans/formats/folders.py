@@ -1,0 +1,86 @@
+"""Tell the projections, flats and darks in a folder of TIFF files by their names."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from qct_torch.scans.formats.recording import Reading, Recording, ScanError
+from qct_torch.scans.formats.tiff_files import tiff_stack
+
+_ROLES = {
+    "darks": re.compile(r"dark(s|fields?|frames?)?|d[fikc]"),
+    "flats": re.compile(r"(flat|white|bright)(s|fields?|frames?)?|refs?|open(beam)?|ff|ob|io"),
+}
+_PROJECTIONS = re.compile(r"proj.*|tomo|radios?|raw")
+_GEOMETRY_FILES = re.compile(r"geometry\.(ya?ml|json)")
+_ANGLE_FILES = re.compile(r"(angles?|thetas?)\.(txt|csv|npy)")
+
+
+def tiffs_among(paths: Iterable[Path]) -> list[Path]:
+    """The TIFF files that are not hidden, with 9 before 10."""
+
+    def natural(path: Path) -> tuple[list[Any], Path]:
+        parts = re.split(r"(\d+)", str(path.with_suffix("")).lower())
+        return [int(part) if at % 2 else part for at, part in enumerate(parts)], path
+
+    named = (path for path in paths if path.suffix.lower() in (".tif", ".tiff"))
+    return sorted((path for path in named if path.name[0] != "." and path.is_file()), key=natural)
+
+
+def read_folder(folder: Path, reading: Reading) -> Recording:
+    series: dict[tuple[str, ...], list[Path]] = defaultdict(list)
+    for path in tiffs_among([*folder.glob("*"), *folder.glob("[!.]*/*")]):
+        series[_words(path.relative_to(folder))].append(path)
+    if not series:
+        raise ScanError(f"{folder} holds no TIFF files; name the scan's own file or folder")
+    sizes = {words: sum(path.stat().st_size for path in series[words]) for words in series}
+    # A word in every name but a stray preview's is the sample's, as in dark_chocolate_001.tif.
+    largest = max(sizes.values())
+    parts = [words for words in series if sizes[words] == largest or _role(list(words))]
+    shared = set.intersection(*map(set, parts))
+    roles = {words: _role([word for word in words if word not in shared]) for words in series}
+    candidates = [words for words in series if roles[words] is None]
+    if not candidates:
+        raise ScanError(f"{folder} holds flats and darks, but no projections")
+
+    def likelihood(words: tuple[str, ...]) -> tuple[bool, int]:
+        is_named = len(series[words]) > 1 and any(map(_PROJECTIONS.fullmatch, words))
+        return is_named, sizes[words]
+
+    chosen = max(candidates, key=likelihood)
+    ignored = [path.name for words in candidates if words != chosen for path in series[words]]
+    if ignored:
+        warnings.warn(
+            f"Left out {len(ignored)} TIFF file(s) in {folder}, such as {ignored[0]}, whose names "
+            f"differ from the projections' ({series[chosen][0].name}).",
+            stacklevel=2,
+        )
+    fields = {
+        role: [path for words in series if roles[words] == role for path in series[words]]
+        for role in _ROLES
+    }
+    darks, flats = (tiff_stack(paths, reading) if paths else None for paths in fields.values())
+    defaults = {"geometry": _named(folder, _GEOMETRY_FILES)}
+    geometry = {"angles": _named(folder, _ANGLE_FILES)}
+    notes = {"ignored_files": len(ignored)}
+    data = tiff_stack(series[chosen], reading)
+    return Recording("TIFF folder", data, flats, darks, None, geometry, defaults, notes=notes)
+
+
+def _words(path: Path) -> tuple[str, ...]:
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(path.with_suffix("")))
+    return tuple(re.findall(r"[^\W\d_]+", parted.lower()))
+
+
+def _role(words: list[str]) -> str | None:
+    matches = (role for word in words[::-1] for role in _ROLES if _ROLES[role].fullmatch(word))
+    return next(matches, None)
+
+
+def _named(folder: Path, pattern: re.Pattern[str]) -> Path | None:
+    return min(
+        (path for path in folder.iterdir() if pattern.fullmatch(path.name.lower())), default=None
+    )

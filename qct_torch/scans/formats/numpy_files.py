@@ -1,0 +1,121 @@
+"""Read .npy and .npz sinograms, and write the .npz that describes itself."""
+
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from qct_torch.geometry import Geometry
+from qct_torch.scans.formats.recording import (
+    GEOMETRY_KEYS,
+    Reading,
+    Recording,
+    ScanError,
+    array_stack,
+    decoding,
+)
+
+FORMAT_VERSION = 1
+_DATA_NAMES = ("sinogram", "sinograms", "sino", "projections", "data")
+_COMPANIONS = ("flats", "darks", "weights")
+_AS_SAVED = {"signal": "line_integrals", "air_offset": False, "order": "sinograms"}
+
+
+def save_scan(
+    path: str | os.PathLike[str], sinogram: Any, geometry: Geometry, weights: Any = None
+) -> None:
+    """Write a (views, bins) or (slices, views, bins) sinogram that `load_scan` reads unchanged.
+
+    The file is a .npz without pickle, in float32, and is written whole or not at all.
+    """
+    arrays: dict[str, Any] = {"sinogram": _float32(sinogram)}
+    shape = arrays["sinogram"].shape
+    if len(shape) > 3 or shape[-2:] != geometry.sinogram_shape:
+        raise ValueError(
+            f"the sinogram has shape {shape}; the geometry needs (views, bins) = "
+            f"{geometry.sinogram_shape}, after at most one axis of slices"
+        )
+    if weights is not None:
+        arrays["weights"] = np.broadcast_to(_float32(weights), shape)
+    arrays |= {"format_version": FORMAT_VERSION, "geometry": json.dumps(geometry.to_dict())}
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=Path(path).parent) as folder:
+        aside = Path(folder, "scan.npz")
+        with aside.open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        aside.replace(path)
+
+
+def read_npy(path: Path, reading: Reading) -> Recording:
+    with path.open("rb") as file:
+        _admit(file, path, reading, whole=False)
+    data = array_stack(np.load(path, mmap_mode="r", allow_pickle=False), path)
+    return Recording(".npy", data, usual_order="sinograms")
+
+
+def read_npz(path: Path, reading: Reading) -> Recording:
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as file:
+                    _admit(file, path, reading, whole=True)
+                    file.seek(0)
+                    arrays[name[:-4]] = np.lib.format.read_array(file, allow_pickle=False)
+    if (version := int(arrays.get("format_version", 0))) > FORMAT_VERSION:
+        raise ScanError(
+            f"{path} has format version {version}, and this qct-torch reads up to "
+            f"{FORMAT_VERSION}; upgrade qct-torch"
+        )
+    return named_arrays(".npz", arrays, path)
+
+
+def named_arrays(kind: str, arrays: Mapping[str, np.ndarray], path: Path) -> Recording:
+    """A recording from arrays whose names are options: sinogram, angles, flats and so on."""
+    named = {name.lower(): array for name, array in arrays.items()}
+    if "theta" in named:
+        named.setdefault("angles", named["theta"])
+    unclaimed = [name for name in named if named[name].ndim > 1 and name not in _COMPANIONS]
+    found = [name for name in _DATA_NAMES if name in named][:1] or unclaimed
+    if len(found) != 1:
+        raise ScanError(
+            f"cannot tell the sinogram in {path} (it holds {', '.join(arrays) or 'no arrays'}); "
+            "save it under the name `sinogram`"
+        )
+    data = named[found[0]]
+    geometry = {key: named[key].squeeze().tolist() for key in GEOMETRY_KEYS if key in named}
+    if "geometry" in named:
+        with decoding(path, "a scan with its geometry in JSON"):
+            geometry |= json.loads(named["geometry"].item())
+    if "weights" in named and named["weights"].shape != data.shape:
+        raise ScanError(f"{path} has weights of shape {named['weights'].shape}, not {data.shape}")
+    defaults = dict(_AS_SAVED) if "format_version" in named else {}
+    if data.ndim < 3 or found == ["projections"]:
+        defaults["order"] = "projections"
+    flats, darks, weights = (
+        array_stack(named[name], path) if name in named else None for name in _COMPANIONS
+    )
+    stack = array_stack(data, path)
+    return Recording(kind, stack, flats, darks, weights, geometry, defaults, "sinograms")
+
+
+def _admit(file: IO[bytes], path: Path, reading: Reading, whole: bool) -> None:
+    formats = np.lib.format
+    is_first_version = formats.read_magic(file) == (1, 0)
+    header = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        raise ScanError(f"{path} holds pickled objects, which are never loaded; save plain arrays")
+    reading.admit(path, shape, dtype, whole)
+
+
+def _float32(values: Any) -> np.ndarray:
+    plain = values.numpy(force=True) if isinstance(values, torch.Tensor) else values
+    return np.asarray(plain, np.float32)

@@ -1,0 +1,130 @@
+"""What every reader returns: a file's data, not yet read, and what the file says about them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qct_torch import memory
+
+DISTANCES = ("source_distance", "detector_distance")
+LENGTHS = ("bin_size", *DISTANCES, "pixel_size", "slice_spacing")
+ANGLE_KEYS = ("angles", "arc", "angle_unit")
+GEOMETRY_KEYS = ("beam", *ANGLE_KEYS, *LENGTHS, "offset", "size", "length_unit", "shape", "bins")
+
+
+class ScanError(ValueError):
+    """A fault in a scan's files whose message is already complete."""
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Name the file in whatever its decoder raises; the decoders share no exception class."""
+    try:
+        yield
+    except (ScanError, memory.TooLargeError, PermissionError):
+        raise
+    except Exception as error:
+        raise ScanError(
+            f"cannot read {path} as {kind}: {str(error).rstrip('.')}. "
+            "If it is cut short or damaged, copy or export it again."
+        ) from error
+
+
+class Reading(ExitStack):
+    """The files that one scan has open, and the limit on what they may claim."""
+
+    def __init__(self, max_gigabytes: float) -> None:
+        super().__init__()
+        self.max_gigabytes = max_gigabytes
+        self.files: list[Path] = []
+
+    def admit(self, path: Path, shape: Sequence[int], dtype: Any, whole: bool = False) -> None:
+        """Check a header's claim. `whole` data are about to be read into memory at once."""
+        size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+        if size > self.max_gigabytes * 1e9:
+            raise ScanError(
+                f"{path} claims data of shape {tuple(shape)}, {size / 1e9:,.4g} GB, above the "
+                f"limit of {self.max_gigabytes:g} GB. If that is right, raise max_gigabytes=."
+            )
+        if whole:
+            cure = "Save it as .npy, HDF5 or TIFF, which are read a few slices at a time."
+            memory.require(2 * size, f"Reading {path}", cure)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Lazy (frames, rows, bins) data. `take(frames, rows)` reads those at two index arrays."""
+
+    shape: tuple[int, int, int]
+    take: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+    def rows(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, frames, bins): one sinogram a row."""
+        return self.take(np.arange(self.shape[0]), rows).swapaxes(0, 1)
+
+    def frames(self, chosen: np.ndarray) -> "Stack":
+        shape = (len(chosen), *self.shape[1:])
+        return Stack(shape, lambda frames, rows: self.take(chosen[frames], rows))
+
+    def swapped(self) -> "Stack":
+        shape = (self.shape[1], self.shape[0], self.shape[2])
+        return Stack(shape, lambda frames, rows: self.take(rows, frames).swapaxes(0, 1))
+
+
+def array_stack(array: Any, path: Path) -> Stack:
+    """A stack over an array, memory map or HDF5 dataset. With under three axes it has one row."""
+    if array.dtype.kind not in "biuf":
+        raise ScanError(f"{path} holds {array.dtype}; a scan holds real numbers")
+    if not 1 <= array.ndim <= 3 or 0 in array.shape:
+        raise ScanError(
+            f"{path} holds data of shape {array.shape}; "
+            "expected a (views, bins) sinogram or a 3D stack, not empty"
+        )
+
+    def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        with decoding(path, "an array"):
+            if array.ndim < 3:
+                return np.atleast_2d(np.asarray(array, np.float32))[frames][:, None][:, rows]
+            values = np.empty((len(frames), len(rows), array.shape[2]), np.float32)
+            for to_frames, from_frames in _runs(frames):
+                for to_rows, from_rows in _runs(rows):
+                    values[to_frames, to_rows] = array[from_frames, from_rows]
+            return values
+
+    count = array.shape[0] if array.ndim > 1 else 1
+    return Stack((count, array.shape[1] if array.ndim == 3 else 1, array.shape[-1]), take)
+
+
+def _runs(indices: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """Consecutive indices as slices, which HDF5 reads far faster than lists."""
+    ends = [*(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(indices)]
+    for start, stop in zip([0, *ends], ends, strict=False):
+        yield slice(start, stop), slice(int(indices[start]), int(indices[stop - 1]) + 1)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A file's content.
+
+    Attributes:
+        kind: The format's name.
+        geometry: The geometry keys that the file states.
+        defaults: Values for the other options, where the user leaves them open.
+        usual_order: The `order` to assume if neither the file nor the number of angles tells.
+        notes: What the reader assumed or left out, for the record.
+    """
+
+    kind: str
+    data: Stack
+    flats: Stack | None = None
+    darks: Stack | None = None
+    weights: Stack | None = None
+    geometry: dict[str, Any] = field(default_factory=dict)
+    defaults: dict[str, Any] = field(default_factory=dict)
+    usual_order: str = "projections"
+    notes: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,178 @@
+"""qct train, and the commands that take its prior."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from oracles import psnr
+
+import qct_torch as qct
+from qct_torch.cli import main
+from qct_torch.data import simulate
+from qct_torch.data.phantoms import random_phantom
+from qct_torch.learning.prior_training import PriorFitter
+from qct_torch.learning.training_images import split_images
+
+SCAN = ("size=24", "views=8")
+TINY = (*SCAN, "scans=9", "width=4", "warm_epochs=1", "epochs=2")
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    out = tmp_path_factory.mktemp("a [prior], é")
+    settings = ("scans=100", "width=8", "warm_epochs=5", "epochs=1", "learning_rate=4e-3")
+    assert main(["train", *SCAN, *settings, f"out={out}"]) == 0
+    return out
+
+
+def record(folder):
+    return json.loads((Path(folder) / "run.json").read_text())
+
+
+def images_in(folder, count):
+    Path(folder).mkdir()
+    random = np.random.default_rng(0)
+    for index in range(count):
+        np.save(f"{folder}/{index}.npy", random_phantom(48, random).numpy())
+
+
+def test_the_prior_helps_on_images_that_it_has_not_seen(trained):
+    assert record(trained)["metrics"]["validation_gain"] > 0.2
+    random, gains = np.random.default_rng(77), []
+    for _ in range(5):
+        case = simulate(random_phantom(96, random), "clinical", size=24, views=8)
+        default, learned = (
+            psnr(qct.reconstruct(case.sinogram, case.projector, prior=prior).image, case.truth)
+            for prior in (None, trained / "prior.pt")
+        )
+        gains.append(learned - default)
+    assert np.mean(gains) > 0.2
+
+
+def test_the_solvers_bits_still_move_the_image(trained):
+    class Idle(qct.solvers.base.Solver):
+        def __call__(self, problem, request):
+            return qct.solvers.base.Solution(problem.encoding.guess)
+
+    case = simulate("head", "clinical", size=24, views=8)
+    result = qct.reconstruct(
+        case.sinogram, case.projector, solver=Idle(), prior=trained / "prior.pt"
+    )
+    torch.testing.assert_close(result.image, result.start, rtol=0, atol=0.01)
+
+
+def test_it_works_in_any_unit_and_at_another_size(trained):
+    case = simulate("head", "clinical", size=(21, 34), views=8)
+    large, small = (
+        qct.reconstruct(factor * case.sinogram, case.projector, prior=trained / "prior.pt").image
+        for factor in (1, 2**-13)
+    )
+    torch.testing.assert_close(small * 2**13, large, rtol=0, atol=0.5)
+
+
+@pytest.mark.parametrize("name", ["prior.pt", "last.ckpt"])
+def test_both_files_load_without_pickles(trained, name):
+    assert torch.load(trained / name, weights_only=True)["format_version"] == 1
+    first, second = (qct.LearnedPrior.load(trained / file) for file in ("prior.pt", name))
+    assert torch.equal(first.tail.weight, second.tail.weight)
+
+
+def test_every_command_takes_it(trained):
+    prior, scan = f"prior={trained / 'prior.pt'}", ("head", "case=clinical", *SCAN)
+    assert main(["simulate", *scan, prior, "out=s"]) == 0
+    assert main(["reconstruct", "s/scan.npz", prior, "out=r"]) == 0
+    assert main(["compare", *scan, prior, "methods=[qubo]", "out=c"]) == 0
+    default, learned = tifffile.imread("c/images.tif")
+    assert list(record("c")["metrics"]) == ["qubo", "qubo learned"]
+    assert not np.array_equal(default, learned)
+    np.testing.assert_array_equal(tifffile.imread("s/image.tif"), learned)
+    np.testing.assert_array_equal(tifffile.imread("r/image.tif"), learned)
+
+
+def test_an_interrupted_run_resumes_to_the_same_prior(monkeypatch, capsys):
+    assert main(["train", *TINY, "out=whole"]) == 0
+    step = PriorFitter.training_step
+
+    def interrupted(self, batch):
+        if self.current_epoch == 2:
+            raise KeyboardInterrupt
+        return step(self, batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(PriorFitter, "training_step", interrupted)
+        assert main(["train", *TINY, "out=parts"]) == 130
+    assert "resume=true" in capsys.readouterr().err
+    assert main(["train", *TINY, "out=parts"]) == 2
+    assert main(["train", *TINY, "out=parts", "resume=true", "views=9"]) == 2
+    assert "other views" in capsys.readouterr().err
+    assert main(["train", *TINY, "out=parts", "resume=true"]) == 0
+    assert record("parts")["history"] == record("whole")["history"]
+    assert main(["train", *TINY, "out=parts", "resume=true"]) == 2
+
+
+def test_a_folder_is_split_by_image_and_a_copy_cannot_leak():
+    images_in("slices", 6)
+    shutil.copy("slices/0.npy", "slices/copy.npy")
+    Path("slices/notes.txt").write_text("not an image")
+    with pytest.warns(UserWarning, match="1 file.*copy"):
+        split = split_images("slices", 40, 0.3, 0.25, np.random.default_rng(0))
+    assert (len(split.validation), len(split.training), split.training.count(None)) == (2, 38, 9)
+    assert not set(split.training) & set(split.validation)
+    assert len({*split.training, *split.validation} - {None}) == 6
+
+
+def test_a_folder_trains_until_the_trainers_limit():
+    images_in("my slices", 3)
+    assert main(["train", "my slices", *TINY, "trainer.max_steps=2", "out=run"]) == 0
+    assert [row["steps"] for row in record("run")["history"]] == [2]
+    assert len(record("run")["validation_images"]) == 1
+    assert qct.LearnedPrior.load("run/prior.pt").tail.weight.any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing"], "not a folder"),
+        (["one"], "at least two"),
+        (["batch=0"], "batch"),
+        (["resume=true"], "earlier run"),
+        (["solver=dwave_hybrid"], "local solver"),
+        (["scans=100000000"], "Reduce scans"),
+    ],
+)
+def test_mistakes_are_named_before_training(arguments, message, capsys):
+    images_in("one", 1)
+    assert main(["train", *arguments, "out=run"]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("run").exists()
+
+
+class Payload:
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+def test_bad_files_are_refused_and_never_run(trained):
+    good = torch.load(trained / "prior.pt", weights_only=True)
+    Path("empty.pt").touch()
+    Path("cut.pt").write_bytes((trained / "prior.pt").read_bytes()[:5000])
+    torch.save({**good, "extra": Payload()}, "pickle.pt")
+    torch.save({"weight": torch.ones(1)}, "other.pt")
+    torch.save({**good, "qct_prior": {**good["qct_prior"], "width": 5}}, "wide.pt")
+    for name in ("empty.pt", "cut.pt", "pickle.pt", "other.pt", "wide.pt"):
+        with pytest.raises(ValueError, match="damaged"):
+            qct.LearnedPrior.load(name)
+    assert not Path("ran").exists()
+    torch.save({**good, "format_version": 2}, "new.pt")
+    with pytest.raises(ValueError, match="upgrade"):
+        qct.LearnedPrior.load("new.pt")

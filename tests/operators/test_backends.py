@@ -1,0 +1,569 @@
+"""One contract for every projector back end, and the conversion of geometries.
+
+Without a GPU, the CUDA libraries' kernels are replaced by CPU stand-ins that follow their
+conventions, which tests everything on our side of the call.
+"""
+
+import copy
+import gc
+import sys
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import astra
+import astra.experimental
+import numpy as np
+import pytest
+import torch
+from oracles import astra_projection, astra_setup, fan, parallel, random_tensor, turn
+from scipy import ndimage
+
+import qct_torch as qct
+from qct_torch import memory
+from qct_torch.operators.external import gpu_library, self_check
+from qct_torch.operators.external.astra_backend import AstraCuda
+from qct_torch.operators.external.tomosipo_import import import_tomosipo
+from qct_torch.operators.matrix import astra_matrix
+from qct_torch.operators.projector import BACKENDS
+
+beams = pytest.mark.parametrize("beam", [fan, parallel])
+kernels = pytest.mark.parametrize("kernel", ["line", "strip"])
+
+
+class Kernels(NamedTuple):
+    """What the CUDA kernels compute, from ASTRA's 2D vectors. Row 0 is on top."""
+
+    shape: tuple
+    bins: int
+    vectors: np.ndarray
+    is_fan: bool
+    power: int = 1  # of the magnification, in the backprojection
+
+    def forward(self, image):
+        """Interpolate the image along each ray."""
+        source, centre, step = self.vectors.reshape(-1, 3, 1, 2).transpose(1, 0, 2, 3)
+        ends = centre + step * (np.arange(self.bins) - (self.bins - 1) / 2)[:, None]
+        rays = ends - source if self.is_fan else source
+        rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+        nearest = ends - rays * (ends * rays).sum(-1, keepdims=True)
+        reach = np.hypot(*self.shape) // 2 + 1
+        x, y = (nearest + rays * np.arange(-reach, reach + 1)[:, None, None, None]).T
+        where = ((self.shape[0] - 1) / 2 - y, (self.shape[1] - 1) / 2 + x)
+        return ndimage.map_coordinates(image, where, order=1, mode="grid-constant").sum(-1).T
+
+    def backward(self, sinogram):
+        """Interpolate each view at the pixels' centres."""
+        rows, cols = self.shape
+        x, y = np.meshgrid(np.arange(cols) - (cols - 1) / 2, (rows - 1) / 2 - np.arange(rows))
+        image, bins = np.zeros(self.shape, np.float32), np.arange(-1, self.bins + 1)
+        for view, (sx, sy, dx, dy, ux, uy) in zip(sinogram, self.vectors, strict=True):
+            rx, ry = (x - sx, y - sy) if self.is_fan else (sx, sy)
+            at = ((x - dx) * ry - (y - dy) * rx) / (ux * ry - uy * rx) + (self.bins - 1) / 2
+            scale = (ux * (dy - sy) - uy * (dx - sx)) / (ux * ry - uy * rx) if self.is_fan else 1
+            image += np.interp(at, bins, np.pad(view, 1)) * scale**self.power / np.hypot(ux, uy)
+        return image
+
+
+def one_slice(shape, bins, vectors, is_fan, values, forward):
+    """ASTRA's 3D kernels on one slice. Rows run upwards."""
+    vectors = vectors.reshape(-1, 4, 3)
+    assert not vectors[:, :3, 2].any()
+    kernels = Kernels(shape, bins, vectors[:, :3, :2].reshape(-1, 6), is_fan, power=2)
+    if forward:
+        return kernels.forward(values[0, ::-1])[None]
+    return (kernels.backward(values[0])[None, ::-1] / vectors[0, 3, 2]).astype(np.float32)
+
+
+def as_cuda_takes_it(tensor):
+    assert tensor.dtype == torch.float32 and tensor.is_contiguous()
+    return tensor.numpy()
+
+
+def stand_in_for_astra(patch):
+    create, made = astra.create_projector, {}
+
+    def create_projector(kind, projection, volume, options=None):
+        if kind != "cuda":
+            return create(kind, projection, volume, options)
+        is_fan, shape = projection["type"].startswith("fan"), astra.geom_size(volume)
+        identifier = create("line_fanflat" if is_fan else "line", projection, volume)
+        vectors = (projection if "Vectors" in projection else astra.geom_2vec(projection))[
+            "Vectors"
+        ]
+        made[identifier] = Kernels(shape, projection["DetectorCount"], vectors, is_fan)
+        return identifier
+
+    def direct(real, name, identifier, values, *, out):
+        if identifier not in made:
+            return real(identifier, values, out=out)
+        out.numpy()[:] = getattr(made[identifier], name)(as_cuda_takes_it(values))
+
+    patch.setattr(astra, "create_projector", create_projector)
+    for call, name in (("direct_FP", "forward"), ("direct_BP", "backward")):
+        patch.setattr(astra.projector, call, partial(direct, getattr(astra.projector, call), name))
+    patch.setitem(BACKENDS, "astra", AstraCuda)
+
+
+def stand_in_for_tomosipo(patch):
+    def vectors(shape, det_pos, det_u, det_v, src_pos=None, ray_dir=None):
+        first = ray_dir if src_pos is None else src_pos
+        xyz = np.stack([first, det_pos, det_u, det_v], axis=1)[..., ::-1]
+        return shape[1], xyz, src_pos is not None
+
+    def operator(shape, projection):
+        def run(values, forward=True):
+            result = one_slice(shape[1:], *projection, as_cuda_takes_it(values), forward)
+            return torch.from_numpy(result)
+
+        run.T, run.astra_projector = partial(run, forward=False), []
+        return run
+
+    package = SimpleNamespace(
+        volume=lambda shape: shape, cone_vec=vectors, parallel_vec=vectors, operator=operator
+    )
+    patch.setitem(sys.modules, "tomosipo", package)
+    patch.setitem(sys.modules, "tomosipo.torch_support", SimpleNamespace())
+
+
+def stand_in_below_tomosipo(patch):
+    """The real package, down to its one call into CUDA."""
+
+    def direct(identifier, volume, sinogram, mode, direction):
+        projection = astra.projector3d.projection_geometry(identifier)
+        scan = (sinogram.shape[2], projection["Vectors"], projection["type"] == "cone_vec")
+        source, target = (volume, sinogram) if direction == "FP" else (sinogram, volume)
+        target[:] = one_slice(volume.shape[1:], *scan, source, direction == "FP")
+
+    real_tomosipo()
+    patch.setattr(astra.experimental, "direct_FPBP3D", direct)
+
+
+def stand_in_for_torch_radon(patch):
+    class Volume2D:
+        def set_size(self, height, width):
+            self.shape = (height, width)
+
+    def radon(kind, det_count, angles, *distances, det_spacing, volume):
+        scan = astra.create_proj_geom(kind, det_spacing, det_count, angles.numpy(), *distances)
+        vectors = astra.geom_2vec(scan)["Vectors"]
+        kernels = Kernels(volume.shape, det_count, vectors, kind == "fanflat")
+
+        def batched(product, values):
+            return torch.from_numpy(np.stack([product(one) for one in as_cuda_takes_it(values)]))
+
+        return SimpleNamespace(
+            forward=partial(batched, kernels.forward), backward=partial(batched, kernels.backward)
+        )
+
+    package = SimpleNamespace(
+        Volume2D=Volume2D,
+        FanBeam=partial(radon, "fanflat"),
+        ParallelBeam=partial(radon, "parallel"),
+    )
+    patch.setitem(sys.modules, "torch_radon", package)
+
+
+STAND_INS = {
+    "astra": stand_in_for_astra,
+    "tomosipo": stand_in_for_tomosipo,
+    "torch_radon": stand_in_for_torch_radon,
+}
+
+
+def real_tomosipo():
+    pytest.importorskip("tomosipo", reason="tomosipo is not installed")
+    return import_tomosipo()
+
+
+def pretend_gpu(patch, stand_in):
+    patch.setattr(gpu_library, "missing_gpu", lambda for_astra: None)
+    patch.setattr(gpu_library, "gpu_for", lambda device: torch.device("cpu"))
+    patch.setattr(torch.cuda, "device", nullcontext)
+    patch.setattr(torch.cuda, "synchronize", lambda: None)
+    stand_in(patch)
+
+
+class Subject(NamedTuple):
+    backend: str
+    device: str = "cpu"
+    stand_in: object = None
+
+    @property
+    def exact(self):
+        on_cpu = self.device == "cpu" and not self.stand_in
+        return self.backend in ("matrix", "sparse") or (self.backend == "astra" and on_cpu)
+
+    def projector(self, geometry, kernel="line"):
+        return qct.Projector(geometry, kernel, self.backend)
+
+
+def on_gpu(backend, device):
+    return pytest.param(Subject(backend, device), id=f"{backend}-{device}", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(
+    params=[
+        *(pytest.param(Subject(name), id=name) for name in ("matrix", "sparse", "astra")),
+        *(pytest.param(Subject(k, "cpu", v), id=f"{k}-stand-in") for k, v in STAND_INS.items()),
+        pytest.param(Subject("tomosipo", "cpu", stand_in_below_tomosipo), id="tomosipo-real"),
+        *(on_gpu(name, "cuda") for name in ("matrix", "sparse", *STAND_INS)),
+        *(on_gpu(name, "cpu") for name in ("tomosipo", "torch_radon")),
+    ]
+)
+def subject(request, monkeypatch):
+    if request.param.stand_in:
+        pretend_gpu(monkeypatch, request.param.stand_in)
+    elif (name := request.param.backend) in ("tomosipo", "torch_radon"):
+        pytest.importorskip(name, reason=f"{name} is not installed")
+    return request.param
+
+
+def smooth_image(shape):
+    """Two unequal blobs, so that every flip and turn shows."""
+    y, x = torch.linspace(-1, 1, shape[0])[:, None], torch.linspace(-1, 1, shape[1])
+    first = torch.exp(-12 * ((x - 0.3) ** 2 + (y + 0.35) ** 2))
+    return first + 0.5 * torch.exp(-16 * ((x + 0.35) ** 2 + (y - 0.1) ** 2))
+
+
+def error(actual, expected):
+    return float((actual.cpu() - expected.cpu()).norm() / expected.norm())
+
+
+# The contract
+
+
+@beams
+@kernels
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"bins": 90},
+        {"pixel_size": 0.5, "bin_size": 1.7, "bins": 30, "offset": 1.3},
+        {"pixel_size": 2.0, "bin_size": 1.5, "bins": 140, "offset": -7.5},
+    ],
+    ids=["plain", "wide-bins", "narrow-bins"],
+)
+def test_values_and_adjoint_agree_with_astra(subject, beam, kernel, sizes):
+    geometry, image = beam((33, 40), angles=turn(3, 130, start=17), **sizes), smooth_image((33, 40))
+    # The default back end is held to ASTRA and to exact chords, offsets included, on its own.
+    reference = qct.Projector(geometry, kernel)
+    expected = reference(image) if geometry.offset else astra_projection(geometry, kernel, image)
+    A = subject.projector(geometry, kernel)
+    sinogram = A(image.to(subject.device))
+    assert sinogram.device.type == subject.device
+    assert error(sinogram, expected) < (1e-5 if subject.exact else 0.02)
+    other = image.flip(0).to(subject.device)
+    for x in (image.to(subject.device), other):
+        inner = float((A(x) * sinogram).sum())
+        tolerance = 1e-5 if subject.exact else 0.02
+        assert float((x * A.adjoint(sinogram)).sum()) == pytest.approx(inner, rel=tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gradients_of_first_and_second_order_are_the_products(subject, dtype):
+    A = subject.projector(fan((6, 5), 3, offset=0.4), "strip")
+    for product, transpose, shape in ((A, A.adjoint, (6, 5)), (A.adjoint, A, (3, 18))):
+        x = random_tensor(*shape, dtype=dtype).to(subject.device).requires_grad_()
+        y = product(x)
+        (slope,) = torch.autograd.grad(y.square().sum() / 2, x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope.sum(), x)
+        assert y.dtype == slope.dtype == dtype
+        assert error(slope.detach(), transpose(y.detach())) < 1e-5
+        assert error(bend, transpose(product(torch.ones_like(x)))) < 1e-5
+
+
+def test_a_batch_equals_a_loop(subject):
+    A = subject.projector(fan((7, 6), 3))
+    for product, shape in ((A, (7, 6)), (A.adjoint, (3, 21)), (A.curvature, (3, 21))):
+        batch = random_tensor(3, 2, *shape[::-1]).to(subject.device).mT
+        results = product(batch)
+        for index in np.ndindex(3, 2):
+            assert error(results[index], product(batch[index])) < 1e-5
+        assert product(batch[:0]).shape == (0, *results.shape[1:])
+
+
+def test_curvature_is_the_diagonal_of_the_weighted_normal_matrix(subject, monkeypatch):
+    monkeypatch.setattr(astra_matrix, "_PIXEL_VIEWS_PER_CHUNK", 2 * 30)
+    geometry = fan((6, 5), pixel_size=0.7, offset=0.3)
+    weights = random_tensor(2, *geometry.sinogram_shape)
+    columns = qct.Projector(geometry, "strip")(torch.eye(30).view(6, 5, 6, 5))
+    actual = subject.projector(geometry, "strip").curvature(weights.to(subject.device))
+    assert actual.device.type == subject.device
+    assert error(actual, torch.einsum("rcvb,svb->src", columns**2, weights)) < 1e-5
+
+
+def test_views_and_copies_keep_the_back_end_and_its_values(subject):
+    A, image = subject.projector(parallel(views=3), "strip"), random_tensor(8, 8).to(subject.device)
+    sinogram = A(image)
+    assert A.bytes_to_build(subject.device) == 0
+    assert {(view.backend, view.kernel) for view in A.single_views} == {(subject.backend, "strip")}
+    assert error(torch.cat([view(image) for view in A.single_views]), sinogram) < 1e-5
+    assert error(copy.deepcopy(A)(image), sinogram) < 1e-5
+
+
+def test_no_tensor_is_made_on_the_default_device(subject):
+    geometry, image = fan(views=2, offset=0.3), random_tensor(2, 8, 8).to(subject.device)
+
+    def results():
+        A = subject.projector(geometry, "strip")
+        return torch.stack([A.adjoint(A(image)), A.curvature(A(image))])
+
+    with torch.device("meta"):
+        actual = results()
+    assert error(actual, results()) < 1e-5
+
+
+# Matrices
+
+
+def test_as_matrix_is_kept_and_lends_its_tiles():
+    A, plain = qct.Projector(fan(), "strip", "astra"), qct.Projector(fan())
+    assert plain.as_matrix is plain
+    assert A.as_matrix is A.as_matrix and A.matrix is A.as_matrix.matrix
+    assert (A.as_matrix.backend, A.as_matrix.kernel) == ("matrix", "strip")
+    assert A.with_geometry(parallel(), "line").kernel == "line"
+
+
+def test_the_sparse_matrix_is_built_once_for_each_type_and_is_exact(monkeypatch):
+    builds, get = [], astra.matrix.get
+    monkeypatch.setattr(astra.matrix, "get", lambda key: builds.append(key) or get(key))
+    A = qct.Projector(fan((4, 4), 3), backend="sparse")
+    assert A.bytes_to_build("cpu") > 0
+    x = random_tensor(4, 4, dtype=torch.float64)
+    assert torch.autograd.gradcheck(A, x.requires_grad_())
+    with torch.autocast("cpu"):
+        assert error(A.adjoint(A(x.detach().float())), A.adjoint(A(x.detach()))) < 1e-6
+    assert len(builds) == 2
+
+
+def test_the_default_back_end_multiplies_on_the_tensors_own_device(monkeypatch):
+    devices = []
+
+    def mm(matrix, columns, out):  # "meta" has sparse tensors, but cannot multiply them
+        devices.append((matrix.layout, matrix.device.type, columns.device.type))
+        return out
+
+    monkeypatch.setattr(torch, "mm", mm)
+    A = qct.Projector(fan())
+    assert A.adjoint(A(torch.ones(2, 8, 8, device="meta"))).is_meta
+    assert devices == [(torch.sparse_csr, "meta", "meta")] * 2
+    assert A.bytes_to_build("meta") == 0 < A.bytes_to_build("cpu")
+
+
+def test_astra_projects_where_no_matrix_would_fit(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 1e6)
+    geometry, image = parallel((256, 256), 60), smooth_image((256, 256))
+    with pytest.raises(ValueError, match=r"GB.*backend=astra"):
+        qct.Projector(geometry)(image)
+    A = qct.Projector(geometry, backend="astra")
+    assert error(A(image), astra_projection(geometry, "line", image)) < 1e-5
+    assert len(A.single_views) == 60
+
+
+# Refusals
+
+
+def test_an_unknown_back_end_lists_the_valid_ones():
+    with pytest.raises(ValueError, match=r"Did you mean 'torch_radon'.*matrix, sparse, astra"):
+        qct.Projector(fan(), backend="torch-radon")
+
+
+@pytest.mark.parametrize("name", ["tomosipo", "torch_radon"])
+def test_a_missing_package_gets_an_install_hint(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ValueError, match=r"cannot be imported.*(pip|conda) install"):
+        qct.Projector(fan(), backend=name)
+
+
+@pytest.mark.parametrize("name", STAND_INS)
+def test_a_missing_gpu_gets_a_hint_before_the_library_is_called(name, monkeypatch):
+    STAND_INS[name](monkeypatch)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(ValueError, match=r"torch finds no CUDA GPU\. Install"):
+        qct.Projector(fan(), backend=name)
+
+
+def test_an_astra_without_cuda_gets_a_hint(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    with pytest.raises(ValueError, match=r"ASTRA finds no CUDA GPU\. Install"):
+        qct.Projector(fan(), backend="astra")(torch.ones(8, 8, device="meta"))
+
+
+def test_what_torch_radon_cannot_do_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch_radon", SimpleNamespace(RadonFanbeam=object))
+    with pytest.raises(ValueError, match=r"version 1.*conda install"):
+        qct.Projector(fan(), backend="torch_radon")
+    with pytest.raises(ValueError, match="at most 4096 views, got 5000"):
+        qct.Projector(fan(views=5000), backend="torch_radon")
+
+
+@pytest.mark.parametrize("name", STAND_INS)
+@pytest.mark.parametrize(
+    ("method", "fault", "message"),
+    [
+        ("forward", lambda run, x: run(x[::-1]), "its projection is off"),
+        ("forward", lambda run, x: run(x)[:, ::-1].copy(), "its projection is off"),
+        ("forward", lambda run, x: np.roll(run(x), 1, axis=1), "its projection is off"),
+        ("forward", lambda run, x: run(x) * 1.05, "its projection is off by 5%"),
+        ("forward", lambda run, x: run(x) * np.nan, "its projection is off"),
+        ("backward", lambda run, y: run(y) * 0.9, "its backprojection is off"),
+        ("backward", lambda run, y: run(y)[::-1].copy(), "its backprojection is off"),
+        ("backward", lambda run, y: run(y[1:]), "failed its self-check with ValueError"),
+    ],
+    ids=["rows", "bins", "half-pixel", "scale", "nan", "back-scale", "back-rows", "raises"],
+)
+def test_a_library_that_disagrees_with_astra_is_refused(name, method, fault, message, monkeypatch):
+    pretend_gpu(monkeypatch, STAND_INS[name])
+    right = getattr(Kernels, method)
+    monkeypatch.setattr(Kernels, method, lambda self, values: fault(partial(right, self), values))
+    with pytest.raises(ValueError, match=f"backend={name} .*{message}"):
+        qct.Projector(fan((64, 64), bins=160), backend=name)
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        fan((3, 4)),
+        fan((64, 64), source_distance=50.0, bins=300),
+        fan((64, 64), bins=6, bin_size=30.0, offset=0.3),
+        parallel((64, 64), bins=20, offset=35.0),
+    ],
+    ids=["tiny", "wide-fan", "six-bins", "beside-the-axis"],
+)
+def test_a_sound_library_passes_on_an_unusual_scanner(geometry, monkeypatch):
+    pretend_gpu(monkeypatch, stand_in_for_torch_radon)
+    assert qct.Projector(geometry, "strip", "torch_radon")(torch.ones(geometry.shape)).sum() > 0
+
+
+def test_the_self_check_runs_once_for_each_scanner(monkeypatch):
+    pretend_gpu(monkeypatch, stand_in_for_torch_radon)
+    checks, errors = [], self_check.errors
+    monkeypatch.setattr(self_check, "errors", lambda *args: checks.append(args) or errors(*args))
+    A = qct.Projector(fan(), backend="torch_radon")
+    for view in A.single_views:
+        view(torch.ones(8, 8))
+    assert len(checks) == 1
+    A.with_geometry(replace(A.geometry, offset=1.0))(torch.ones(8, 8))
+    assert len(checks) == 2
+
+
+def test_tomosipos_astra_projectors_are_deleted(monkeypatch, capfd):
+    pretend_gpu(monkeypatch, stand_in_below_tomosipo)
+    qct.Projector(fan(), backend="tomosipo")(torch.ones(8, 8))
+    gc.collect()
+    astra.projector3d.info()
+    assert not any(character.isdigit() for character in capfd.readouterr().out)
+
+
+# Conversion
+
+
+def assert_same_scan(actual, expected):
+    assert replace(actual, angles=expected.angles) == expected
+    turns = np.exp(1j * np.array([actual.angles, expected.angles]))
+    np.testing.assert_allclose(*turns, atol=1e-9)
+
+
+@beams
+@pytest.mark.parametrize("offset", [0, 2.5, -0.77])
+def test_astras_geometries_come_back(beam, offset):
+    geometry = beam((6, 9), pixel_size=0.3, bin_size=0.7)
+    volume, projection = astra_setup(geometry)
+    assert qct.geometry_from_astra(volume, projection) == geometry
+    shifted = astra.geom_postalignment(projection, -offset)
+    converted = qct.geometry_from_astra(volume, shifted)
+    assert_same_scan(converted, replace(geometry, offset=offset))
+
+    image = random_tensor(6, 9)
+    identifier = astra.create_projector("line_fanflat" if beam is fan else "line", shifted, volume)
+    expected = astra.projector.direct_FP(identifier, image, out=torch.empty(5, geometry.bins))
+    astra.projector.delete(identifier)
+    assert error(qct.Projector(converted)(image), expected) < 1e-4
+
+    shifted["Vectors"] = shifted["Vectors"].astype(np.float32)
+    assert qct.geometry_from_astra(volume, shifted).offset == pytest.approx(offset, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda v: v[0, :2].__imul__(1.1), "source distance varies"),
+        (lambda v: v[0, 2:4].__imul__(1.1), "detector distance varies"),
+        (lambda v: v[0, 4:].__imul__(1.1), "bin size varies"),
+        (lambda v: v[0, 2:4].__iadd__(v[0, 4:]), "shift in bins varies"),
+        (lambda v: v[:, 4:].__iadd__(v[:, :2] / 1000), "perpendicular"),
+        (lambda v: v[:, 4:].__imul__(-1), "run the other way"),
+        (lambda v: v[:, 4:].fill(0), "bin_size must be greater than 0"),
+        (lambda v: v[0].fill(np.nan), "finite"),
+    ],
+)
+def test_vectors_that_are_no_circular_scan_are_refused(change, message):
+    volume, projection = astra_setup(fan())
+    projection = astra.geom_2vec(projection)
+    change(projection["Vectors"])
+    with pytest.raises(ValueError, match=message):
+        qct.geometry_from_astra(volume, projection)
+
+
+def test_other_astra_geometries_without_a_counterpart_are_refused():
+    volume, projection = astra_setup(fan())
+    cone = astra.create_proj_geom("cone", 1, 1, 4, 24, turn(5), 100, 100)
+    for arguments, message in [
+        ((projection, volume), "first argument"),
+        ((volume, 7), "second argument"),
+        ((volume, {"type": "sparse_matrix"}), "Valid: parallel"),
+        ((volume, {"type": "fanflat_vec"}), "lacks the key 'Vectors'"),
+        ((astra.create_vol_geom(8, 8, -4, 4, -8, 8), projection), "square"),
+        ((astra.create_vol_geom(8, 8, 0, 8, -4, 4), projection), "centred"),
+        ((volume, cone), "both 2D or both 3D"),
+        ((astra.create_vol_geom(8, 8, 4), cone), "not a fan beam"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            qct.geometry_from_astra(*arguments)
+
+
+@beams
+@pytest.mark.parametrize("offset", [0, 1.25])
+def test_tomosipos_geometries_come_back_with_rows_flipped(beam, offset):
+    ts = real_tomosipo()
+    expected = beam((6, 9), bins=30, pixel_size=0.5, bin_size=0.7, offset=offset)
+    volume = ts.volume(shape=(1, 6, 9), size=(0.5, 3, 4.5))
+    detector = {"angles": np.array(expected.angles), "shape": (1, 30), "size": (0.5, 21)}
+    if beam is fan:
+        projection = ts.cone(**detector, src_orig_dist=100, src_det_dist=200)
+    else:
+        projection = ts.parallel(**detector)
+    if offset:
+        projection = ts.from_astra(astra.geom_postalignment(projection.to_astra(), -offset))
+    geometry = qct.geometry_from_tomosipo(volume, projection)
+    assert_same_scan(geometry, expected)
+
+    # tomosipo's own idea of where its voxel (row 5, col 1) lands.
+    point = volume.lower_left_corner[0] + 0.5 * np.array([0.5, 5.5, 1.5])
+    landing = projection.to_vec().project_point(point)[:, 1] + 29 / 2
+    image = torch.zeros(6, 9)
+    image[5, 1] = 1
+    sinogram = qct.Projector(geometry, "strip")(image.flip(-2))
+    centroids = (sinogram * torch.arange(30)).sum(1) / sinogram.sum(1)
+    np.testing.assert_allclose(centroids, landing, atol=0.2)
+
+
+def test_a_parallel_stack_converts_and_other_tomosipo_geometries_are_refused():
+    ts = real_tomosipo()
+    stack, one = ts.volume(shape=(4, 8, 8)), ts.volume(shape=(1, 8, 8))
+    rows, row = (ts.parallel(angles=5, shape=(count, 16)) for count in (4, 1))
+    assert_same_scan(qct.geometry_from_tomosipo(stack, rows), parallel(angles=turn(5, 180)))
+    for arguments, message in [
+        ((row, one), "first argument"),
+        ((one.to_vec(), row), "axis-aligned"),
+        ((one, one), "second argument"),
+        ((stack, row), "must match the 4 slice"),
+        ((stack, ts.cone(angles=5, shape=(4, 16), cone_angle=0.1)), "not a fan beam"),
+        ((one, ts.rotate(pos=0, axis=(0, 1, 0), angles=0.1) * row.to_vec()), "plane of the slice"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            qct.geometry_from_tomosipo(*arguments)
