@@ -33,6 +33,7 @@ _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_su
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
     """Run qct_torch.commands.<command> with conf/<command>.yaml."""
     paths, overrides = _split_paths(overrides)
+    given = tuple(item.partition("=")[0].lstrip("+") for item in overrides)
     out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
@@ -41,7 +42,8 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
         if not sweep:
             choices = dict(config.hydra.runtime.choices)
             settings = _resolved(config, paths, out)
-            _run(command, Invocation(file, out, settings, choices, out_given="out" in paths))
+            job = Invocation(file, out, settings, choices, out_given="out" in paths, given=given)
+            _run(command, job)
             return
 
         from qct_torch.runs.output import RECORD, refuse_overwriting, removed_if_empty
@@ -52,7 +54,7 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
         folder = QuotedString(str(out), Quote.single).with_quotes()
         overrides = [*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides]
         with removed_if_empty(out), _without_bare_sweep_files(out):
-            hydra.multirun(command, partial(_run_in_sweep, command, file, paths), overrides)
+            hydra.multirun(command, partial(_run_in_sweep, command, file, paths, given), overrides)
 
 
 def describe(command: str, overrides: Sequence[str]) -> str:
@@ -69,7 +71,9 @@ def _run(command: str, job: Invocation) -> None:
     import_module(f"qct_torch.commands.{command}").run(job)
 
 
-def _run_in_sweep(command: str, file: str, paths: dict[str, str], config: DictConfig) -> None:
+def _run_in_sweep(
+    command: str, file: str, paths: dict[str, str], given: tuple[str, ...], config: DictConfig
+) -> None:
     state = cast(DictConfig, HydraConfig.get())
     out = Path(state.runtime.output_dir)
     choices = dict(state.runtime.choices)
@@ -77,7 +81,8 @@ def _run_in_sweep(command: str, file: str, paths: dict[str, str], config: DictCo
     print(f"#{state.job.num}: {' '.join(shown)}", flush=True)
     parallel = choices["hydra/launcher"] != "basic"
     settings = _resolved(config, paths, out)
-    _run(command, Invocation(file, out, settings, choices, parallel, "out" in paths, in_sweep=True))
+    job = Invocation(file, out, settings, choices, parallel, "out" in paths, True, given)
+    _run(command, job)
 
 
 @contextmanager

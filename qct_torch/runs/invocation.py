@@ -18,3 +18,4 @@ class Invocation:
     parallel: bool = False  # other jobs may be writing to the same terminal
     out_given: bool = True  # false if `out` is a new folder that we named
     in_sweep: bool = False
+    given: tuple[str, ...] = ()  # the keys that the command line set
