@@ -76,6 +76,21 @@ class Geometry:
         """Size on the detector of a unit length at the axis."""
         return 1.0
 
+    @property
+    def distances(self) -> tuple[float, ...]:
+        """From the axis to the source and to the detector; none if the rays are parallel."""
+        return ()
+
+    @property
+    def focal_length(self) -> float:
+        """How far from the axis the rays meet. With infinity, a fan's formulas suit both beams."""
+        return (*known(self).distances, math.inf)[0]
+
+    @property
+    def convergence(self) -> float:
+        """1 / focal_length, so 0 for parallel rays. Like it, this refuses an unknown geometry."""
+        return 1 / self.focal_length
+
     def with_views(self, views: Any) -> Self:
         """The same scan with the views that a slice, mask or list of indices selects."""
         subset = copy.copy(self)
@@ -134,6 +149,10 @@ class FanBeam(Geometry):
     def magnification(self) -> float:
         return (self.source_distance + self.detector_distance) / self.source_distance
 
+    @property
+    def distances(self) -> tuple[float, ...]:
+        return self.source_distance, self.detector_distance
+
     def _shadow(self) -> float:
         if self.source_distance <= self.radius:
             raise ValueError(
@@ -143,6 +162,18 @@ class FanBeam(Geometry):
             )
         half_fan = math.asin(self.radius / self.source_distance)
         return (self.source_distance + self.detector_distance) * math.tan(half_fan)
+
+
+BEAMS: dict[str, type[Geometry]] = {kind.beam: kind for kind in (FanBeam, ParallelBeam)}
+
+
+def known(geometry: Geometry) -> Geometry:
+    """Refuse a geometry whose rays we cannot trace. A subclass that keeps its `beam` passes."""
+    beam = getattr(geometry, "beam", "")
+    if not isinstance(geometry, BEAMS.get(beam, ())):
+        named = f", whose beam is {beam!r}" if beam else ""
+        raise ValueError(f"geometry must be a FanBeam or ParallelBeam, got {geometry!r}{named}")
+    return geometry
 
 
 def _image_shape(shape: Any) -> tuple[int, int]:

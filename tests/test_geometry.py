@@ -8,6 +8,9 @@ import torch
 from oracles import fan, parallel
 
 import qct_torch as qct
+from qct_torch.geometry import Geometry
+from qct_torch.operators.ramp import ramp_filtered
+from qct_torch.scans import axis
 
 
 @pytest.mark.parametrize(
@@ -50,3 +53,34 @@ def test_to_dict_survives_json():
     stored = json.loads(json.dumps(geometry.to_dict()))
     assert (stored.pop("beam"), stored.pop("angle_unit")) == ("fan", "radians")
     assert qct.FanBeam(**stored) == geometry
+
+
+def recast(geometry, base, **attributes):
+    values = {field.name: getattr(geometry, field.name) for field in dataclasses.fields(base)}
+    return type("Mine", (base,), attributes)(**values)
+
+
+@pytest.mark.parametrize(
+    ("base", "attributes"),
+    [(Geometry, {}), (Geometry, {"beam": "fan"}), (qct.FanBeam, {"beam": "cone"})],
+)
+@pytest.mark.parametrize(
+    "use",
+    [
+        qct.Projector,
+        axis.is_searchable,
+        lambda geometry: axis.find_offset([np.eye(*geometry.sinogram_shape)], geometry),
+        lambda geometry: ramp_filtered(torch.ones(geometry.sinogram_shape), geometry),
+    ],
+)
+def test_an_unknown_geometry_is_refused(use, base, attributes):
+    with pytest.raises(ValueError, match="FanBeam or ParallelBeam, got Mine"):
+        use(recast(fan(), base, **attributes))
+
+
+@pytest.mark.parametrize("beam", [fan, parallel])
+def test_a_subclass_that_keeps_its_beam_projects_like_its_base(beam):
+    plain = beam()
+    image = torch.rand(plain.shape, generator=torch.Generator().manual_seed(0))
+    mine = qct.Projector(recast(plain, type(plain)))
+    assert torch.equal(mine(image), qct.Projector(plain)(image))

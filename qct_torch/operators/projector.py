@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch.checks import one_of
-from qct_torch.geometry import Geometry
+from qct_torch.geometry import Geometry, known
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.external.astra_backend import Astra
 from qct_torch.operators.external.tomosipo_backend import Tomosipo
@@ -43,9 +43,7 @@ class Projector(nn.Module):
 
     def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "matrix") -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry) or type(geometry) is Geometry:
-            raise ValueError(f"geometry must be a FanBeam or ParallelBeam, got {geometry!r}")
-        self.geometry = geometry
+        self.geometry = known(geometry)
         self.kernel = one_of("kernel", kernel, KERNELS)
         self.backend = one_of("backend", backend, BACKENDS)
         self._products = BACKENDS[backend](geometry, kernel)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry
 
 # A gap between views this many times the third largest is a missing wedge, not uneven sampling.
 _WEDGE = 2.5
@@ -52,21 +52,26 @@ def bin_positions(geometry: Geometry) -> np.ndarray:
     return centred * geometry.bin_size / geometry.magnification
 
 
+def secants(geometry: Geometry) -> np.ndarray:
+    """1 / cos of the angle between each bin's ray and the central one."""
+    return np.hypot(1, bin_positions(geometry) / geometry.focal_length)
+
+
 def missing_angle(geometry: Geometry) -> float:
     """How far the scan falls short of measuring every line, in radians."""
-    if not isinstance(geometry, FanBeam):
+    if not geometry.convergence:
         return math.pi - coverage(geometry, math.pi).arc
     seen = min(np.abs(bin_positions(geometry)).max(), max(geometry.shape) * geometry.pixel_size / 2)
-    return math.pi + 2 * math.atan(seen / geometry.source_distance) - coverage(geometry).arc
+    return math.pi + 2 * math.atan(seen / geometry.focal_length) - coverage(geometry).arc
 
 
 def ray_shares(geometry: Geometry) -> np.ndarray:
     """Weights of shape (views, bins) under which every line counts once."""
     turn = coverage(geometry)
-    if turn.closed and (isinstance(geometry, FanBeam) or geometry.offset):
+    if turn.closed and (geometry.convergence or geometry.offset):
         return turn.shares[:, None] * _offset_weights(geometry)
-    if isinstance(geometry, FanBeam):
-        fan_angles = np.arctan(bin_positions(geometry) / geometry.source_distance)
+    if geometry.convergence:
+        fan_angles = np.arctan(bin_positions(geometry) / geometry.focal_length)
         weights = _parker(
             turn.positions[:, None], fan_angles, turn.positions.max() + turn.positions.min()
         )
@@ -78,9 +83,7 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
 
 def ramp_filtered(sinogram: Tensor, geometry: Geometry, margin: int = 0) -> tuple[Tensor, Geometry]:
     """The weighted and filtered sinogram, on a detector with `margin` more bins at each end."""
-    weights = ray_shares(geometry)
-    if isinstance(geometry, FanBeam):
-        weights = weights / np.hypot(1, bin_positions(geometry) / geometry.source_distance)
+    weights = ray_shares(geometry) / secants(geometry)
     bins = geometry.bins + 2 * margin
     length = 2 ** math.ceil(math.log2(2 * bins))
     spacing = geometry.bin_size / geometry.magnification

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry, known
 from qct_torch.scans.corrections import air_at_edges
 
 _TURN = 2 * math.pi
@@ -21,13 +21,13 @@ _SMALL_GAP = math.radians(15)
 def is_searchable(geometry: Geometry) -> bool:
     """Whether the scan sees lines from both sides: a fan's full turn or a parallel half turn."""
     angles, _ = _in_order(geometry)
-    arc = _TURN if isinstance(geometry, FanBeam) else math.pi
+    arc = _TURN if geometry.convergence else math.pi
     return len(angles) >= _LEAST_VIEWS and _covers(angles, arc)
 
 
 def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[float, str] | None:
     """The axis' offset from the detector's middle and the method used, if one suits the scan."""
-    angles, order = _in_order(geometry)
+    angles, order = _in_order(known(geometry))
     contrast = [float(sinogram.std()) for sinogram in sinograms]
     clearest = np.argsort(contrast)[::-1][:_SAMPLED_SLICES]
     slices = [sinograms[at][order] for at in clearest if contrast[at] > max(contrast) / 2]
@@ -47,7 +47,7 @@ def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[fl
     if not columns or not np.isfinite(columns).all():
         return None
     # A fan's strip projector is exact, and much quicker to build, for offsets in half bins.
-    steps = 2 if isinstance(geometry, FanBeam) else 20
+    steps = 2 if geometry.convergence else 20
     return round((float(np.median(columns)) - (geometry.bins - 1) / 2) * steps) / steps, method
 
 
@@ -70,9 +70,7 @@ def _covers(angles: np.ndarray, arc: float) -> bool:
 def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
     """A full turn measures each line twice, in bins mirrored about the axis."""
     views, bins = sinogram.shape
-    span = math.inf
-    if isinstance(geometry, FanBeam):
-        span = (geometry.source_distance + geometry.detector_distance) / geometry.bin_size
+    span = sum(geometry.distances) / geometry.bin_size or math.inf
     closed = np.append(angles, angles[0] + _TURN)
 
     def mismatch(twice_axis: int, view_step: int, bin_step: int) -> float:
@@ -121,7 +119,7 @@ def _by_moments(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) ->
     mass, moment = net.sum(1), net @ np.arange(geometry.bins)
     if mass.min() <= 0:
         return math.nan
-    if isinstance(geometry, FanBeam):
+    if geometry.convergence:
         gaps = np.diff(angles, append=angles[0] + _TURN)
         shares = gaps + np.roll(gaps, 1)
         return float(shares @ moment / (shares @ mass))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import finite, one_of, positive, whole
-from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
+from qct_torch.geometry import BEAMS, Geometry
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
 from qct_torch.scans.formats.text_files import number, read_angles, read_mapping
@@ -67,15 +67,12 @@ class Layout:
         fields: dict[str, Any] = {"angles": angles, "bins": bins, "bin_size": bin_size}
         # A point-like image first: the real one follows from the magnification.
         fields |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
-        geometry: Geometry
         if self.keys["beam"] == "fan":
-            geometry = FanBeam(**fields, **{key: self.keys[key] for key in DISTANCES})
-        else:
-            geometry = ParallelBeam(**fields)
+            fields |= {key: self.keys[key] for key in DISTANCES}
+        geometry = BEAMS[self.keys["beam"]](**fields)
         pixel_size = bin_size / geometry.magnification
-        side = bins
-        if isinstance(geometry, FanBeam):  # the corners must stay clear of the source
-            side = max(1, min(bins, int(1.4 * geometry.source_distance / pixel_size)))
+        # The corners must stay clear of the source.
+        side = max(1, int(min(bins, 1.4 * geometry.focal_length / pixel_size)))
         grid = ((side, side), pixel_size)
         for layer in self._layers[:-1]:
             grid = _regridded(*grid, layer)

@@ -23,11 +23,8 @@ class AstraCuda(GpuLibrary):
 
     def _run(self, values: Tensor, transposed: bool) -> Tensor:
         rays = self.detector.rays
-        with (
-            synchronised(values.device),
-            astra_projector(rays, "cuda", GPUindex=values.get_device()) as projector,
-        ):
-            return astra_product(projector, rays, values, transposed)
+        with astra_projector(rays, "cuda", GPUindex=values.get_device()) as projector:
+            return astra_product(projector, rays, values, transposed, synchronised(values.device))
 
 
 class Astra(Backend):

@@ -4,14 +4,13 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry
 from qct_torch.operators.external import self_check
 from qct_torch.operators.external.matrix_free import MatrixFree
-from qct_torch.operators.ramp import bin_positions
+from qct_torch.operators.ramp import secants
 from qct_torch.operators.rebinning import Rebinning, rebinning
 
 
@@ -80,12 +79,8 @@ class GpuLibrary(MatrixFree):
 
     def _slanted(self, sinograms: Tensor) -> Tensor:
         """Rays that meet the detector at a slant lie closer together, which all three ignore."""
-        rays = self.detector.rays
-        if not isinstance(rays, FanBeam):
-            return sinograms
-        secants = np.hypot(1, bin_positions(rays) / rays.source_distance)
         return sinograms * self._once(
-            ("slant", sinograms.device), lambda: sinograms.new_tensor(secants)
+            ("slant", sinograms.device), lambda: sinograms.new_tensor(secants(self.detector.rays))
         )
 
     def _package_problem(self) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
 from qct_torch.operators.external.tomosipo_import import import_tomosipo
 
@@ -24,10 +24,9 @@ def tomosipo_geometries(geometry: Geometry) -> tuple[Any, Any]:
     up = np.stack([zero + geometry.magnification, zero, zero], axis=1)
     detector = {"shape": (1, geometry.bins), "det_u": step, "det_v": up}
     centre = -geometry.offset * step
-    if isinstance(geometry, FanBeam):
-        source = to_source * geometry.source_distance / unit
-        centre -= to_source * geometry.detector_distance / unit
-        projection = ts.cone_vec(src_pos=source, det_pos=centre, **detector)
+    if geometry.convergence:
+        source, behind = (to_source * distance / unit for distance in geometry.distances)
+        projection = ts.cone_vec(src_pos=source, det_pos=centre - behind, **detector)
     else:
         projection = ts.parallel_vec(ray_dir=to_source, det_pos=centre, **detector)
     return ts.volume(shape=(1, *geometry.shape)), projection
@@ -55,7 +54,7 @@ class Tomosipo(GpuLibrary):
         rays, sinograms = self.detector.rays, self._slanted(sinograms)
         transpose = self._operator().T
         images = _by_slice(transpose, sinograms)
-        if isinstance(rays, FanBeam):
+        if rays.convergence:
             # A cone weighs a pixel by its magnification squared, a fan by its first power. The
             # ratio, 1 + (y cos θ - x sin θ) / source_distance, splits into views and pixels.
             angles = sinograms.new_tensor(rays.angles)[:, None]
@@ -65,7 +64,7 @@ class Tomosipo(GpuLibrary):
             )
             depth = y[:, None] * _by_slice(transpose, sinograms * angles.cos())
             depth -= x * _by_slice(transpose, sinograms * angles.sin())
-            images += depth / rays.source_distance
+            images += depth / rays.focal_length
         return images.flip(1)
 
     def _operator(self) -> Any:

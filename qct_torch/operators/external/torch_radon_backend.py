@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
 
 _INSTALL = "conda install --channel conda-forge carterbox-torch-radon"
@@ -32,7 +32,10 @@ class TorchRadon(GpuLibrary):
         try:
             package = import_module("torch_radon")
         except (ImportError, OSError) as error:
-            return f"torch-radon cannot be imported ({error}). Install it with `{_INSTALL}`."
+            cure = f"Install it with `{_INSTALL}`."
+            if any(name in str(error) for name in ("tkinter", "libtk", "turtle")):
+                cure = "It imports turtle, so install tkinter (python3-tk, or conda's tk)."
+            return f"torch-radon cannot be imported ({error}). {cure}"
         if not hasattr(package, "Volume2D"):
             return f"This torch-radon has the interface of version 1. Replace it with `{_INSTALL}`."
         return None
@@ -52,11 +55,9 @@ class TorchRadon(GpuLibrary):
         volume.set_size(*rays.shape)
         # A tensor, because a tuple of three angles would be read as (start, end, count).
         angles = torch.tensor(rays.angles, dtype=torch.float32, device=device)
-        shared = {"det_spacing": rays.bin_size / unit, "volume": volume}
-        if isinstance(rays, FanBeam):
-            distances = (rays.source_distance / unit, rays.detector_distance / unit)
-            return package.FanBeam(rays.bins, angles, *distances, **shared)
-        return package.ParallelBeam(rays.bins, angles, **shared)
+        radon = {"fan": package.FanBeam, "parallel": package.ParallelBeam}[rays.beam]
+        distances = (distance / unit for distance in rays.distances)
+        return radon(rays.bins, angles, *distances, det_spacing=rays.bin_size / unit, volume=volume)
 
 
 def _in_batches(product: Any, values: Tensor) -> Tensor:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from qct_torch.geometry import FanBeam, Geometry
+from qct_torch.geometry import Geometry, known
 from qct_torch.operators.rebinning import Rebinning, rebinning
 
 KERNELS = ("line", "strip")
+# For each beam: ASTRA's geometry, and the suffix of its CPU projectors.
+_ASTRA_NAMES = {"parallel": ("parallel", ""), "fan": ("fanflat", "_fanflat")}
 # ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
 _PIXEL_VIEWS_PER_CHUNK = 2**21
 _SUB_BINS = 4
@@ -43,11 +45,8 @@ def astra_geometries(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]
 
     unit = geometry.pixel_size
     detector = (geometry.bin_size / unit, geometry.bins, np.array(geometry.angles))
-    if isinstance(geometry, FanBeam):
-        distances = (geometry.source_distance / unit, geometry.detector_distance / unit)
-        projection = astra.create_proj_geom("fanflat", *detector, *distances)
-    else:
-        projection = astra.create_proj_geom("parallel", *detector)
+    distances = (distance / unit for distance in known(geometry).distances)
+    projection = astra.create_proj_geom(_ASTRA_NAMES[geometry.beam][0], *detector, *distances)
     if geometry.offset:
         projection = astra.geom_postalignment(projection, -geometry.offset)
     return astra.create_vol_geom(*geometry.shape), projection
@@ -66,20 +65,36 @@ def astra_projector(geometry: Geometry, kind: str, **options: Any) -> Iterator[i
         astra.projector.delete(identifier)
 
 
-def astra_product(projector: int, geometry: Geometry, values: Tensor, transposed: bool) -> Tensor:
-    """Project or backproject contiguous float32 slices where they are, without a copy."""
+def astra_product(
+    projector: int,
+    geometry: Geometry,
+    values: Tensor,
+    transposed: bool,
+    fence: AbstractContextManager[None] | None = None,
+) -> Tensor:
+    """Project or backproject contiguous float32 slices where they are, without a copy.
+
+    `fence` surrounds ASTRA's part of the work, to keep it apart from torch's on a GPU.
+    """
     import astra
 
     product = astra.projector.direct_BP if transposed else astra.projector.direct_FP
     shape = geometry.shape if transposed else geometry.sinogram_shape
-    results = values.new_empty(len(values), *shape)
-    for source, target in zip(values, results, strict=True):
-        product(projector, source, out=target)
+    # ASTRA does not report a failed run: it just leaves the output as it was.
+    results = values.new_full((len(values), *shape), math.nan)
+    with fence or nullcontext():
+        for source, target in zip(values, results, strict=True):
+            product(projector, source, out=target)
+    if results.isnan().any() and values.isfinite().all():
+        raise MemoryError(
+            f"ASTRA left its result unwritten, as it does when {values.device} runs out of "
+            "memory. Free some, lower batch, or use backend=matrix."
+        )
     return results
 
 
 def cpu_projector_type(geometry: Geometry, kernel: str) -> str:
-    return f"{kernel}_fanflat" if isinstance(geometry, FanBeam) else kernel
+    return kernel + _ASTRA_NAMES[geometry.beam][1]
 
 
 def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
@@ -89,9 +104,9 @@ def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
     wide strip. Strips add up, so a centred detector with finer bins is projected, and its bins
     are pooled into ours.
     """
-    if not (isinstance(geometry, FanBeam) and kernel == "strip"):
+    if cpu_projector_type(geometry, kernel) != "strip_fanflat":
         return Rebinning(geometry, None)
-    far_side = 1 + geometry.radius / geometry.source_distance
+    far_side = 1 + geometry.radius / geometry.focal_length
     width = far_side * geometry.bin_size / geometry.magnification / geometry.pixel_size
     least = 1 if float(2 * geometry.offset).is_integer() else _SUB_BINS
     split = max(least, math.ceil(width / _WIDEST_STRIP))
