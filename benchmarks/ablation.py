@@ -11,15 +11,8 @@ from scipy.stats import spearmanr
 
 import qct_torch as qct
 from qct_torch.data import simulate
-from qct_torch.solvers.base import Request, Solution, Solver
 
-
-class RandomBits(Solver):
-    def __call__(self, problem: qct.Qubo, request: Request) -> Solution:
-        guess, random = problem.encoding.guess, torch.Generator().manual_seed(request.seed)
-        return Solution(torch.randint(4, guess.shape, generator=random).to(guess))
-
-
+BLIND: dict[str, Any] = {"solver": "blind", "tolerance": 0, "rounds": 300}
 VARIANTS: dict[str, dict[str, Any]] = {
     "The default": {},
     "Fixed steps": {"grow": 1, "shrink": 1},
@@ -28,10 +21,13 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "No patch weights": {"patches": False},
     "4 neighbours, no patch weights": {"radius": 1, "patches": False},
     "No residual feedback": {"feedback": 0},
-    "One greedy sweep": {"solver": {"name": "anneal", "warm_sweeps": 1}},
-    "Two greedy sweeps": {"solver": {"name": "anneal", "warm": 0}},
     "Ten annealing sweeps": {"solver": {"name": "anneal", "warm_sweeps": 10}},
-    "Random bits": {"solver": RandomBits()},
+    "`greedy`": {"solver": "greedy"},
+    "`greedy`, one sweep": {"solver": {"name": "greedy", "warm_sweeps": 1}},
+    "`blind`": {"solver": "blind"},
+    "`blind`, 300 rounds": BLIND,
+    "`blind`, 300 rounds, no momentum": BLIND | {"momentum": 0},
+    "`random`": {"solver": "random"},
     "The start image": {"rounds": 0},
 }
 

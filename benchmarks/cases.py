@@ -5,10 +5,16 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+import tifffile
 import torch
 
 import qct_torch as qct
+from qct_torch.config import load_config
 from qct_torch.data import simulate
+from qct_torch.data.images import AIR_HU, as_image
+from qct_torch.data.protocol import Protocol
+from qct_torch.data.simulation import Scanner
 
 SLICES = ("abdomen", "chest", "head")
 NOISE = 0.002
@@ -33,3 +39,21 @@ def _clean(size: int, views: int, arc: float) -> tuple[torch.Tensor, torch.Tenso
     cases = [simulate(f, "clinical", size=size, views=views, arc=arc, noise=0) for f in files]
     truths, sinograms = zip(*((case.truth, case.sinogram) for case in cases), strict=True)
     return torch.stack(truths), torch.stack(sinograms), cases[0].projector
+
+
+def held_out(
+    size: int, views: int, subjects: str = "*"
+) -> tuple[list[str], torch.Tensor, torch.Tensor, qct.Projector]:
+    """Like `clinical`, with names, for the middle slice of each subject that tuned nothing."""
+    protocol = Protocol(**load_config("case", "clinical", size=size, views=views))
+    scanner = cache(lambda factor: Scanner(protocol, (size, size), factor))
+    files, cases = sorted((data_folder() / "corpus/test").glob(f"{subjects}.tif")), []
+    for file in files:
+        stack = tifffile.imread(file)
+        stack = stack.reshape(-1, *stack.shape[-2:])
+        side = min(stack.shape[1:])
+        image = as_image(stack[len(stack) // 2, :side, :side]).clamp(min=AIR_HU)
+        cases.append(scanner(max(1, round(side / size))).scan(image, np.random.default_rng(0)))
+    truths, sinograms = zip(*((case.truth, case.sinogram) for case in cases), strict=True)
+    names = [file.stem for file in files]
+    return names, torch.stack(truths), torch.stack(sinograms), cases[0].projector

@@ -1,11 +1,15 @@
-"""The default method against tuned TV and svmbir: python benchmarks/quality.py"""
+"""The default method against tuned TV and svmbir.
 
-from collections.abc import Iterator
+python benchmarks/quality.py [held_out] [held_out_large] [exact] [conditions]
+"""
+
+import sys
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from cases import NOISE, SLICES, clinical
+from cases import NOISE, SLICES, clinical, held_out
 from common import print_table, psnr, timed
 from svmbir_peer import run_svmbir
 
@@ -14,47 +18,104 @@ from qct_torch.data import simulate
 
 # Noise, arc, and the middle of each peer's grid: TV's weight and svmbir's sharpness.
 CONDITIONS = ((1, 360, 60, 0), (0.25, 360, 30, 0), (5, 360, 400, -2), (1, 120, 40, 0))
+SVMBIR_PRIORS = ({"T": 0.1, "p": 1.1}, {"T": 0.01, "p": 1.0}, {"T": 1.0, "p": 1.2})
+STEPS = range(-2, 3)
+
+Scans = tuple[torch.Tensor, torch.Tensor, qct.Projector]
+Tuned = tuple[torch.Tensor, list[int]]
 
 
-def small_rows() -> Iterator[tuple[Any, ...]]:
-    for sample in ("shepp_logan", "abdomen", "spine", "head"):
-        case, row = simulate(sample), [sample]
-        for method in ("qubo", "tv_converged"):
-            run = partial(qct.reconstruct, case.sinogram, case.projector, method)
-            result, seconds = timed(run, repeats=3 if method == "qubo" else 1)
-            row += [f"{psnr(result.image, case.truth):.1f}", f"{seconds:.1f}"]
-        yield tuple(row)
-
-
-def best(images: torch.Tensor, truths: torch.Tensor) -> tuple[torch.Tensor, list[int]]:
+def best(images: torch.Tensor, truths: torch.Tensor) -> Tuned:
     """Each slice's best PSNR over the first axis, and which setting gave it."""
     scores = torch.tensor([list(map(psnr, setting, truths)) for setting in images])
     return scores.amax(0), scores.argmax(0).tolist()
 
 
-def noisy_rows() -> Iterator[tuple[Any, ...]]:
-    for noise, arc, weight, sharpness in CONDITIONS:
-        truths, sinograms, A = clinical(128, 30, arc, noise * NOISE)
-        ours, _ = best(qct.reconstruct(sinograms, A).image[None], truths)
-        # Dividing the data by the weight lets one batch hold every weight.
-        weights = weight * 2.0 ** torch.arange(-2, 3).view(-1, 1, 1, 1)
-        options = {"weight": 1.0, "isotropic": True, "iterations": 2000, "tolerance": 1e-4}
-        scaled = qct.reconstruct(sinograms / weights, A, "tv_converged", **options).image
-        tv, tv_choice = best(scaled * weights, truths)
-        grid = [
-            {"snr_db": 40, "T": threshold, "p": power, "sharpness": sharpness + shift}
-            for threshold, power in ((0.1, 1.1), (0.01, 1.0), (1.0, 1.2))
-            for shift in (-2, -1, 0, 1, 2)
-        ]
-        mbir, choice = best(torch.tensor(run_svmbir(sinograms, A.geometry, grid)[0]), truths)
-        at_edge = sum(index % 5 in (0, 4) for index in tv_choice + choice)
-        cells = (" / ".join(f"{score:.2f}" for score in scores) for scores in (ours, tv, mbir))
-        lead = (ours - torch.maximum(tv, mbir)).mean()
-        yield (f"{noise * NOISE:.2%}", f"{arc}°", *cells, f"{lead:+.2f}", at_edge)
+def default_method(scans: Scans) -> torch.Tensor:
+    truths, sinograms, A = scans
+    return best(qct.reconstruct(sinograms, A).image[None], truths)[0]
+
+
+def tuned_tv(scans: Scans, weights: Sequence[float], iterations: int = 2000) -> Tuned:
+    truths, sinograms, A = scans
+    # Dividing the data by the weight lets one batch hold every weight.
+    scales = torch.tensor(weights).view(-1, 1, 1, 1)
+    options = {"weight": 1.0, "isotropic": True, "iterations": iterations, "tolerance": 1e-4}
+    scaled = qct.reconstruct(sinograms / scales, A, "tv_converged", **options).image
+    return best(scaled * scales, truths)
+
+
+def tuned_svmbir(scans: Scans, sharpness: Sequence[float], priors: Sequence[Any]) -> Tuned:
+    """The choice counts along `sharpness`, whichever prior won."""
+    truths, sinograms, A = scans
+    grid = [{"snr_db": 40, **prior, "sharpness": value} for prior in priors for value in sharpness]
+    scores, choice = best(torch.tensor(run_svmbir(sinograms, A.geometry, grid)[0]), truths)
+    return scores, [index % len(sharpness) for index in choice]
+
+
+def held_out_table(
+    subjects: Any, weights: Sequence[float], iterations: int, sharpness: Any, priors: Any
+) -> None:
+    names, scans = subjects[0], subjects[1:]
+    ours, (tv, tv_choice) = default_method(scans), tuned_tv(scans, weights, iterations)
+    mbir, choice = tuned_svmbir(scans, sharpness, priors)
+    scores = torch.stack([ours, tv, mbir, ours - torch.maximum(tv, mbir)], 1)
+    rows = [
+        (name, *(f"{score:.2f}" for score in row), f"{weights[i]:g}", sharpness[j])
+        for name, row, i, j in zip(names, scores, tv_choice, choice, strict=True)
+    ]
+    rows.append(("Mean", *(f"{score:.2f}" for score in scores.mean(0)), "", ""))
+    print_table(
+        ("Subject", "qubo", "Tuned TV", "Tuned svmbir", "Lead", "Weight", "Sharpness"), rows
+    )
+
+
+def held_out_small() -> None:
+    weights = [60 * 2.0**step for step in range(-3, 4)]
+    held_out_table(held_out(128, 30), weights, 2000, range(-1, 4), SVMBIR_PRIORS)
+
+
+def held_out_large() -> None:
+    subjects = held_out(512, 60, "*[63]")  # the first two by name: an abdomen and a chest
+    held_out_table(subjects, [100, 200, 400, 800], 800, (1, 2, 3), SVMBIR_PRIORS[:1])
+
+
+def exact() -> None:
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for sample in ("shepp_logan", "abdomen", "spine", "head"):
+            case, row = simulate(sample), [sample]
+            for method in ("qubo", "tv_converged"):
+                run = partial(qct.reconstruct, case.sinogram, case.projector, method)
+                result, seconds = timed(run, repeats=3 if method == "qubo" else 1)
+                row += [f"{psnr(result.image, case.truth):.1f}", f"{seconds:.1f}"]
+            yield tuple(row)
+
+    print_table(("Sample", "qubo (dB)", "Seconds", "Converged TV (dB)", "Seconds"), rows())
+
+
+def conditions() -> None:
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for noise, arc, weight, sharpness in CONDITIONS:
+            scans = clinical(128, 30, arc, noise * NOISE)
+            ours = default_method(scans)
+            tv, tv_choice = tuned_tv(scans, [weight * 2.0**step for step in STEPS])
+            mbir, choice = tuned_svmbir(scans, [sharpness + step for step in STEPS], SVMBIR_PRIORS)
+            at_edge = sum(index in (0, len(STEPS) - 1) for index in tv_choice + choice)
+            cells = (" / ".join(f"{score:.2f}" for score in scores) for scores in (ours, tv, mbir))
+            lead = (ours - torch.maximum(tv, mbir)).mean()
+            yield (f"{noise * NOISE:.2%}", f"{arc}°", *cells, f"{lead:+.2f}", at_edge)
+
+    print(f"\nPSNR on {' / '.join(SLICES)}")
+    header = ("Noise", "Arc", "qubo", "Tuned TV", "Tuned svmbir", "Lead", "Optima at a grid's edge")
+    print_table(header, rows())
 
 
 if __name__ == "__main__":
-    print_table(("Sample", "qubo (dB)", "Seconds", "Converged TV (dB)", "Seconds"), small_rows())
-    print(f"\nPSNR on {' / '.join(SLICES)}")
-    header = ("Noise", "Arc", "qubo", "Tuned TV", "Tuned svmbir", "Lead", "Optima at a grid's edge")
-    print_table(header, noisy_rows())
+    parts = {
+        "held_out": held_out_small,
+        "held_out_large": held_out_large,
+        "exact": exact,
+        "conditions": conditions,
+    }
+    for part in sys.argv[1:] or parts:
+        parts[part]()

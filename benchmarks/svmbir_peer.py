@@ -1,6 +1,7 @@
 """svmbir on a clinical case, in a process of its own so that it has OpenMP to itself."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -38,7 +39,7 @@ def _main(folder: Path, settings: Sequence[Mapping[str, float]]) -> None:
         "roi_radius": size,
         "num_rows": size,
         "num_cols": size,
-        "num_threads": 2,
+        "num_threads": int(os.environ.get("OMP_NUM_THREADS", 2)),
         "verbose": 0,
         "svmbir_lib_path": str(folder),
     }

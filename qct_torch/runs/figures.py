@@ -109,8 +109,10 @@ def comparison_figure(
     aspect = min(max(truth.shape[0] / truth.shape[1], 0.5), 2)
     # A label's options go on lines of their own.
     labels = [re.sub(r" (?=\w+=)", "\n", label) for label in images]
-    height = 3.3 * aspect + 0.9 + 0.17 * max(label.count("\n") for label in labels)
-    figure = Figure(figsize=(1.65 * columns + 0.9, height), layout="compressed")
+    # Inches a panel: a dot for each pixel, as far as a screen's width allows.
+    side = max(1.65, min(truth.shape[1] / 120 + 0.1, 18 / columns, 6))
+    height = 2 * side * aspect + 0.9 + 0.17 * max(label.count("\n") for label in labels)
+    figure = Figure(figsize=(side * columns + 0.9, height), layout="compressed")
     _set_title(figure, title)
     top, bottom = figure.subplots(2, columns)
 

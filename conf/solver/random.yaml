@@ -1,0 +1,3 @@
+# A control that returns random bits.
+_target_: qct_torch.solvers.controls.RandomBits
+name: random
