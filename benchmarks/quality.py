@@ -77,7 +77,9 @@ def held_out_small() -> None:
 
 def held_out_large() -> None:
     subjects = held_out(512, 60, "*[63]")  # the first two by name: an abdomen and a chest
-    held_out_table(subjects, [100, 200, 400, 800], 800, (1, 2, 3), SVMBIR_PRIORS[:1])
+    held_out_table(
+        subjects, [200 * 1.5**step for step in range(8)], 400, (1, 2, 3, 4), SVMBIR_PRIORS[:1]
+    )
 
 
 def exact() -> None:
