@@ -6,7 +6,7 @@ rounds: 800  # at most; it stops when it has converged
 tolerance: 1.0  # scales the change at which it stops; 0 runs every round
 noise: null  # the standard deviation of a ray of mean weight, if you know it; 0 for exact data
 uncertainty: false  # also sample a map of each pixel's spread
-materials: null  # a count, air included, or a list of attenuation values; see docs/materials.md
+materials: null  # a count, air included, or a list of attenuation values; see docs/methods.md
 prior: null  # a file from qct train; see docs/training.md
 
 # The parts of the method, for ablations.

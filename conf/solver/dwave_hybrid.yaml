@@ -1,4 +1,4 @@
-# D-Wave's hybrid solver, which is paid for by the second. See docs/dwave.md.
+# D-Wave's hybrid solver, which is paid for by the second. See docs/solvers.md.
 _target_: qct_torch.solvers.dwave.HybridSolver
 name: dwave_hybrid
 solver_name: null  # null: the one in Ocean's configuration, or else the newest

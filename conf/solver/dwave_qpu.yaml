@@ -1,4 +1,4 @@
-# One of D-Wave's quantum annealers, which is paid for by its access time. See docs/dwave.md.
+# One of D-Wave's quantum annealers, which is paid for by its access time. See docs/solvers.md.
 _target_: qct_torch.solvers.dwave.QpuSolver
 name: dwave_qpu
 solver_name: null  # null: the one in Ocean's configuration, or else the one with most qubits

@@ -77,7 +77,7 @@ class QuboSettings:
 
 
 class AdaptivePreset(Preset, Stage):
-    """Minimises misfit + strength * non-local TV. docs/default-method.md explains each part."""
+    """Minimises misfit + strength * non-local TV. docs/methods.md explains each part."""
 
     running: Tensor
     roughness: Tensor

@@ -1,4 +1,4 @@
-"""`qubo` for objects of a few materials. docs/materials.md explains the stages."""
+"""`qubo` for objects of a few materials. docs/methods.md explains the stages."""
 
 from collections.abc import Iterator
 from typing import Any

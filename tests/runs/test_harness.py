@@ -144,7 +144,7 @@ def test_simulate_needs_no_start_image_history_or_residual(method, monkeypatch):
 
 
 def test_the_manuals_new_method_runs_with_no_word_from_lightning():
-    page = (ROOT / "docs/harness.md").read_text().partition("## Adding a method")[2]
+    page = (ROOT / "docs/extending.md").read_text().partition("## Adding a method")[2]
     code, settings, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     shutil.copytree(ROOT / "qct_torch", "qct_torch")
     for folder in ("baselines", "conf"):
