@@ -108,7 +108,6 @@ examples:
         default_file="phantoms",
         details="""\
 FOLDER holds DICOM, PNG, TIFF or .npy images. Without it, random phantoms are used.
-The defaults take about a quarter of an hour on 2 cores.
 
 common keys (--cfg job shows all, with their values):
   size=128 views=30 noise=0.002  the scan to train for, as in qct simulate
