@@ -68,9 +68,11 @@ class FakeLeap(ThreadingHTTPServer):
     """A hybrid solver that anneals locally, and a QPU that is Ocean's mock sampler.
 
     Attributes:
-        faults: By stage ("solvers", "submit", "poll"), what its next requests meet: None, an
-            HTTP status or "drop". A submission can also meet "drop_reply" (it is accepted all
-            the same), "reject", or a fate: "FAILED", "OFFLINE", "CANCELLED" or "PENDING".
+        faults: By stage ("solvers", "upload", "submit", "poll", "list", "load"), what its next
+            requests meet: None, an HTTP status or "drop". A submission can also be accepted all
+            the same ("drop_reply"; "late", which replies 504 and is listed only after `reveal`),
+            or meet "reject" or a fate: "FAILED", "OFFLINE", "CANCELLED" or "PENDING".
+        before: Called with the stage of each request, before it is handled.
         problems: All that were accepted, by id.
         waiting: Set once a client has polled a problem that stays pending.
     """
@@ -81,6 +83,9 @@ class FakeLeap(ThreadingHTTPServer):
         self.faults = defaultdict(deque)
         self.problems, self.uploads, self.requests = {}, {}, []
         self.waiting = threading.Event()
+        self.unlisted = set()
+        self.reveal = self.unlisted.clear
+        self.before = lambda stage: None
         self.annealer = Annealer()
         self.chip = MockDWaveSampler(
             topology_type="pegasus",
@@ -120,12 +125,16 @@ class FakeLeap(ThreadingHTTPServer):
                 return 200, list(self.solvers.values())
             return (200, self.solvers[found[1]]) if found[1] in self.solvers else _error(404)
         if path.startswith("bqm/multipart"):
+            if status := self._fault("upload"):
+                return _error(status)
             return 200, self._upload(path.split("/")[2:], body)
         if path == "problems/" and method == "POST":
             return self._submit(json.loads(body))
         if "label" in query:
+            if status := self._fault("list"):
+                return _error(status)
             same = [key for key, job in self.problems.items() if query["label"] in job["label"]]
-            return 200, [self._status(key) for key in same]
+            return 200, [self._status(key) for key in same if key not in self.unlisted]
         key = query.get("id") or path.split("/")[1]
         if key not in self.problems:
             return _error(404)
@@ -135,11 +144,14 @@ class FakeLeap(ThreadingHTTPServer):
             if self.problems[key]["fate"] == "PENDING":
                 self.waiting.set()
             return 200, [self._status(key)]
+        if status := self._fault("load"):
+            return _error(status)
         status = self._status(key)
         done = status["status"] == "COMPLETED"
         return 200, status | ({"answer": self.problems[key]["answer"]} if done else {})
 
     def _fault(self, stage):
+        self.before(stage)
         fault = self.faults[stage].popleft() if self.faults[stage] else None
         if fault == "drop":
             raise Dropped
@@ -168,8 +180,11 @@ class FakeLeap(ThreadingHTTPServer):
             return 200, [{"error_code": 403, "error_msg": "Insufficient solver access time"}]
         answer = self._hybrid_answer(job) if job["type"] == "bqm" else self._qpu_answer(job)
         key = str(uuid4())
-        fate = "COMPLETED" if fault in (None, "drop_reply") else fault
+        fate = "COMPLETED" if fault in (None, "drop_reply", "late") else fault
         self.problems[key] = job | {"answer": answer, "fate": fate}
+        if fault == "late":
+            self.unlisted.add(key)
+            return _error(504)
         if fault == "drop_reply":
             raise Dropped
         return 200, [self._status(key) | {"status": "PENDING"}]
@@ -185,7 +200,7 @@ class FakeLeap(ThreadingHTTPServer):
     def _hybrid_answer(self, job):
         parts = self.uploads[job["data"]["data"]]
         model = dimod.BQM.from_file(b"".join(parts[number] for number in sorted(parts)))
-        job["variables"] = model.num_variables
+        job["variables"], job["model"] = model.num_variables, model
         best = self.annealer.sample(model)
         order = sorted(model.variables, key=str)  # 0, 1, 10, 11, ...
         columns = [best.variables.index(label) for label in order]

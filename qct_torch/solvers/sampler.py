@@ -1,5 +1,7 @@
 """Solve a round with any dimod sampler."""
 
+import inspect
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from qct_torch.solvers.base import SEEDS, Request, Solution, Solver
 
 if TYPE_CHECKING:
     import dimod
+
+_PASSES = 8
 
 
 class Answer(NamedTuple):
@@ -35,7 +39,7 @@ class SamplerSolver(Solver):
         self,
         sampler: "dimod.Sampler",
         max_variables: int | None = None,
-        passes: int = 8,
+        passes: int = _PASSES,
         **parameters: Any,
     ) -> None:
         self.sampler, self.parameters = sampler, parameters
@@ -43,8 +47,11 @@ class SamplerSolver(Solver):
         if max_variables is not None:
             whole("max_variables", max_variables)
         self.passes = whole("passes", passes)
+        if parameters:
+            _warn_of_unknown(parameters, sampler)
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
+        self._warn_of_idle_passes(problem, request.warm)
         levels, rows = list(problem.encoding.guess), []
         for index, part in enumerate(problem.slices()):
             facts: list[dict[str, Any]] = []
@@ -83,6 +90,28 @@ class SamplerSolver(Solver):
 
     def passes_for(self, warm: bool) -> int:
         return 1 if warm else self.passes
+
+    def _warn_of_idle_passes(self, problem: Qubo, warm: bool) -> None:
+        variables = problem.encoding.step[0].numel() * problem.encoding.bits
+        unsplit = variables <= (self.max_variables or variables)
+        if self.passes != _PASSES and (unsplit or self.passes_for(warm) != self.passes):
+            why = "max_variables does not split the round" if unsplit else "this method takes one"
+            warnings.warn(f"The solver's passes={self.passes} has no effect: {why}.", stacklevel=2)
+
+
+def _warn_of_unknown(parameters: dict[str, Any], sampler: "dimod.Sampler") -> None:
+    """Samplers take any keyword, and some drop those they do not know without a word."""
+    if (declared := getattr(sampler, "parameters", None)) is None:
+        return
+    arguments = list(inspect.signature(sampler.sample).parameters.values())[1:]
+    named = [each.name for each in arguments if each.kind != each.VAR_KEYWORD]
+    valid = {*declared, *named, "max_variables", "passes"}
+    if unknown := sorted(parameters.keys() - valid):
+        warnings.warn(
+            f"{type(sampler).__name__} has no parameter {', '.join(unknown)}, so it has no effect. "
+            f"The valid ones are {', '.join(sorted(valid))}.",
+            stacklevel=2,
+        )
 
 
 def lowest_sample(samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel") -> np.ndarray:

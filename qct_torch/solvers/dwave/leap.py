@@ -27,10 +27,15 @@ class LeapError(ValueError):
     """D-Wave's service gave no answer. The message says what to do."""
 
 
+class Unlisted(Exception):
+    """A submission got no reply, and the service does not list it yet."""
+
+
 class Leap:
     """One of Ocean's samplers, made on first use from Ocean's own configuration."""
 
     sampler: Any = None
+    chosen: str | None = None  # the solver that the options or Ocean's configuration ask for
 
     def __init__(
         self,
@@ -54,7 +59,7 @@ class Leap:
 
     def connect(self, make_sampler: Callable[..., Any], time_limit: float = 0) -> None:
         """`time_limit` is how long a problem is asked to run, which the time-out leaves out."""
-        self._check_token()
+        self._read_config()
         settings = {
             "solver": self.solver_name,
             "polling_timeout": self.timeout + time_limit,
@@ -65,7 +70,7 @@ class Leap:
             # A cached status would keep a solver offline after it has come back.
             "cache_enabled": False,
         }
-        self.sampler = self.persist(lambda: make_sampler(**self.source, **settings))
+        self.sampler = self.persist(lambda: self._open(make_sampler, self.source | settings))
         self._close_client = weakref.finalize(self, self.sampler.client.close, wait=False)
 
     def close(self) -> None:
@@ -73,13 +78,30 @@ class Leap:
             self._close_client()
             self.sampler = None
 
-    def find(self, label: str) -> str | None:
-        """The id of the problem with this label, if the service received it."""
+    def find(self, label: str) -> Any:
+        """The id and status of the problem with this label, or None if it is not listed."""
         from dwave.cloud.api import Problems
 
         with Problems.from_config(self.sampler.client.config) as problems:
             listed = problems.list_problems(label=label)
-        return next((problem.id for problem in listed if problem.label == label), None)
+        return next((problem for problem in listed if problem.label == label), None)
+
+    def is_void(self, error: Exception, label: str, accepted: bool) -> bool:
+        """Whether it is certain that a submission which met `error` will never have an answer."""
+        from dwave.cloud import exceptions
+
+        ended = isinstance(
+            error,
+            exceptions.SolverFailureError
+            | exceptions.SolverOfflineError
+            | exceptions.CanceledFutureError,
+        )
+        if accepted:  # the client reports a failed request like a failed problem
+            problem = self.find(label) if ended else None
+            return problem is not None and problem.status.value in ("FAILED", "CANCELLED")
+        if isinstance(error, exceptions.SolverFailureError):
+            error.error_code = 400  # rejected, which no retry mends
+        return _is_refusal(error)
 
     def retrieve(self, problem_id: str) -> "dimod.SampleSet":
         future = self.sampler.client.retrieve_answer(problem_id)
@@ -94,6 +116,7 @@ class Leap:
 
         faults = (
             RequestException,
+            Unlisted,
             exceptions.PollingTimeout,
             exceptions.CanceledFutureError,
             exceptions.ProblemUploadError,
@@ -117,6 +140,23 @@ class Leap:
             tell(f"{cause}; retry {number + 1} of {self.retries} in {pause:g} s")
             time.sleep(pause)
 
+    def _open(self, make_sampler: Callable[..., Any], settings: dict[str, Any]) -> Any:
+        from dwave.cloud import Client, exceptions
+
+        try:
+            return make_sampler(**settings)
+        except exceptions.SolverNotFoundError:
+            if not self.chosen:
+                raise
+        with Client.from_config(client="base", **settings) as client:
+            name = client.get_solver().name  # raises if it is offline indeed
+        source = "solver.solver_name" if self.solver_name else "DWAVE_API_SOLVER or Ocean's file"
+        raise LeapError(
+            f"{source} chooses {name}, which is online but of another kind: dwave_hybrid needs a "
+            "hybrid solver and dwave_qpu a QPU. Set solver.solver_name= to one from "
+            "`dwave solvers --list`."
+        )
+
     def _lasting(self, error: Exception, cause: str) -> str | None:
         """What to tell the user, or None for a fault that may pass."""
         from dwave.cloud import exceptions
@@ -125,7 +165,7 @@ class Leap:
         if isinstance(error, exceptions.SolverAuthenticationError) or code == 401:
             return f"D-Wave refused the API token. {_SET_TOKEN}"
         if isinstance(error, exceptions.SolverNotFoundError | exceptions.SolverOfflineError):
-            name = self.sampler.solver.name if self.sampler else self.solver_name
+            name = self.sampler.solver.name if self.sampler else self.chosen
             return (
                 f"D-Wave's solver {name or 'of this kind'} is offline, or not open to your "
                 "account. `dwave solvers --list` shows those that are online: choose one with "
@@ -139,14 +179,16 @@ class Leap:
             )
         if isinstance(error, exceptions.CanceledFutureError):
             return f"The problem was cancelled at D-Wave. {_GO_ON}"
-        if isinstance(code, int) and 400 <= code < 500 and code not in (404, 408, 429):
+        if code == 410:
+            return f"D-Wave no longer has what was asked for ({cause})."
+        if _is_refusal(error) and code not in (404, 429):
             return (
                 f"D-Wave refused the request ({cause}). Check the solver's options, and the "
                 f"time left on your Leap account. {_GO_ON}"
             )
         return None
 
-    def _check_token(self) -> None:
+    def _read_config(self) -> None:
         from dwave.cloud.config import load_config
         from dwave.cloud.config.exceptions import ConfigFileError
 
@@ -154,19 +196,26 @@ class Leap:
             if name.startswith("dwave.cloud"):
                 logging.getLogger(name).addFilter(_SECRETS)
         try:
-            token, fault = load_config(**self.source).get("token"), None
+            config, fault = load_config(**self.source), None
         except (ConfigFileError, ValueError) as error:
-            token, fault = None, str(error)  # its context may quote the token's line
+            config, fault = {}, str(error)  # its context may quote the token's line
         if fault:
             raise LeapError(
                 f"Cannot use Ocean's configuration: {fault}. Check solver.profile and "
                 "solver.config_file; `dwave config ls` lists the files that Ocean reads."
             )
-        if not token:
+        self.chosen = self.solver_name or config.get("solver")
+        if not (token := config.get("token")):
             raise LeapError(f"No D-Wave API token is configured. {_SET_TOKEN}")
         if not re.fullmatch(r"[!-~]+", token):
             raise LeapError(f"The D-Wave API token has a space or a stray character. {_SET_TOKEN}")
         _SECRETS.tokens.add(token)
+
+
+def _is_refusal(error: Exception) -> bool:
+    """After a time-out, a 5xx or no reply, the service may still act on the request."""
+    code = getattr(error, "error_code", None)
+    return isinstance(code, int) and 400 <= code < 500 and code != 408
 
 
 class _Secrets(logging.Filter):

@@ -44,8 +44,13 @@ class HybridSolver(PaidSolver):
             )
         return self.time_limit or least
 
+    def upload(self, model: "dimod.BinaryQuadraticModel") -> None:
+        with model.to_file(version=2) as file:
+            self._uploaded = self.leap.sampler.solver.upload_bqm(file).result()
+
     def submit(self, model: "dimod.BinaryQuadraticModel", entry: Entry) -> "dimod.SampleSet":
-        return self.leap.sampler.sample(model, time_limit=self.time_limit, label=entry.label)
+        options = {"time_limit": self.least_seconds(model.num_variables), "label": entry.label}
+        return self.leap.sampler.solver.sample_bqm(self._uploaded, **options).sampleset
 
     def read(
         self, samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel", entry: Entry
@@ -108,6 +113,12 @@ class QpuSolver(PaidSolver):
             access = self.leap.sampler.solver.estimate_qpu_access_time(qubits, **self.anneal)
         except (KeyError, ValueError):  # the chip has no timing model that this client knows
             access = math.prod(self.anneal.values())
+        most = self.leap.sampler.properties.get("problem_run_duration_range", [0, math.inf])[1]
+        if access > most:
+            raise ValueError(
+                f"A call would take {access / 1e6:.3g} s, and {self.leap.sampler.solver.name} "
+                f"allows {most / 1e6:g} s. Lower solver.reads or solver.annealing_time."
+            )
         return float(access) / 1e6
 
     def submit(self, model: "dimod.BinaryQuadraticModel", entry: Entry) -> "dimod.SampleSet":

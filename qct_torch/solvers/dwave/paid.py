@@ -5,7 +5,6 @@ import secrets
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -14,7 +13,7 @@ import numpy as np
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution
 from qct_torch.solvers.dwave.journal import Entry, Journal
-from qct_torch.solvers.dwave.leap import Leap, tell
+from qct_torch.solvers.dwave.leap import Leap, LeapError, Unlisted, tell
 from qct_torch.solvers.dwave.spending import Spending, counted
 from qct_torch.solvers.sampler import Answer, SamplerSolver, lowest_sample
 
@@ -92,6 +91,9 @@ class PaidSolver(SamplerSolver):
         self, samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel", entry: Entry
     ) -> Reply: ...
 
+    def upload(self, model: "dimod.BinaryQuadraticModel") -> None:
+        """Send ahead what costs nothing, so that its faults leave no doubt about a submission."""
+
     def chains(self, variables: int) -> list[list[int]] | None:
         """Each variable's qubits, if the solver needs an embedding."""
         return None
@@ -115,11 +117,9 @@ class PaidSolver(SamplerSolver):
 
     def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
         settings = {"solver": self.leap.sampler.solver.name, **self.parameters}
-        path = self.journal.path(model, seed, settings)
-        entry = self.journal.load(path, model.num_variables)
-        replayed = entry is not None and entry.bits is not None
-        if entry is None or not replayed:
-            entry = self.leap.persist(partial(self._attempt, model, path))
+        path, entry = self.journal.locate(model, seed, settings, not self.leap.chosen)
+        if not (replayed := entry.bits is not None):
+            entry = self._obtain(model, path, entry)
         elif not self.replayed:
             tell(f"replaying answers of an earlier run from {self.journal.folder}, free")
         self.replayed += replayed
@@ -139,49 +139,56 @@ class PaidSolver(SamplerSolver):
             "replayed": sum(call["replayed"] for call in facts),
         }
 
-    def _attempt(self, model: "dimod.BinaryQuadraticModel", path: Path) -> Entry:
-        """Go on from what the journal knows. Only a problem that D-Wave lacks is submitted."""
-        from dwave.cloud import exceptions
+    def _obtain(self, model: "dimod.BinaryQuadraticModel", path: Path, first: Entry) -> Entry:
+        def latest() -> Entry:
+            return self.journal.load(path, model.num_variables) or first
 
+        try:
+            return self.leap.persist(lambda: self._attempt(model, path, latest()))
+        except LeapError as error:
+            if not (entry := latest()).label:
+                raise
+            raise LeapError(
+                f"{error} The problem labelled '{entry.label}' may be paid for, so no run submits "
+                f"it again. If your Leap dashboard shows that it is lost, delete {path} to pay "
+                "for that call anew."
+            ) from None
+
+    def _attempt(self, model: "dimod.BinaryQuadraticModel", path: Path, entry: Entry) -> Entry:
+        """Go on from what the journal knows. Only what D-Wave surely lacks is submitted."""
         least = self.least_seconds(model.num_variables)
-        entry = self.journal.load(path, model.num_variables)
-        problem_id = entry and (entry.problem_id or self.leap.find(entry.label))
-        if entry and problem_id:
-            tell(f"waiting for problem {problem_id}, which is already submitted")
-            samples = self.leap.retrieve(problem_id)
+        if entry.label:
+            if not entry.problem_id:
+                if not (problem := self.leap.find(entry.label)):
+                    raise Unlisted("a submission got no reply, and is not listed yet")
+                self.journal.save(path, entry := replace(entry, problem_id=problem.id))
+            assert entry.problem_id
+            tell(f"waiting for problem {entry.problem_id}, which is already submitted")
+            samples = self.leap.retrieve(entry.problem_id)
         else:
             self._announce()
             self.spending.require(least)
-            entry = Entry(f"qct-torch {secrets.token_hex(8)}", self.chains(model.num_variables))
-            self.journal.save(path, entry)
-            self._sent.add(entry.label)
+            self.upload(model)
+            label, chains = f"qct-torch {secrets.token_hex(8)}", self.chains(model.num_variables)
+            self.journal.save(path, entry := replace(entry, label=label, chains=chains))
+            self._sent.add(label)
+            self.spending.add(1, least)
             samples = self.submit(model, entry)
-            problem_id = samples.wait_id()
-
-        if problem_id and not entry.problem_id:
-            entry = replace(entry, problem_id=problem_id)
-            self.journal.save(path, entry)
-            if entry.label in self._sent:
-                self.spending.submissions += 1
-                self.spending.seconds += least
+            self.journal.save(path, entry := replace(entry, problem_id=samples.wait_id()))
         try:
             samples.resolve()
         except Exception as error:
-            ended = (
-                exceptions.SolverFailureError,
-                exceptions.SolverOfflineError,
-                exceptions.CanceledFutureError,
-            )
-            if isinstance(error, ended) or getattr(error, "error_code", None) == 404:
-                path.unlink()  # it will never have an answer
-            if isinstance(error, exceptions.SolverFailureError) and not problem_id:
-                error.error_code = 400  # rejected, which the client reports like a failed run
+            if self.leap.is_void(error, entry.label, accepted=bool(entry.problem_id)):
+                if not entry.problem_id:
+                    self.spending.add(-1, -least)
+                void_labels = [*entry.void_labels, entry.label]
+                self.journal.save(path, Entry("", void_labels=void_labels, call=entry.call))
             raise
 
         reply = self.read(samples, model, entry)
         facts = {key: float(getattr(reply, key)) / 1e6 for key in Reply._fields[1:]}
         if entry.label in self._sent:
-            self.spending.seconds += max(0, facts["charge_time"] - least)
+            self.spending.add(0, max(0, facts["charge_time"] - least))
         bits = "".join(map(str, lowest_sample(reply.samples, model).astype(int)))
         entry = replace(entry, chains=None, bits=bits, facts=facts)
         self.journal.save(path, entry)
@@ -220,6 +227,11 @@ class PaidSolver(SamplerSolver):
             f"{seconds:.4g} s for all. The cap ({self.spending.cap()}) "
             f"{'allows that' if fits else 'may stop the run earlier'}."
         )
+        if old := self.journal.unrecognisable():
+            tell(
+                f"{counted(old, 'call')} of an earlier version in {self.journal.folder} did not "
+                "match. If this run repeats that one, stop it and set backend=matrix."
+            )
 
 
 def deciding(settings: Mapping[str, Any]) -> dict[str, Any]:

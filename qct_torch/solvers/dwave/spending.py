@@ -24,6 +24,10 @@ class Spending:
             and self.processes * (self.seconds + seconds) <= self.max_seconds + 1e-9
         )
 
+    def add(self, submissions: int, seconds: float) -> None:
+        self.submissions += submissions
+        self.seconds += seconds
+
     def require(self, seconds: float) -> None:
         """Raise unless one more submission of `seconds` fits."""
         if not self.allows(1, seconds):

@@ -6,7 +6,10 @@ import os
 import subprocess
 import sys
 import traceback
+from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import dimod
 import matplotlib
@@ -14,7 +17,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from fake_leap import HYBRID, QPU, TOKEN, FakeLeap, isolate
+from fake_leap import HYBRID, QPU, TOKEN, Dropped, FakeLeap, isolate
 
 import qct_torch as qct
 from qct_torch.cli import main
@@ -87,7 +90,7 @@ def journal_files():
 def test_the_hybrid_solver_matches_the_local_one_through_passing_faults(leap, said):
     case = simulate("abdomen", "paper", size=12, views=5)
     leap.faults["solvers"] += [503]
-    leap.faults["submit"] += [None, "drop", None, 429, 503, None, "FAILED", None, "drop_reply"]
+    leap.faults["submit"] += [None, 429, None, 429, 404, None, "FAILED", None, "drop_reply"]
     leap.faults["poll"] += [503, None, 429, None, "drop", "drop", "drop"]
     options = {"method": "qubo_paper", "rounds": 20}
     solver = {"name": "dwave_hybrid", "backoff": 0.01}
@@ -161,17 +164,155 @@ def test_a_problem_whose_id_never_arrived_is_found_by_the_next_run(leap, case):
     assert len(leap.problems) == 2
 
 
-def test_a_problem_that_the_service_has_forgotten_is_submitted_again(leap, case):
-    leap.faults["submit"] += ["PENDING"]
-    refusal("no answer", case, timeout=0.1)
-    leap.problems.clear()
-    assert [row["problem_ids"][0] for row in run(case).history] == list(leap.problems)
+@pytest.mark.parametrize("stage", ["poll", "load"])
+def test_one_404_does_not_pay_twice(stage, leap, case):
+    leap.faults[stage] += [404]
+    run(case, 1)
+    assert len(leap.problems) == 1 and not leap.faults[stage]
+
+
+@pytest.mark.parametrize("status", [404, 410])
+def test_a_problem_that_the_service_has_lost_names_the_file_to_delete(status, leap, case):
+    leap.faults["load"] += [status] * 9
+    messages = [refusal(str(status), case, 1, retries=1) for _ in range(2)]
+    (path,) = journal_files()
+    assert all(f"delete {path}" in message for message in messages)
+    assert len(leap.problems) == 1
+    leap.faults.clear()
+    path.unlink()
+    run(case, 1)
+    assert len(leap.problems) == 2
+
+
+def test_a_late_acceptance_is_counted_and_never_sent_again(leap, case):
+    leap.faults["submit"] += ["late"] * 3
+    solver = make_solver("dwave_hybrid", max_submissions=1, backoff=0)
+    for _ in range(2):
+        with pytest.raises(LeapError, match="may be paid for"):
+            qct.reconstruct(case.sinogram, case.projector, "qubo_paper", solver, rounds=1)
+    assert len(leap.problems) == solver.spending.submissions == 1
+    leap.reveal()
+    result = qct.reconstruct(case.sinogram, case.projector, "qubo_paper", solver, rounds=1)
+    assert result.history[0]["problem_ids"] == list(leap.problems)
+
+
+def test_every_label_is_kept(leap, case):
+    leap.faults["submit"] += [429, "FAILED"]
+    run(case, 1)
+    entry = json.loads(journal_files()[0].read_text())
+    labels = [*entry["void_labels"], entry["label"]]
+    assert labels[1:] == [job["label"] for job in leap.problems.values()] and len(labels) == 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_sequence_of_faults_pays_twice_or_passes_the_cap(seed, leap, case, monkeypatch):
+    """A kill is the journal as it stood at some request, and the service as it was left."""
+    monkeypatch.setattr("time.sleep", lambda seconds: None)  # Ocean pauses between uploads
+    random, folder = np.random.default_rng(seed), Path("journal").absolute()
+    faults = [404, 408, 410, 429, 500, 503, 504, "drop", *[None] * 8]
+    for stage in ("upload", "submit", "poll", "list", "load"):
+        pool = faults + ["late", "drop_reply"] * 4 * (stage == "submit")
+        leap.faults[stage] += [pool[index] for index in random.integers(len(pool), size=5)]
+
+    def attempt(cap):
+        solver = make_solver(
+            "dwave_hybrid", journal=str(folder), max_submissions=cap, retries=2, backoff=0
+        )
+        before, result = len(leap.problems), None
+        with suppress(LeapError, CapReached):
+            options = {"rounds": 3, "start_iterations": 20}
+            result = qct.reconstruct(case.sinogram, case.projector, "qubo_paper", solver, **options)
+        solver.close()
+        assert len(leap.problems) - before <= solver.spending.submissions <= cap
+        models = [job["model"] for job in leap.problems.values()]
+        assert not any(one == other for one, other in combinations(models, 2))
+        return result
+
+    for _ in range(4):
+        countdown, at_kill = iter(range(random.integers(1, 25), -999, -1)), []
+
+        def kill(stage, countdown=countdown, at_kill=at_kill):
+            if (left := next(countdown)) == 0:
+                at_kill.append({path: path.read_bytes() for path in folder.glob("*.json")})
+            elif left < 0:
+                raise Dropped
+
+        leap.before = kill
+        attempt(int(random.integers(1, 3)))
+        for files in at_kill:
+            for path in folder.glob("*.json"):
+                path.write_bytes(files[path]) if path in files else path.unlink()
+        if random.random() < 0.5:
+            leap.reveal()
+
+    leap.before = lambda stage: None
+    leap.faults.clear()
+    leap.reveal()
+    labels = {job["label"] for job in leap.problems.values()}
+    for path in folder.glob("*.json"):  # as the message advises
+        if json.loads(path.read_text())["label"] not in labels:
+            path.unlink()
+    assert [row["problem_ids"] for row in attempt(3).history] == [[key] for key in leap.problems]
+
+
+def rounded_otherwise(case, by=2e-7):
+    noise = torch.randn(case.sinogram.shape, generator=torch.Generator().manual_seed(0))
+    return SimpleNamespace(sinogram=case.sinogram * (1 + by * noise), projector=case.projector)
+
+
+@pytest.mark.parametrize("method", ["qubo_paper", "qubo"])
+def test_a_rerun_that_rounds_otherwise_replays(method, leap, case):
+    first, again = (
+        qct.reconstruct(each.sinogram, each.projector, method, "dwave_hybrid", rounds=12)
+        for each in (case, rounded_otherwise(case))
+    )
+    assert not torch.equal(first.image, again.image)
+    assert [row["problem_ids"] for row in again.history] == [[key] for key in leap.problems]
+    assert all(row["replayed"] for row in again.history)
+
+
+def test_other_data_are_a_new_problem(leap, case):
+    run(case)
+    run(rounded_otherwise(case, 1e-2))
+    assert len(leap.problems) == 4
+
+
+def test_a_rerun_that_drifts_too_far_stops_before_paying(leap, case):
+    run(case)
+    for path in journal_files():
+        entry = json.loads(path.read_text())
+        if entry["call"]["after"]:
+            entry["call"]["sketch"] = (1.01 * np.array(entry["call"]["sketch"])).tolist()
+            path.write_text(json.dumps(entry))
+    refusal("Stopped before paying", rounded_otherwise(case), kind=ValueError)
+    assert len(leap.problems) == 2
+
+
+def test_a_new_default_solver_does_not_pay_again_but_a_chosen_one_does(leap, case):
+    run(case, 1)
+    leap.solvers["newer"] = leap.solvers.pop(HYBRID)
+    leap.solvers["newer"]["identity"]["name"] = "newer"
+    assert run(case, 1).history[0]["replayed"]
+    assert not run(case, 1, solver_name="newer").history[0]["replayed"]
+
+
+def test_too_long_a_run_on_the_chip_is_refused(leap, case):
+    leap.solvers[QPU]["properties"]["problem_run_duration_range"] = [0, 10_000]
+    options = {"kind": ValueError, "name": "dwave_qpu", "passes": 1}
+    refusal("allows 0.01 s. Lower solver.reads", case, 1, reads=50, annealing_time=500, **options)
+    assert not leap.problems
+
+
+@pytest.mark.parametrize(("name", "other"), [("dwave_hybrid", QPU), ("dwave_qpu", HYBRID)])
+def test_a_configured_solver_of_the_other_kind_is_named(name, other, leap, case, monkeypatch):
+    monkeypatch.setenv("DWAVE_API_SOLVER", other)
+    assert "offline" not in refusal(f"DWAVE_API_SOLVER.*{other}.*another kind", case, name=name)
 
 
 @pytest.mark.parametrize(
     ("fault", "attempts", "message"),
     [
-        (503, 3, "still fails after 2 retries"),
+        (429, 3, "still fails after 2 retries"),
         ("FAILED", 3, "still fails after 2 retries"),
         (401, 1, "refused the API token"),
         ("reject", 1, "Insufficient solver access time"),
@@ -255,7 +396,7 @@ def test_only_what_decides_the_answer_keys_the_journal(leap, case):
     assert len({journal.path(each, 0, {}) for each in models}) == 3
 
 
-@pytest.mark.parametrize("change", [None, {"format_version": 2}, {"bits": "01"}])
+@pytest.mark.parametrize("change", [None, {"format_version": 3}, {"bits": "01"}])
 def test_a_damaged_journal_is_not_quietly_paid_for_again(change, leap, case):
     run(case, 1)
     (path,) = journal_files()
@@ -270,9 +411,7 @@ def test_nothing_is_paid_for_that_could_not_be_kept(leap, case):
     assert not leap.problems
 
 
-def test_the_hybrid_solvers_own_limits_hold(leap, case, monkeypatch):
-    # Ocean uploads a model of over 10,000 variables in another way.
-    monkeypatch.setattr("dwave.system.LeapHybridSampler._INTEGER_BQM_SIZE_THRESHOLD", 10)
+def test_the_hybrid_solvers_own_limits_hold(leap, case):
     refusal("takes 3 to 3600 s", case, kind=ValueError, time_limit=1)
     leap.solvers[HYBRID]["properties"]["maximum_number_of_biases"] = 1300  # 50 variables
     (row,) = run(case, 1, passes=1).history
