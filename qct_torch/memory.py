@@ -2,11 +2,18 @@
 
 import ctypes
 import platform
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By the controller's name in /proc/self/cgroup: its mount, its limit, its use, and the prefix of
+# the statistics that include subgroups. Version 2 names no controller.
+_CGROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 # Smaller requests are not worth the system calls.
 _ALWAYS_FITS = 2**26
 
@@ -16,13 +23,13 @@ class TooLargeError(ValueError, MemoryError):
 
 
 def available() -> int:
-    """Free bytes, within the container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    for path in map(Path, _CONTAINER_LIMITS):
-        limit = path.read_text().strip() if path.is_file() else ""
-        if limit.isdigit():
-            free = min(free, max(0, int(limit) - psutil.Process().memory_info().rss))
-    return free
+    """Free bytes, within the limits of a container, a cluster job and `ulimit -v`."""
+    free = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            free.append(limit - process.memory_info().vms)
+    return max(0, int(min(free)))
 
 
 def require(size: float, what: str, cure: str) -> None:
@@ -38,3 +45,24 @@ def return_freed() -> None:
     """glibc keeps freed blocks below 32 MB for itself, where they still count against the limit."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """What is left of each limit, from this process's group up to the root."""
+    for names, group in re.findall(r"^\d+:(.*?):/(.*)", _read(Path("/proc/self/cgroup")), re.M):
+        for controller in _CGROUPS.keys() & names.split(","):
+            mount, limit_file, use_file, prefix = _CGROUPS[controller]
+            for level in (Path(group), *Path(group).parents):
+                folder = Path(mount) / level
+                if (limit := _read(folder / limit_file)).isdigit():
+                    # The kernel drops cached files before it kills anything.
+                    pattern = rf"^{prefix}(?:in)?active_file (\d+)"
+                    cache = re.findall(pattern, _read(folder / "memory.stat"), re.M)
+                    yield int(limit) - int(_read(folder / use_file) or 0) + sum(map(int, cache))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

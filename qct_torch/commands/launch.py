@@ -68,6 +68,8 @@ def describe(command: str, overrides: Sequence[str]) -> str:
 
 
 def _run(command: str, job: Invocation) -> None:
+    if command != "reconstruct":  # the only one that shares its work among processes
+        import_module("qct_torch.runs.cluster").require_one_task(command)
     import_module(f"qct_torch.commands.{command}").run(job)
 
 

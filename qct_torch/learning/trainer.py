@@ -76,7 +76,7 @@ def open_trainer(
         "inference_mode": False,  # a method may train while it is evaluated
         **arguments,
     }
-    with quiet(), isolate_rng(), _interruptible(), _determinism_restored():
+    with quiet(), isolate_rng(), _interruptible(), determinism(settings["deterministic"]):
         with unusable_options():
             trainer = Trainer(**settings)
         yield trainer
@@ -167,14 +167,19 @@ def _interruptible() -> Iterator[None]:
 
 
 @contextmanager
-def _determinism_restored() -> Iterator[None]:
-    """A Trainer's `deterministic` sets a switch of the whole process."""
+def determinism(wanted: bool | None) -> Iterator[None]:
+    """Apply `trainer.deterministic`, a switch of the whole process, inside the block only."""
     before = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    if wanted:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # or cuBLAS refuses
+    if wanted is not None:
+        torch.use_deterministic_algorithms(wanted)
     try:
         yield
     finally:
-        if torch.are_deterministic_algorithms_enabled() != before:
-            torch.use_deterministic_algorithms(before)
+        if wanted is not None:
+            torch.use_deterministic_algorithms(before, warn_only=warn_only)
 
 
 class _KeepTerminationHandler(Callback):

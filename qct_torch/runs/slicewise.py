@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.learning.trainer import seeded
+from qct_torch.learning.trainer import determinism, seeded
 from qct_torch.methods.api import reconstruct
 from qct_torch.methods.job import Step
 from qct_torch.operators.projector import Projector
@@ -47,7 +47,7 @@ class Slicewise:
         if isinstance(prior := self.method.get("prior"), torch.nn.Module):
             prior.to(device)
         sinogram, weights = _blank_dead_slices(batch, sinogram, weights)
-        with seeded(self.seed):
+        with seeded(self.seed), determinism(self.trainer.get("deterministic")):
             result = reconstruct(
                 sinogram,
                 self.projector,

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -24,6 +25,8 @@ SLICES = 7
 COMMAND = ["reconstruct", "scan.npz", "batch=2", "method.rounds=6"]
 RESULT = {"image.tif", "figure.png", "metrics.csv", "config.yaml", "run.json"}
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+# A batch script of one task, without srun.
+SBATCH = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
 
@@ -77,9 +80,9 @@ def interrupt(*overrides, batches=2):
         assert main([*COMMAND, *overrides]) == 130
 
 
-def run_command(*overrides):
+def run_command(*overrides, **variables):
     line = [sys.executable, "-m", "qct_torch", *COMMAND, *overrides]
-    environment = os.environ | LOOPBACK
+    environment = os.environ | LOOPBACK | variables
     return subprocess.run(line, env=environment, capture_output=True, text=True, timeout=300)
 
 
@@ -194,12 +197,48 @@ def test_other_settings_or_data_are_refused_unless_overwriting(volume, capsys):
 
 def test_two_processes_resume_to_the_volume_of_one(volume):
     interrupt(batches=1)  # of the three batches left, the last leaves a process idle
-    done = run_command("trainer.devices=2")
+    done = run_command("trainer.devices=2", **SBATCH)
     assert done.returncode == 0, done.stderr
     (out,) = Path("outputs").iterdir()
     assert_finished(out, volume, resumed=2)
     assert record(out)["processes"] == 2
     assert done.stdout.count("Saved in") == 1
+
+
+def test_the_tasks_of_srun_share_the_work_without_any_option(volume):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    step = {"NTASKS": 2, "NTASKS_PER_NODE": 2, "STEP_NUM_TASKS": 2, "STEP_ID": 0, "NODEID": 0}
+    tasks = []
+    try:
+        for rank in range(2):
+            own = {f"SLURM_{k}": str(v) for k, v in dict(step, PROCID=rank, LOCALID=rank).items()}
+            line = [sys.executable, "-m", "qct_torch", *COMMAND]
+            environment = os.environ | LOOPBACK | own | {"MASTER_PORT": str(port)}
+            tasks.append(subprocess.Popen(line, env=environment))
+        assert [task.wait(300) for task in tasks] == [0, 0]
+    finally:
+        for task in tasks:
+            task.kill()
+    (out,) = Path("outputs").iterdir()
+    assert_finished(out, volume, resumed=0)
+    assert record(out)["processes"] == 2
+
+
+def test_deterministic_holds_while_slices_are_reconstructed(volume, monkeypatch):
+    seen = []
+
+    def reconstruct(*args, **kwargs):
+        seen.append(torch.are_deterministic_algorithms_enabled())
+        return qct.reconstruct(*args, **kwargs)
+
+    monkeypatch.setattr(slicewise, "reconstruct", reconstruct)
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    assert main([*COMMAND, "out=run", "trainer.deterministic=true"]) == 0
+    assert seen == [True] * 4
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert_finished("run", volume, resumed=0)
 
 
 def test_two_processes_report_a_refusal_once():

@@ -393,6 +393,27 @@ def test_an_astra_without_cuda_gets_a_hint(monkeypatch):
         qct.Projector(fan(), backend="astra")(torch.ones(8, 8, device="meta"))
 
 
+def test_torch_radon_without_tkinter_names_tkinter(monkeypatch, tmp_path):
+    (tmp_path / "torch_radon.py").write_text("from turtle import width")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "tkinter", None)
+    for name in ("turtle", "torch_radon"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    with pytest.raises(ValueError, match="install tkinter"):
+        qct.Projector(fan(), backend="torch_radon")
+
+
+@pytest.mark.parametrize("call", ["direct_FP", "direct_BP"])
+def test_a_cuda_run_that_fails_without_a_word_is_noticed(call, monkeypatch):
+    pretend_gpu(monkeypatch, stand_in_for_astra)
+    projector = qct.Projector(fan(), backend="astra")
+    image = torch.ones(projector.geometry.shape)
+    assert projector(image * torch.nan).isnan().any()  # the caller's NaN is no failure
+    monkeypatch.setattr(astra.projector, call, lambda *_, out: out)
+    with pytest.raises(MemoryError, match="unwritten"):
+        projector.adjoint(projector(image))
+
+
 def test_what_torch_radon_cannot_do_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch_radon", SimpleNamespace(RadonFanbeam=object))
     with pytest.raises(ValueError, match=r"version 1.*conda install"):

@@ -81,11 +81,11 @@ def astra_product(
     product = astra.projector.direct_BP if transposed else astra.projector.direct_FP
     shape = geometry.shape if transposed else geometry.sinogram_shape
     # ASTRA does not report a failed run: it just leaves the output as it was.
-    results = values.new_full((len(values), *shape), math.nan)
+    results = values.new_full((len(values), *shape), -math.inf)
     with fence or nullcontext():
         for source, target in zip(values, results, strict=True):
             product(projector, source, out=target)
-    if results.isnan().any() and values.isfinite().all():
+    if results.isneginf().any() and values.isfinite().all():
         raise MemoryError(
             f"ASTRA left its result unwritten, as it does when {values.device} runs out of "
             "memory. Free some, lower batch, or use backend=matrix."

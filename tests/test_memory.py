@@ -1,0 +1,54 @@
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+from qct_torch import memory
+
+GB = 10**9
+V2 = {
+    "proc/self/cgroup": "0::/slurm/job/step\n",
+    "sys/fs/cgroup/slurm/memory.max": 50 * GB,
+    "sys/fs/cgroup/slurm/job/memory.max": 8 * GB,
+    "sys/fs/cgroup/slurm/job/memory.current": 7 * GB,
+    "sys/fs/cgroup/slurm/job/memory.stat": f"file {3 * GB}\nactive_file {GB}\ninactive_file {GB}",
+    "sys/fs/cgroup/slurm/job/step/memory.max": "max",
+}
+V1 = {
+    "proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/job/step\n0::/\n",
+    "sys/fs/cgroup/memory/other/memory.limit_in_bytes": GB,
+    "sys/fs/cgroup/memory/job/memory.limit_in_bytes": 8 * GB,
+    "sys/fs/cgroup/memory/job/memory.usage_in_bytes": 7 * GB,
+    "sys/fs/cgroup/memory/job/memory.stat": f"inactive_file 5\ntotal_inactive_file {2 * GB}",
+    "sys/fs/cgroup/memory/job/step/memory.limit_in_bytes": 2**63 - 4096,
+}
+# A container sees its own group as the root, whatever path the host gives it.
+CONTAINER = {
+    "proc/self/cgroup": "4:memory:/docker/abc\n",
+    "sys/fs/cgroup/memory/memory.limit_in_bytes": 8 * GB,
+    "sys/fs/cgroup/memory/memory.usage_in_bytes": 5 * GB,
+}
+
+
+@pytest.mark.parametrize(("files", "free"), [(V2, 3), (V1, 3), (CONTAINER, 3), ({}, 64)])
+def test_the_tightest_group_counts_without_its_cached_files(files, free, tmp_path, monkeypatch):
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(memory, "Path", lambda p: Path(f"{tmp_path}{p}" if p[:1] == "/" else p))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
+    assert memory.available() == free * GB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+def test_a_limit_on_the_address_space_counts():
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + GB // 5, before[1]))
+    try:
+        with pytest.raises(memory.TooLargeError, match=r"0\.2 GB is free"):
+            memory.require(GB // 2, "This", "")
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)
