@@ -15,6 +15,6 @@ width: 32  # the network's channels at full resolution
 renewals: 2  # how often a reconstruction asks the network for a new prior
 
 seed: 0
-out: null  # null: a new folder under outputs/
-resume: false  # go on from the last finished epoch in out
+out: null  # null: the unfinished run of this command under outputs/, or a new folder there
+resume: false  # true: also go on from a finished run in out, and take keys left out from it
 overwrite: false

@@ -10,6 +10,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
 from qct_torch.checks import one_of
+from qct_torch.released import present_config
 
 _NOT_OPTIONS = ("_target_", "name")
 
@@ -28,7 +29,7 @@ def load_config(group: str, choice: str | Mapping[str, Any], /, **overrides: Any
     if not isinstance(choice, Mapping):
         config = copy.deepcopy(_defaults(group, one_of(group, choice, names(group))))
     elif "_target_" in choice:
-        config = _plain(choice)
+        config = present_config(_plain(choice))
     else:
         given = _plain(choice)
         choice = given.pop("name", None)

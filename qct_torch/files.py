@@ -1,18 +1,55 @@
-"""Write a file whole or not at all."""
+"""Write files whole or not at all."""
 
 import os
+import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_ASIDE = ".partial-"
+
+
+@contextmanager
+def written_together(
+    folder: Path, names: Sequence[str], before_moving: Callable[[], None] = lambda: None
+) -> Iterator[Path]:
+    """Yield a folder to write `names` in. If all are written and synced, they move in, in order."""
+    with tempfile.TemporaryDirectory(prefix=_ASIDE, dir=folder) as temporary:
+        aside = Path(temporary)
+        for name in names:
+            (aside / name).parent.mkdir(parents=True, exist_ok=True)
+        yield aside
+        for name in names:
+            with (aside / name).open("rb+") as file:
+                os.fsync(file.fileno())
+        before_moving()
+        for name in names:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (aside / name).replace(folder / name)
+            _sync_folder((folder / name).parent)
 
 
 @contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
     """Yield a path to write to. If the block succeeds, that file is synced and replaces `path`."""
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as temporary:
-        aside = Path(temporary, path.name)
-        yield aside
-        with aside.open("rb+") as file:
-            os.fsync(file.fileno())
-        aside.replace(path)
+    with written_together(path.parent, [path.name]) as aside:
+        yield aside / path.name
+
+
+def remove_half_written(folder: Path) -> None:
+    """Remove what killed writers left."""
+    for path in folder.glob(f"{_ASIDE}*"):
+        shutil.rmtree(path, ignore_errors=True)
+        with suppress(OSError):
+            path.unlink()
+
+
+def _sync_folder(path: Path) -> None:
+    """A new name must outlast a power cut too. Not every system can sync a folder."""
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,11 +1,10 @@
-"""The module paths and names of earlier releases, which go on working.
+"""The module paths, names and configs of earlier releases, which go on working.
 
-Nothing else in the package uses them. A former module is made when it is imported, and fetches each
-name from where it lives now.
+A former module is made when it is imported, and fetches each name from where it lives now.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -55,6 +54,10 @@ _NAMES = {
     "methods.calibration.noise_level": "priors.noise.noise_level",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
 }
+# Keys that stored settings may lack, each with the value that gives the behaviour before it came.
+# By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
+# "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}.
+ADDED: dict[str, dict[str, Any]] = {}
 
 
 def present_path(path: str) -> str:
@@ -66,6 +69,19 @@ def present_path(path: str) -> str:
     if module in _MODULES:
         inner = f"{_MODULES[module]}.{name}"
     return _ROOT + _NAMES.get(inner, _MODULES.get(inner, inner))
+
+
+def present_config(config: Mapping[str, Any], kind: str = "") -> dict[str, Any]:
+    """An earlier config in today's terms. `kind` is its entry in ADDED, if it has no `name`."""
+    present = dict(config)
+    for key, value in config.items():
+        if type(value) is dict:
+            present[key] = present_config(value, key)
+        elif str(key).endswith("_target_") and isinstance(value, str):
+            present[key] = present_path(value)
+    if "_target_" in config:
+        kind = config.get("name", "") if str(config["_target_"]).startswith(_ROOT) else ""
+    return present | {key: value for key, value in ADDED.get(kind, {}).items() if key not in config}
 
 
 def former_names(module: str) -> Callable[[str], Any]:

@@ -9,24 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qct_torch import __version__
 from qct_torch.checks import flag, whole
-from qct_torch.config import load_config
 from qct_torch.learning.trainer import check_loggers
-from qct_torch.methods.api import recorded
 from qct_torch.methods.job import Step
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.invocation import OUTPUTS, Invocation
+from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RunFolder, exclusive
 from qct_torch.runs.progress import progress_bar
-from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.runs.slice_store import SliceStore
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.stacks import file_names
 from qct_torch.runs.team import Team
 from qct_torch.runs.volume_report import FIGURE, publish_volume
-from qct_torch.scans import open_scan
-from qct_torch.solvers.dwave.paid import deciding
+from qct_torch.runs.volume_settings import open_volume
 
 
 def run(job: Invocation) -> None:
@@ -52,15 +47,13 @@ def _run(job: Invocation, team: Team) -> None:
     batch_size = whole("batch", config["batch"])
     names = (*file_names(config["format"]), FIGURE)
     check_loggers(config["trainer"]["loggers"])
-    scan_options = {key: config[key] for key in load_config("scan", "default")}
 
-    with open_scan(job.file, **scan_options) as source, ExitStack() as held:
-        opening_seconds = time.perf_counter() - began
-        work = Slicewise(source, config["kernel"] or recorded_kernel(job.file) or "strip", config)
-        identity = _identity(work, scan_options)
+    with ExitStack() as held:
+        job, work, identity = open_volume(job, held)
+        source, opening_seconds = work.source, time.perf_counter() - began
 
         def claim() -> tuple[Path, set[int]]:
-            folder = RunFolder(_choose_out(job, identity), names, config["overwrite"])
+            folder = RunFolder(job.out, names, config["overwrite"])
             _refuse_replacing_input(folder, work)
             advice = _how_to_resume(job, folder.path)
             store = held.enter_context(_claimed(folder, identity, len(source), advice))
@@ -132,35 +125,6 @@ def _finish_slices(
             )
             update(done, total, "")
         update(done, total, "")
-
-
-def _identity(work: Slicewise, scan_options: dict[str, Any]) -> dict[str, Any]:
-    """All that decides the slices' values. Hashing a scan's content could take hours."""
-    method = recorded(work.method)
-    prior = method.get("prior")
-    files: list[Any] = [*work.source.files, *([prior] if isinstance(prior, str) else [])]
-    statuses = ((path.name, path.stat()) for path in map(Path, files))
-    return {
-        "version": __version__,
-        "input files": [(name, status.st_size, status.st_mtime_ns) for name, status in statuses],
-        **scan_options,
-        "kernel": work.projector.kernel,
-        "backend": work.projector.backend,
-        "method": method,
-        "solver": deciding(work.solver.settings),
-        "seed": work.seed,
-        **{f"trainer.{key}": work.trainer[key] for key in ("precision", "max_steps", "max_time")},
-    }
-
-
-def _choose_out(job: Invocation, identity: dict[str, Any]) -> Path:
-    """Without out=, an unfinished run of the same command goes before a new folder."""
-    if job.out_given or job.in_sweep:
-        return job.out
-    earlier = OUTPUTS.glob("reconstruct-*")
-    return max(
-        (out for out in earlier if SliceStore(out, identity).is_resumable()), default=job.out
-    )
 
 
 def _refuse_replacing_input(folder: RunFolder, work: Slicewise) -> None:

@@ -42,7 +42,7 @@ def run(job: Invocation) -> None:
     chosen = list(dict.fromkeys(checks.one_of("experiment", name, EXPERIMENTS) for name in listed))
     if not chosen:
         raise ValueError(f"experiments is empty. Valid: all, {', '.join(EXPERIMENTS)}")
-    study = Study(config, Store(_store_folder(job)))
+    study = Study(config, Store(_store_folder(job)), job.given)
     folder = RunFolder(job.out, ("report.html", "tables.md"), config["overwrite"])
 
     with folder.reserve(), billed(study.hybrid_solver, study.hybrid_plan(chosen)):

@@ -33,6 +33,7 @@ from qct_torch.runs.figures import comparison_figure, save_figure
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RECORD, RunFolder, exclusive
 from qct_torch.runs.progress import progress_bar
+from qct_torch.store import Settings, differences, released_defaults
 
 PRIOR, CHECKPOINT = "prior.pt", "last.ckpt"
 _FINEST_SIDE = 512
@@ -40,12 +41,14 @@ _MOST_FINER = 4
 # A descent direction is enough here, and the learned quadratic is well conditioned.
 _CG_ITERATIONS = 10
 _BYTES_PER_PIXEL = 80  # of an example, while they are being joined
-# What a resumed run may change.
-_FREE_KEYS = ("out", "resume", "overwrite", "epochs", "trainer", "solver", "backend")
+_UNRECORDED = ("out", "resume", "overwrite", "trainer")
+_FREE_KEYS = ("epochs", "solver", "backend")  # what a run may change when it resumes in its out=
 
 
 def run(job: Invocation) -> None:
-    began, config = time.perf_counter(), job.config
+    began = time.perf_counter()
+    job, checkpoint = _resumed(job)
+    config = job.config
     seed, batch = whole("seed", config["seed"], 0), whole("batch", config["batch"])
     warm_epochs, epochs = (whole(key, config[key], 0) for key in ("warm_epochs", "epochs"))
     whole("warm_epochs + epochs", warm_epochs + epochs)
@@ -54,9 +57,7 @@ def run(job: Invocation) -> None:
         raise ValueError("Training takes tens of thousands of rounds; use a local solver")
 
     random = np.random.default_rng(seed)
-    split = split_images(
-        job.file, config["scans"], config["validation"], config["phantom_share"], random
-    )
+    split = _split(job, random)
     scanner = _scanner(config)
     with seeded(seed):
         prior = LearnedPrior(config["width"], config["renewals"])
@@ -70,9 +71,19 @@ def run(job: Invocation) -> None:
     )
     rate = positive("learning_rate", config["learning_rate"])
     fitter = PriorFitter(layer, rate, warm_epochs, epochs)
-    identity = {key: value for key, value in config.items() if key not in _FREE_KEYS}
-    identity["images"] = [file and file.name for file in (*split.training, *split.validation)]
-    resumed = _checkpoint_to_resume(job, identity, warm_epochs + epochs)
+    resumed = job.out / CHECKPOINT if checkpoint else None
+    if (
+        checkpoint
+        and len(checkpoint["history"]) >= warm_epochs + epochs
+        and (job.out / RECORD).exists()
+    ):
+        raise ValueError(f"{job.out} has finished its epochs; raise epochs to train on")
+    asked = _asked(job)
+    identity = {
+        "identity": {key: value for key, value in asked.values.items() if key not in _FREE_KEYS}
+        | {"images": _names(split)},
+        "given": checkpoint.get("given", asked.given),
+    }
     folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed))
 
     with (
@@ -97,7 +108,11 @@ def run(job: Invocation) -> None:
             trainer.fit(fitter, datamodule=data, ckpt_path=resumed, weights_only=True)
         except BaseException:
             if fitter.history:
-                print(f"qct: to go on, add out={job.out} resume=true", file=sys.stderr)
+                how = " without overwrite=true" * (config["overwrite"] and not config["resume"])
+                print(
+                    f"qct: to go on, repeat the command{how}",
+                    file=sys.stderr,
+                )
             raise
         if trainer.global_step > (fitter.history[-1]["steps"] if fitter.history else -1):
             trainer.validate(fitter, datamodule=data, verbose=False)  # stopped within an epoch
@@ -122,23 +137,65 @@ def _scanner(config: Mapping[str, Any]) -> Scanner:
     return Scanner(protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape))))
 
 
-def _checkpoint_to_resume(job: Invocation, identity: Mapping[str, Any], epochs: int) -> Path | None:
-    path = job.out / CHECKPOINT
-    if not flag("resume", job.config["resume"]):
-        if path.exists() and not flag("overwrite", job.config["overwrite"]):
+def _resumed(job: Invocation) -> tuple[Invocation, Mapping[str, Any]]:
+    """The job with the folder and settings of the checkpoint that it goes on from, if any."""
+    resume, afresh = (flag(key, job.config[key]) for key in ("resume", "overwrite"))
+    is_search = not (job.out_given or job.in_sweep)
+    for out in job.earlier_folders("train") if resume or not afresh else ():
+        path, is_finished = out / CHECKPOINT, (out / RECORD).exists()
+        if not path.is_file() or (is_finished and is_search):
+            continue
+        if is_finished and not resume:
             raise FileExistsError(
                 f"{path} already exists; add resume=true or overwrite=true, or choose another out="
             )
-        return None
-    if not path.is_file():
-        raise ValueError(f"resume=true needs the out= of an earlier run, and there is no {path}")
-    stored = read_checkpoint(path)
-    changed = [key for key in identity if stored.get("identity", {}).get(key) != identity[key]]
+        try:
+            return _going_on(job, out, is_search)
+        except ValueError:
+            if not is_search:
+                raise
+    return job, {}
+
+
+def _going_on(job: Invocation, out: Path, is_search: bool) -> tuple[Invocation, Mapping[str, Any]]:
+    checkpoint = read_checkpoint(out / CHECKPOINT)
+    values = dict(checkpoint.get("identity", {}))
+    images, released = values.pop("images", None), released_defaults()
+    # Release 0.1.0 kept the keys of its case, but not the name.
+    cases = released["case"]
+    values.setdefault("case", min(cases, key=lambda name: len(differences(values, cases[name]))))
+    usual = released["train"] | cases.get(values["case"], {})
+    stored = Settings.stored("train", values, checkpoint.get("given"), usual)
+    changed = _asked(job).conflicts(stored, same_command=is_search or not job.config["resume"])
+    changed = [key for key in changed if is_search or key.partition(".")[0] not in _FREE_KEYS]
+    config = {key: stored.values.get(key, value) for key, value in job.config.items()}
+    choices = job.choices | {"case": values["case"]}
+    job = replace(job, out=out, config=config | {"out": str(out)}, choices=choices)
+    if not changed and _names(_split(job, np.random.default_rng(config["seed"]))) != images:
+        changed = ["images"]
     if changed:
-        raise ValueError(f"{path} was trained with other {', '.join(changed)}, so it cannot go on")
-    if len(stored["history"]) >= epochs and (job.out / RECORD).exists():
-        raise ValueError(f"{job.out} has finished its epochs; raise epochs to train on")
-    return path
+        raise ValueError(
+            f"{out / CHECKPOINT} was trained with other {', '.join(changed)}, so it cannot go on. "
+            "Choose another out=, or overwrite=true to start afresh"
+        )
+    print(f"Resuming {out} after epoch {len(checkpoint['history'])}", file=sys.stderr)
+    return job, {**checkpoint, "given": stored.given}
+
+
+def _asked(job: Invocation) -> Settings:
+    values = {key: value for key, value in job.config.items() if key not in _UNRECORDED}
+    return Settings.asked(values | {"case": job.choices.get("case")}, job.given)
+
+
+def _split(job: Invocation, random: np.random.Generator) -> Split:
+    config = job.config
+    return split_images(
+        job.file, config["scans"], config["validation"], config["phantom_share"], random
+    )
+
+
+def _names(split: Split) -> list[str | None]:
+    return [file.name if file else None for file in (*split.training, *split.validation)]
 
 
 def _examples(
@@ -179,7 +236,7 @@ class _Keeper(Callback):
         self.steps_left = total - done
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["identity"] = self.identity
+        checkpoint.update(self.identity)
 
     def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
         if self.steps_left:

@@ -2,23 +2,30 @@
 
 import hashlib
 import json
-import os
 import tempfile
 import warnings
-import zipfile
-import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from qct_torch import __version__
+from qct_torch.store import (
+    Settings,
+    UnreadableRecord,
+    differences,
+    load_arrays,
+    load_record,
+    released_defaults,
+    save_record,
+)
 
-FORMAT_VERSION = 1
-_DAMAGE = (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+FORMAT_VERSION = 2  # 1 lacks "given"
+_FACTS = ("scores", "history", "seconds")
 
 
 @dataclass(frozen=True)
@@ -48,43 +55,59 @@ class Store:
             ) from error
 
     def path(self, settings: Mapping[str, Any]) -> Path:
-        text = json.dumps([FORMAT_VERSION, __version__, settings], sort_keys=True)
+        text = json.dumps(settings, sort_keys=True)
         return self.folder / f"{hashlib.sha256(text.encode()).hexdigest()[:24]}.npz"
 
-    def load(self, settings: Mapping[str, Any]) -> Outcome | None:
-        path = self.path(settings)
-        if not path.exists():
-            return None
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                record = json.loads(arrays["record"].tobytes())
-                if (record["format_version"], record["settings"]) != (FORMAT_VERSION, settings):
-                    raise ValueError("the record of another case")
-                image = torch.from_numpy(arrays["image"])
-                start = torch.from_numpy(arrays["start"]) if "start" in arrays else None
-            return Outcome(image, start, record["scores"], record["history"], record["seconds"])
-        except _DAMAGE:
-            warnings.warn(f"{path} is damaged, so its case runs again", stacklevel=2)
-            return None
+    def find(self, asked: Settings) -> tuple[Path, dict[str, Any]]:
+        """A case's file and settings: its own, or those that it had under earlier defaults."""
+        if not (path := self.path(asked.values)).exists():
+            for earlier, stored in self._earlier:
+                if stored.values["seed"] == asked.values["seed"] and not asked.conflicts(
+                    stored, same_command=True
+                ):
+                    if kept := ", ".join(differences(stored.values, asked.values)):
+                        warnings.warn(
+                            f"Cases in {self.folder} are reused with their stored {kept}; "
+                            "choose another store= to run them with today's defaults",
+                            stacklevel=1,
+                        )
+                    return earlier, stored.values
+        return path, asked.values
 
-    def save(self, settings: Mapping[str, Any], outcome: Outcome) -> None:
-        record = {
-            "format_version": FORMAT_VERSION,
-            "settings": settings,
-            "scores": outcome.scores,
-            "history": outcome.history,
-            "seconds": outcome.seconds,
+    def load(self, settings: Mapping[str, Any], path: Path | None = None) -> Outcome | None:
+        if not (path := path or self.path(settings)).exists():
+            return None
+        with suppress(UnreadableRecord, KeyError):
+            record = load_record(path, FORMAT_VERSION)
+            arrays = {name: torch.from_numpy(array) for name, array in load_arrays(path).items()}
+            if _stored(record).values == settings:
+                return Outcome(
+                    arrays["image"], arrays.get("start"), *(record[key] for key in _FACTS)
+                )
+        warnings.warn(f"{path} is damaged, so its case runs again", stacklevel=2)
+        return None
+
+    def save(
+        self, settings: Mapping[str, Any], outcome: Outcome, given: Mapping[str, Any] | None = None
+    ) -> None:
+        record = {"version": __version__, "settings": settings, "given": given or {}}
+        record |= {key: getattr(outcome, key) for key in _FACTS}
+        images = {"image": outcome.image, "start": outcome.start}
+        arrays = {
+            key: image.numpy(force=True) for key, image in images.items() if image is not None
         }
-        arrays: dict[str, Any] = {
-            "record": np.frombuffer(json.dumps(record).encode(), np.uint8),
-            "image": outcome.image.numpy(force=True),
-        }
-        if outcome.start is not None:
-            arrays["start"] = outcome.start.numpy(force=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.folder) as temporary:
-            aside = Path(temporary, "case.npz")
-            with aside.open("wb") as file:
-                np.savez_compressed(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            aside.replace(self.path(settings))
+        save_record(self.path(settings), FORMAT_VERSION, record, arrays)
+
+    @cached_property
+    def _earlier(self) -> list[tuple[Path, Settings]]:
+        cases = []
+        for path in sorted(self.folder.glob("*.npz")):
+            with suppress(UnreadableRecord, KeyError):
+                cases.append((path, _stored(load_record(path, FORMAT_VERSION))))
+        return cases
+
+
+def _stored(record: Mapping[str, Any]) -> Settings:
+    defaults = released_defaults()
+    released = {"scan": defaults["case"]["paper"], "trainer": defaults["trainer"]["default"]}
+    return Settings.stored("reproduce", record["settings"], record.get("given"), released)

@@ -15,6 +15,7 @@ from qct_torch.runs.evaluation import evaluate
 from qct_torch.runs.methods import as_list, check_options, rehearse
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.dwave.paid import Work, deciding
+from qct_torch.store import Settings, differences
 
 METHOD = "qubo_paper"
 HYBRID = "dwave_hybrid"
@@ -48,8 +49,11 @@ class PaperScan:
 class Study:
     """The checked keys of conf/reproduce.yaml. Runs a case only if the store lacks it."""
 
-    def __init__(self, config: Mapping[str, Any], store: Store) -> None:
+    def __init__(
+        self, config: Mapping[str, Any], store: Store, given: Collection[str] = ()
+    ) -> None:
         self.store = store
+        self.given = [key.removeprefix("timing.") for key in given]
         self.size = checks.whole("size", config["size"], _SMALLEST_SIZE)
         self.large_size = checks.whole("large_size", config["large_size"], _SMALLEST_SIZE)
         self.seed = checks.whole("seed", config["seed"], 0)
@@ -106,7 +110,7 @@ class Study:
     ) -> Runs:
         method = self.method(name, **variant)
         return [
-            self._outcome(scan, method, solver or self.solver, self.seed + index)
+            self._outcome(scan, method, solver or self.solver, self.seed + index, variant)
             for index in range(seeds)
         ]
 
@@ -139,17 +143,18 @@ class Study:
         return changed + [f"trainer.{key}={limit}" for key, limit in limits.items() if limit]
 
     def _outcome(
-        self, scan: PaperScan, method: dict[str, Any], solver: Mapping[str, Any] | None, seed: int
+        self,
+        scan: PaperScan,
+        method: dict[str, Any],
+        solver: Mapping[str, Any] | None,
+        seed: int,
+        varied: Collection[str] = (),
     ) -> Outcome:
-        settings = {
-            "scan": load_config("case", "paper") | asdict(scan),
-            "method": method,
-            "solver": solver and deciding(solver),
-            "seed": seed,
-            "trainer": self.trainer,
-        }
-        key = self.store.path(settings).stem
-        outcome = self.store.load(settings)
+        asked = self._settings(scan, method, solver, seed, varied)
+        path, settings = self.store.find(asked)
+        if (outcome := self.store.load(settings, path)) is None:
+            path, settings = self.store.path(asked.values), asked.values
+        key = path.stem
         reused = outcome is not None
         if outcome is None:
             note = f"{method['name']}, {scan.sample}, seed {seed}"
@@ -166,7 +171,35 @@ class Study:
             )
             result = run.result
             outcome = Outcome(result.image, result.start, run.scores, run.history, result.seconds)
-            self.store.save(settings, outcome)
+            self.store.save(settings, outcome, asked.given)
         summary = {"metrics": outcome.scores, "seconds": outcome.seconds, "reused": reused}
         self.used.setdefault(key, {"key": key, **settings, **summary})
         return outcome
+
+    def _settings(
+        self,
+        scan: PaperScan,
+        method: dict[str, Any],
+        solver: Mapping[str, Any] | None,
+        seed: int,
+        varied: Collection[str],
+    ) -> Settings:
+        """All that decides a case. Given is what is not merely left to a default."""
+        name, protocol = method["name"], load_config("case", "paper")
+        values = {
+            "scan": protocol | asdict(scan),
+            "method": method,
+            "solver": solver and deciding(solver),
+            "seed": seed,
+            "trainer": self.trainer,
+        }
+        usual = {
+            "method": load_config("method", name),
+            "trainer": load_config("trainer", "default"),
+        }
+        if solver and solver["name"] in names("solver"):
+            usual["solver"] = deciding(load_config("solver", solver["name"]))
+        keys = ["method", "solver", *self.given, *differences(values, usual | {"scan": protocol})]
+        keys += [f"scan.{key}" for key in asdict(scan)]
+        keys += [f"method.{key}" for key in (*self.options.get(name, {}), *varied)]
+        return Settings.asked(values, keys)

@@ -19,3 +19,9 @@ class Invocation:
     out_given: bool = True  # false if `out` is a new folder that we named
     in_sweep: bool = False
     given: tuple[str, ...] = ()  # the keys that the command line set
+
+    def earlier_folders(self, command: str) -> list[Path]:
+        """Where a run that this one could finish may be, the newest first."""
+        if self.out_given or self.in_sweep:
+            return [self.out]
+        return sorted(OUTPUTS.glob(f"{command}-*"), reverse=True)

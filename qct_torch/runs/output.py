@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import platform
-import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,11 +17,11 @@ import yaml
 from filelock import FileLock, Timeout
 
 from qct_torch import __version__, checks
+from qct_torch.files import remove_half_written, written_together
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 CONFIG = "config.yaml"
-_ASIDE = ".partial-"
 _LIBRARIES = ("torch", "numpy", "numba", "astra-toolbox", "dimod", "torchmetrics", "hydra-core")
 
 
@@ -60,23 +58,18 @@ class RunFolder:
         versions |= {name: version(name) for name in _LIBRARIES}
         record = {"format_version": FORMAT_VERSION, **record, "versions": versions}
         written = [name for name in self.names if name in writers]
-        with tempfile.TemporaryDirectory(prefix=_ASIDE, dir=self.path) as temporary:
-            aside = Path(temporary)
-            for name in written:
-                (aside / name).parent.mkdir(parents=True, exist_ok=True)
-                writers[name](aside / name)
-            (aside / CONFIG).write_text(yaml.safe_dump(dict(config), sort_keys=False))
-            (aside / RECORD).write_text(json.dumps(_strict_json(record), indent=2) + "\n")
-            for name in (*written, CONFIG, RECORD):
-                with (aside / name).open("rb+") as file:
-                    os.fsync(file.fileno())
+
+        def make_room() -> None:
             self.refuse_earlier_result()  # another run may have finished meanwhile
             # An earlier result's file that this one lacks would pass for part of it.
             for name in (RECORD, *(name for name in self.names if name not in written)):
                 (self.path / name).unlink(missing_ok=True)
-            for name in (*written, CONFIG, RECORD):
-                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-                (aside / name).replace(self.path / name)
+
+        with written_together(self.path, (*written, CONFIG, RECORD), make_room) as aside:
+            for name in written:
+                writers[name](aside / name)
+            (aside / CONFIG).write_text(yaml.safe_dump(dict(config), sort_keys=False))
+            (aside / RECORD).write_text(json.dumps(_strict_json(record), indent=2) + "\n")
 
     def refuse_earlier_result(self) -> None:
         names = (*self.names, CONFIG, RECORD)
@@ -107,8 +100,7 @@ def exclusive(folder: Path) -> Iterator[None]:
         ) from None
     with lock:
         try:
-            for half_written in folder.glob(f"{_ASIDE}*"):
-                shutil.rmtree(half_written, ignore_errors=True)
+            remove_half_written(folder)
             yield
         finally:
             with suppress(OSError):

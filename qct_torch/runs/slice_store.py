@@ -1,24 +1,30 @@
 """The finished slices of an unfinished volume, each in a file that appears whole or not at all."""
 
 import hashlib
-import io
 import json
-import os
-import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qct_torch.files import remove_half_written
 from qct_torch.runs.stacks import Layers
+from qct_torch.store import UnreadableRecord, differences, load_arrays, load_record, save_record
 
 FOLDER = "unfinished"
 _MANIFEST = "manifest.json"
-_MANIFEST_VERSION = 1
-_RECORD = "record"
+_VERSION = 2  # 1 lacks "given"
 _CURE = "Choose another out=, or overwrite=true to start afresh"
+
+
+def read_manifest(out: Path) -> dict[str, Any]:
+    """What the unfinished run in `out` was begun with. Empty if that cannot be read."""
+    try:
+        return load_record(out / FOLDER / _MANIFEST, _VERSION)
+    except (OSError, UnreadableRecord):
+        return {}
 
 
 class SliceStore:
@@ -30,35 +36,37 @@ class SliceStore:
 
     def __init__(self, out: Path, identity: Mapping[str, Any]) -> None:
         self.path = out / FOLDER
-        self._text = json.dumps({"format_version": _MANIFEST_VERSION, **identity}, sort_keys=True)
-        self._fingerprint = hashlib.sha256(self._text.encode()).hexdigest()[:16]
+        text = json.dumps({"format_version": _VERSION, **identity}, sort_keys=True)
+        self._manifest = json.loads(text)
+        self._fingerprint = hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def is_resumable(self) -> bool:
         """Whether a run with this input and these settings was begun here."""
-        return self._manifest() == json.loads(self._text)
+        return read_manifest(self.path.parent) == self._manifest
 
-    def refuse_other_run(self) -> None:
-        if self.is_resumable() or not any(self.path.glob("slice-*.npz")):
+    def refuse_other_run(self, changed: Iterable[str] = ()) -> None:
+        """Raise if slices are here whose manifest is not ours, or differs in `changed`."""
+        theirs = read_manifest(self.path.parent)
+        keys = ", ".join(changed or differences(self._manifest, theirs))
+        if not keys or not any(self.path.glob("slice-*.npz")):
             return
-        ours, theirs = json.loads(self._text), self._manifest()
-        if theirs.get("format_version") != _MANIFEST_VERSION:
+        if not theirs:
             raise ValueError(f"{self.path} has no manifest that this version can read. {_CURE}")
-        changed = ", ".join(key for key in ours | theirs if ours.get(key) != theirs.get(key))
         raise ValueError(
-            f"{self.path.parent} holds an unfinished run that differs in: {changed}. "
+            f"{self.path.parent} holds an unfinished run that differs in: {keys}. "
             f"Repeat the settings in {self.path / _MANIFEST} to finish it. {_CURE}"
         )
 
     def begin(self) -> None:
         self.discard()
         self.path.mkdir(exist_ok=True)
-        _write_whole(self.path / _MANIFEST, self._text.encode())
+        save_record(self.path / _MANIFEST, _VERSION, self._manifest)
 
     def discard(self) -> None:
         """Remove the store's own files. The folder may hold a user's too."""
-        for pattern in (_MANIFEST, "slice-*.npz", ".partial-*"):
-            for path in self.path.glob(pattern):
-                path.unlink(missing_ok=True)
+        remove_half_written(self.path)
+        for path in (*self.path.glob(_MANIFEST), *self.path.glob("slice-*.npz")):
+            path.unlink(missing_ok=True)
         with suppress(OSError):
             self.path.rmdir()
 
@@ -68,53 +76,22 @@ class SliceStore:
     def has(self, index: int) -> bool:
         """Whether the slice is there and passes its checksums."""
         try:
-            with zipfile.ZipFile(self._file(index)) as archive:
-                return archive.testzip() is None
-        except (FileNotFoundError, EOFError, zipfile.BadZipFile):
+            return bool(self.layers(index) and self.record(index))
+        except (FileNotFoundError, UnreadableRecord):
             return False
 
     def save(self, index: int, layers: Layers, record: Mapping[str, Any]) -> None:
-        buffer = io.BytesIO()
-        arrays: dict[str, Any] = {**layers, _RECORD: json.dumps(record).encode()}
-        np.savez(buffer, **arrays)
-        _write_whole(self._file(index), buffer.getvalue())
+        save_record(self._file(index), _VERSION, record, layers)
 
     def layers(self, index: int) -> Layers:
-        with np.load(self._file(index)) as arrays:
-            return {name: arrays[name] for name in arrays if name != _RECORD}
+        return load_arrays(self._file(index))
 
     def read(self, index: int, name: str) -> np.ndarray:
-        with np.load(self._file(index)) as arrays:
-            return arrays[name]
+        return load_arrays(self._file(index), name)[name]
 
     def record(self, index: int) -> dict[str, Any]:
-        return json.loads(self.read(index, _RECORD).item())
+        return load_record(self._file(index), _VERSION)
 
     def _file(self, index: int) -> Path:
         # With the fingerprint in the name, a process that outlives its run cannot spoil the next.
         return self.path / f"slice-{index:06d}-{self._fingerprint}.npz"
-
-    def _manifest(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads((self.path / _MANIFEST).read_bytes()))
-        except (OSError, TypeError, ValueError):
-            return {}
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    aside = path.with_name(f".partial-{os.getpid()}-{path.name}")
-    try:
-        with aside.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        aside.replace(path)
-    finally:
-        aside.unlink(missing_ok=True)
-    # The new name must outlast a power cut too. Not every system can sync a folder.
-    with suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

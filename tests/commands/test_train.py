@@ -111,13 +111,32 @@ def test_an_interrupted_run_resumes_to_the_same_prior(monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr(PriorFitter, "training_step", interrupted)
         assert main(["train", *TINY, "out=parts"]) == 130
-    assert "resume=true" in capsys.readouterr().err
-    assert main(["train", *TINY, "out=parts"]) == 2
+    assert "repeat the command" in capsys.readouterr().err
+    assert main(["train", *TINY[:-2], "out=parts"]) == 2
+    assert "other warm_epochs" in capsys.readouterr().err
     assert main(["train", *TINY, "out=parts", "resume=true", "views=9"]) == 2
     assert "other views" in capsys.readouterr().err
-    assert main(["train", *TINY, "out=parts", "resume=true"]) == 0
+    assert main(["train", "epochs=2", "out=parts", "resume=true"]) == 0
     assert record("parts")["history"] == record("whole")["history"]
     assert main(["train", *TINY, "out=parts", "resume=true"]) == 2
+
+
+@pytest.mark.parametrize("keys", [["out=run"], ["out=run", "resume=true"], []])
+def test_a_requeued_job_repeats_its_command_and_goes_on(keys, monkeypatch):
+    command, step, epochs = ["train", *TINY, "epochs=1", *keys], PriorFitter.training_step, []
+
+    def preempted_once(self, batch):
+        epochs.append(self.current_epoch)
+        if epochs.count(1) == 1:
+            raise KeyboardInterrupt
+        return step(self, batch)
+
+    monkeypatch.setattr(PriorFitter, "training_step", preempted_once)
+    assert main(command) == 130
+    assert main(command) == 0
+    assert epochs == sorted(epochs)
+    (checkpoint,) = Path().rglob("last.ckpt")
+    assert [row["epoch"] for row in record(checkpoint.parent)["history"]] == [1, 2]
 
 
 def test_a_folder_is_split_by_image_and_a_copy_cannot_leak():
@@ -145,7 +164,6 @@ def test_a_folder_trains_until_the_trainers_limit():
         (["missing"], "not a folder"),
         (["one"], "at least two"),
         (["batch=0"], "batch"),
-        (["resume=true"], "earlier run"),
         (["solver=dwave_hybrid"], "local solver"),
         (["scans=100000000"], "Reduce scans"),
     ],

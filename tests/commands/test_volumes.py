@@ -182,10 +182,36 @@ def test_without_out_the_same_command_finds_its_unfinished_run(volume):
     assert len(list(Path("outputs").iterdir())) == 2
 
 
+def test_a_key_that_is_left_out_is_taken_over_only_with_out(volume, capsys):
+    interrupt()
+    (out,) = Path("outputs").iterdir()
+    without_rounds = [*COMMAND[:3], "method.tolerance=1.0"]
+    assert main(without_rounds) == 0
+    assert len(kept(out)) == 4
+    assert main([*without_rounds, f"out={out}"]) == 0
+    assert "keeps its stored method.rounds" in capsys.readouterr().err
+    assert_finished(out, volume, resumed=4)
+
+
+def test_a_solver_is_never_taken_over_unnamed(capsys):
+    interrupt("out=run", "solver=torch", batches=1)
+    assert main([*COMMAND, "out=run"]) == 2
+    assert "differs in: solver.name." in capsys.readouterr().err
+
+
+def test_a_manifest_of_a_later_version_is_left_alone(capsys):
+    interrupt("out=run", batches=1)
+    manifest = Path("run/unfinished/manifest.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    assert main([*COMMAND, "out=run"]) == 2
+    assert "no manifest that this version can read" in capsys.readouterr().err
+    assert len(kept("run")) == 2
+
+
 def test_other_settings_or_data_are_refused_unless_overwriting(volume, capsys):
     interrupt("out=run", "seed=1")
     before = {path: path.read_bytes() for path in kept("run")}
-    assert main([*COMMAND, "out=run"]) == 2
+    assert main([*COMMAND, "out=run", "seed=0"]) == 2
     assert "differs in: seed." in capsys.readouterr().err
     os.utime("scan.npz", (0, 0))
     assert main([*COMMAND, "out=run", "seed=1"]) == 2

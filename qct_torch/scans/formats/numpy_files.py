@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
+from qct_torch.files import written_whole
 from qct_torch.geometry import Geometry
 from qct_torch.scans.formats.recording import (
     GEOMETRY_KEYS,
@@ -44,13 +44,8 @@ def save_scan(
     if weights is not None:
         arrays["weights"] = np.broadcast_to(_float32(weights), shape)
     arrays |= {"format_version": FORMAT_VERSION, "geometry": json.dumps(geometry.to_dict())}
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=Path(path).parent) as folder:
-        aside = Path(folder, "scan.npz")
-        with aside.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        aside.replace(path)
+    with written_whole(Path(path)) as aside, aside.open("wb") as file:
+        np.savez(file, **arrays)
 
 
 def read_npy(path: Path, reading: Reading) -> Recording:
