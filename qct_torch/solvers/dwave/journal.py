@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from qct_torch.files import written_whole
+from qct_torch.store import load_record, save_record
 
 if TYPE_CHECKING:
     import dimod
@@ -98,9 +98,8 @@ class Journal:
         if not path.is_file():
             return None
         try:
-            record = json.loads(path.read_bytes())
-            if record.pop("format_version") not in (1, FORMAT_VERSION):
-                raise ValueError("another format")
+            record = load_record(path, FORMAT_VERSION)
+            del record["format_version"]
             entry = Entry(**record)
             if entry.bits is not None and not (
                 variables in (None, len(entry.bits))
@@ -118,8 +117,7 @@ class Journal:
     def save(self, path: Path, entry: Entry) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with written_whole(path) as aside:
-                aside.write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(entry)}))
+            save_record(path, FORMAT_VERSION, asdict(entry))
         except OSError as error:
             raise OSError(
                 f"cannot keep D-Wave's answers in {self.folder} ({error.strerror}); "
