@@ -5,9 +5,11 @@ from torch import Tensor
 
 from qct_torch.checks import whole
 from qct_torch.methods.job import Job
+from qct_torch.methods.traits import declares
 from qct_torch.qubo.data_term import DataTerm
 
 
+@declares()
 @torch.no_grad()
 def cgn(job: Job, *, iterations: int) -> Tensor:
     iterations = whole("iterations", iterations)

@@ -5,8 +5,10 @@ from torch import Tensor
 from qct_torch.checks import flag, whole
 from qct_torch.methods.job import Job
 from qct_torch.methods.sart import Sart
+from qct_torch.methods.traits import declares
 
 
+@declares(by_view=True)
 def sart(job: Job, *, iterations: int, nonnegative: bool) -> Tensor:
     iterations, clamp = whole("iterations", iterations), flag("nonnegative", nonnegative)
     return Sart(job.sinogram.detach(), job.projector, job.weights).run(iterations, job.start, clamp)

@@ -7,12 +7,14 @@ from qct_torch.baselines.total_variation import clip_field, gradient, gradient_a
 from qct_torch.checks import nonnegative, whole
 from qct_torch.methods.job import Job
 from qct_torch.methods.sart import Sart
+from qct_torch.methods.traits import declares
 from qct_torch.qubo.data_term import DataTerm
 
 # One over the largest eigenvalue of the 2D Laplacian.
 _DUAL_STEP = 1 / 8
 
 
+@declares(by_view=True)
 @torch.no_grad()
 def sart_tv(
     job: Job, *, iterations: int, sart_iterations: int, tv_weight: float, tv_iterations: int

@@ -13,6 +13,7 @@ from qct_torch.checks import nonnegative, positive, whole, within
 from qct_torch.learning.datamodule import Rays
 from qct_torch.learning.fitting import Representation, fit, ray_error
 from qct_torch.methods.job import Estimate, Job
+from qct_torch.methods.traits import declares
 from qct_torch.released import former_names
 
 _ENCODER_WIDTH = 48
@@ -54,6 +55,7 @@ class SpenerSettings:
         whole("log2_table_size", self.log2_table_size, 1, 32)
 
 
+@declares(trains=True)
 def spener(job: Job, **options: Any) -> Estimate:
     settings = SpenerSettings(**options)
     return fit(job, partial(Spener, settings=settings), settings.epochs)

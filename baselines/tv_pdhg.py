@@ -6,12 +6,14 @@ from torch import Tensor
 from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
 from qct_torch.checks import flag, nonnegative, positive, whole
 from qct_torch.methods.job import Job
+from qct_torch.methods.traits import declares
 from qct_torch.qubo.data_term import DataTerm
 
 _MOST_REPORTS = 150
 _CHECK_EVERY = 200
 
 
+@declares()
 @torch.no_grad()
 def tv_pdhg(
     job: Job,

@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from qct_torch import __version__
@@ -152,6 +153,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     name = _main_parser().parse_args(argv[:1]).command
     options = _command_parser(name).parse_intermixed_args(argv[1:])
+    if options.config_dir:  # in the environment, it also reaches the processes that we start
+        folders = (str(options.config_dir.absolute()), os.environ.get("QCT_CONFIG_PATH"))
+        os.environ["QCT_CONFIG_PATH"] = os.pathsep.join(filter(None, folders))
     try:
         file, overrides = _split_file(COMMANDS[name], options.arguments)
 
@@ -202,6 +206,12 @@ def _command_parser(name: str) -> argparse.ArgumentParser:
         "-m", "--multirun", action="store_true", help="sweep over comma-separated values"
     )
     parser.add_argument("--cfg", choices=["job"], help="print the config and stop")
+    parser.add_argument(
+        "--config-dir",
+        metavar="DIR",
+        type=Path,
+        help="your own methods and solvers, as DIR/method/NAME.yaml",
+    )
     return parser
 
 

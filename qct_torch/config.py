@@ -1,9 +1,12 @@
 """Read the Hydra groups in `conf/` from Python, so that each default stands in one place."""
 
 import copy
+import os
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, cast
 
 from hydra.utils import get_object
@@ -12,13 +15,23 @@ from omegaconf import DictConfig, OmegaConf
 from qct_torch.checks import one_of
 from qct_torch.released import present_config
 
+# Folders laid out like conf/, parted as in PATH, that hold a user's own choices.
+PATH_VARIABLE = "QCT_CONFIG_PATH"
 _NOT_OPTIONS = ("_target_", "name")
+
+
+def own_folders() -> list[Path]:
+    listed = filter(None, os.environ.get(PATH_VARIABLE, "").split(os.pathsep))
+    folders = [Path(folder).expanduser().absolute() for folder in listed]
+    for folder in folders:
+        if not folder.is_dir():
+            raise ValueError(f"{folder}, from --config-dir or {PATH_VARIABLE}, is not a folder")
+    return folders
 
 
 def names(group: str) -> list[str]:
     """The choices in a config group."""
-    entries = (entry.name for entry in (files("qct_torch.conf") / group).iterdir())
-    return sorted(entry.removesuffix(".yaml") for entry in entries if entry.endswith(".yaml"))
+    return sorted(_files(group))
 
 
 def load_config(group: str, choice: str | Mapping[str, Any], /, **overrides: Any) -> dict[str, Any]:
@@ -27,7 +40,7 @@ def load_config(group: str, choice: str | Mapping[str, Any], /, **overrides: Any
     `choice` is a name, a mapping of `name` and options, or a whole config with a `_target_`.
     """
     if not isinstance(choice, Mapping):
-        config = copy.deepcopy(_defaults(group, one_of(group, choice, names(group))))
+        config = _defaults(group, choice)
     elif "_target_" in choice:
         config = present_config(_plain(choice))
     else:
@@ -52,10 +65,34 @@ def bind(config: Mapping[str, Any]) -> Callable[..., Any]:
     return partial(get_object(config["_target_"]), **options(config))
 
 
+def warn_of_idle(when: str, group: str, name: str, given: Mapping[str, Any]) -> None:
+    """Warn of the `given` options that differ from a choice's defaults."""
+    usual = _defaults(group, name)
+    warn_idle([key for key, value in given.items() if value != usual.get(key)], when)
+
+
+def warn_idle(keys: list[str], when: str, category: type[Warning] = UserWarning) -> None:
+    if keys:
+        verb = "has" if len(keys) == 1 else "have"
+        warnings.warn(f"{', '.join(keys)} {verb} no effect {when}.", category, stacklevel=3)
+
+
+def _files(group: str) -> dict[str, Any]:
+    """Ours come first, as in Hydra's search path."""
+    folders = (root / group for root in (*own_folders()[::-1], files("qct_torch.conf")))
+    entries = (entry for folder in folders if folder.is_dir() for entry in folder.iterdir())
+    return {entry.name[:-5]: entry for entry in entries if entry.name.endswith(".yaml")}
+
+
 @cache
+def _parsed(text: str) -> dict[str, Any]:
+    return _plain(cast(DictConfig, OmegaConf.create(text)))
+
+
 def _defaults(group: str, name: str) -> dict[str, Any]:
-    text = (files("qct_torch.conf") / group / f"{name}.yaml").read_text(encoding="utf-8")
-    own = _plain(cast(DictConfig, OmegaConf.create(text)))
+    known = _files(group)
+    text = known[one_of(group, name, sorted(known))].read_text(encoding="utf-8")
+    own = copy.deepcopy(_parsed(text))
     inherited: dict[str, Any] = {}
     for parent in own.pop("defaults", []):
         if parent != "_self_":

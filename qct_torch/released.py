@@ -51,6 +51,8 @@ _NAMES = {
     "commands.launch.Job": "runs.invocation.Invocation",
     "experiments.study.Scan": "experiments.study.PaperScan",
     "methods.adaptive.Settings": "methods.adaptive.QuboSettings",
+    "methods.descent.slices_last": "kernels.lanes.slices_last",
+    "methods.learned.predicted_graph": "priors.proposal.predicted_graph",
     "methods.calibration.noise_level": "priors.noise.noise_level",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
 }

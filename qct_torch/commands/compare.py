@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ from qct_torch import checks
 from qct_torch.commands.simulate import simulate_case
 from qct_torch.config import load_config, names
 from qct_torch.data import PEAK, Case
+from qct_torch.methods.intake import IdleInputWarning, warn_of_idle_inputs
 from qct_torch.methods.job import Step
 from qct_torch.priors.network import as_prior
 from qct_torch.runs.billing import billed, planned
@@ -39,12 +41,14 @@ def run(job: Invocation) -> None:
     with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
         case = simulate_case(job)
         geometry = case.projector.geometry
-        configs = (load_config("method", method) for method in methods.values())
+        configs = [load_config("method", method) for method in methods.values()]
+        warn_of_idle_inputs(configs, solver, job.config["trainer"])
         plan = [work for config in configs for work in planned(config, geometry.shape)]
         with billed(solver, plan), progress_bar("compare", visible=not job.parallel) as update:
             for method in methods.values():
                 rehearse(case, method, job.config["solver"], job.config["trainer"])
-            runs = _evaluate_all(job, case, methods, solver, Path(log_dir), update)
+            with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
+                runs = _evaluate_all(job, case, methods, solver, Path(log_dir), update)
 
         image_name = Path(job.file).name
         title = f"{image_name}: {geometry.shape[0]}×{geometry.shape[1]}, {geometry.views} views"

@@ -22,6 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from qct_torch.config import own_folders
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
@@ -137,7 +138,12 @@ def _hydra(command: str) -> Iterator[Any]:
     """Yield Hydra itself: @hydra.main reads sys.argv, prints tracebacks and makes folders."""
     try:
         with initialize_config_module("qct_torch.conf", job_name=command, version_base="1.3"):
-            yield GlobalHydra.instance().hydra
+            hydra: Any = GlobalHydra.instance().hydra
+            search_path = hydra.config_loader.get_search_path()
+            for folder in own_folders():
+                search_path.append("user", f"file://{folder}")
+            hydra.config_loader.repository.initialize_sources(search_path)
+            yield hydra
     except OverrideParseException as error:
         raise ValueError(f"cannot understand {error.override}: {error}") from error
     except (HydraException, OmegaConfBaseException) as error:

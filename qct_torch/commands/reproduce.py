@@ -1,5 +1,6 @@
 """`qct reproduce`: run the paper's experiments, and report on each of its claims."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -18,6 +19,7 @@ from qct_torch.experiments import (
 from qct_torch.experiments.report import Report, Section
 from qct_torch.experiments.store import Store
 from qct_torch.experiments.study import Study
+from qct_torch.methods.intake import IdleInputWarning
 from qct_torch.runs.billing import billed
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.methods import as_list
@@ -45,7 +47,11 @@ def run(job: Invocation) -> None:
     study = Study(config, Store(_store_folder(job)), job.given)
     folder = RunFolder(job.out, ("report.html", "tables.md"), config["overwrite"])
 
-    with folder.reserve(), billed(study.hybrid_solver, study.hybrid_plan(chosen)):
+    with (
+        folder.reserve(),
+        billed(study.hybrid_solver, study.hybrid_plan(chosen)),
+        warnings.catch_warnings(action="ignore", category=IdleInputWarning),
+    ):
         sections: dict[str, Section] = {}
         with progress_bar("reproduce", visible=not job.parallel) as update:
             study.prepare()

@@ -33,6 +33,7 @@ from qct_torch.runs.figures import comparison_figure, save_figure
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RECORD, RunFolder, exclusive
 from qct_torch.runs.progress import progress_bar
+from qct_torch.solvers.api import make_solver
 from qct_torch.store import Settings, differences, released_defaults
 
 PRIOR, CHECKPOINT = "prior.pt", "last.ckpt"
@@ -53,7 +54,7 @@ def run(job: Invocation) -> None:
     warm_epochs, epochs = (whole(key, config[key], 0) for key in ("warm_epochs", "epochs"))
     whole("warm_epochs + epochs", warm_epochs + epochs)
     check_loggers(trainer_options(config["trainer"])["loggers"])
-    if config["solver"]["name"].startswith("dwave"):
+    if make_solver(config["solver"]).is_paid:
         raise ValueError("Training takes tens of thousands of rounds; use a local solver")
 
     random = np.random.default_rng(seed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qct_torch import checks, memory
+from qct_torch.config import warn_of_idle
 from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
@@ -41,6 +42,10 @@ class Protocol:
                 raise ValueError(f"photons must be at most {_MOST_PHOTONS:g}, got {self.photons:g}")
             if self.noise:
                 raise ValueError("give either noise (Gaussian) or photons (Poisson), not both")
+        else:
+            warn_of_idle(
+                "without photons", "case", "paper", {"max_attenuation": self.max_attenuation}
+            )
         if self.beam == "parallel" and (self.source_distance or self.detector_distance):
             raise ValueError("source_distance and detector_distance apply only to beam=fan")
 

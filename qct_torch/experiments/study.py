@@ -10,10 +10,12 @@ from qct_torch.config import load_config, names
 from qct_torch.data import Case, simulate
 from qct_torch.experiments.published import PUBLISHED
 from qct_torch.experiments.store import Outcome, Store
+from qct_torch.methods.intake import poses_qubos
 from qct_torch.runs.billing import planned
 from qct_torch.runs.evaluation import evaluate
 from qct_torch.runs.methods import as_list, check_options, rehearse
 from qct_torch.solvers.api import make_solver
+from qct_torch.solvers.dwave import HybridSolver
 from qct_torch.solvers.dwave.paid import Work, deciding
 from qct_torch.store import Settings, differences
 
@@ -63,25 +65,25 @@ class Study:
         self.timing_calls = checks.whole("timing.calls", config["timing"]["calls"])
         self.trainer = config["trainer"]
 
-        others = [name for name in names("method") if not name.startswith("qubo")]
+        others = [name for name in names("method") if not poses_qubos(load_config("method", name))]
         listed = as_list(config["baselines"], others)
         self.baselines = list(dict.fromkeys(checks.one_of("baseline", n, others) for n in listed))
         self.options = check_options(config["options"], [*self.baselines, *_QUBO_METHODS])
         checks.whole(f"options.{METHOD}.rounds", self.method(METHOD)["rounds"])
 
         # The paid solver fills only the rows that the paper gives it.
-        self.hybrid = config["solver"] if config["solver"]["name"] == HYBRID else None
+        # One instance, so that one cap covers all its cases.
+        chosen = make_solver(config["solver"])
+        self.hybrid_solver = chosen if isinstance(chosen, HybridSolver) else None
+        self.hybrid = config["solver"] if self.hybrid_solver else None
         self.solver = load_config("solver", "anneal") if self.hybrid else config["solver"]
         self.timing_solver = config["timing"]["solver"]
         for solver in (self.solver, self.timing_solver):
-            if solver["name"].startswith("dwave"):
+            if make_solver(solver).is_paid:
                 raise ValueError(
                     f"{solver['name']} would be paid for in rows that the paper runs locally; "
                     f"use solver={HYBRID} for its D-Wave rows"
                 )
-
-        # One instance, so that one cap covers all its cases.
-        self.hybrid_solver = make_solver(self.hybrid) if self.hybrid else None
 
         self.phantom = PaperScan(PHANTOM, self.size)
         self.sparse_scans = [PaperScan(sample, self.size) for sample in PUBLISHED["stand_ins"]]
@@ -90,8 +92,6 @@ class Study:
 
     def prepare(self) -> None:
         """Find mistakes before the long work, and compile kernels before anything is timed."""
-        for solver in (self.solver, self.timing_solver):
-            make_solver(solver)
         for name in dict.fromkeys([METHOD, *self.options]):
             rehearse(self.phantom.case, self.method(name), self.solver, self.trainer)
         self.store.create()

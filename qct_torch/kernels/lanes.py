@@ -53,3 +53,8 @@ def share_threads() -> None:
     # Starting numba's OpenMP pool resets the count that torch shares with it.
     if torch.get_num_threads() != threads:
         torch.set_num_threads(threads)
+
+
+def slices_last(batch: Tensor) -> Tensor:
+    """The same values with the slices innermost: the kernels' layout, which arithmetic keeps."""
+    return batch.movedim(0, -1).contiguous().movedim(-1, 0)

@@ -1,9 +1,8 @@
 """Train a representation of each slice on that slice's own rays, in Lightning's fit loop."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,10 +10,10 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from qct_torch import config
 from qct_torch.learning.datamodule import Rays, ScanData
 from qct_torch.learning.trainer import open_local_trainer, seeded, trainer_options
 from qct_torch.methods.job import Estimate, Job
+from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.qubo.data_term import DataTerm
 
 _MOST_REPORTS = 50
@@ -57,8 +56,11 @@ def fit(job: Job, build: Callable[[Tensor], Representation], steps: int) -> Esti
 
     with torch.inference_mode(False), torch.enable_grad():
         sinogram, weights = job.sinogram.detach() * (job.weights > 0), job.weights.detach()
-        job_without_gradients = replace(job, sinogram=sinogram, weights=weights)
-        first = _backprojections(job_without_gradients)
+        # Slice by slice: training would amplify the different rounding of a batch.
+        slices = zip(sinogram.split(1), weights.split(1), strict=True)
+        first = torch.cat(
+            [filtered_backprojection(y, job.projector.geometry, w) for y, w in slices]
+        )
         scale = _Scale.of(first, job.projector.geometry.pixel_size)
         start = first if job.start is None else job.start.detach()
         representations = []
@@ -91,15 +93,6 @@ class _Scale:
     def divisor(self) -> Tensor:
         """`value`, except for an empty slice."""
         return torch.where(self.value > 0, self.value, 1)
-
-
-def _backprojections(job: Job) -> Tensor:
-    """FBP slice by slice: training would amplify the different rounding of a batch."""
-    fbp = config.bind(config.load_config("method", "fbp"))
-    slices = zip(job.sinogram.split(1), job.weights.split(1), strict=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The scan lacks")  # a rough image is enough here
-        return torch.cat([fbp(replace(job, sinogram=y, weights=w)) for y, w in slices])
 
 
 class _Fitter(LightningModule):

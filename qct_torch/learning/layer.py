@@ -1,23 +1,24 @@
 """The reconstruction as a torch module."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qct_torch import config
-from qct_torch.checks import nonnegative, positive, whole
-from qct_torch.methods.adaptive import QuboSettings
+from qct_torch.checks import positive, whole
 from qct_torch.methods.intake import (
+    as_preset,
     checked_job,
     checked_projector,
     groups,
-    is_default_method,
     qubo_method,
 )
 from qct_torch.methods.job import Job
 from qct_torch.methods.loop import refine
+from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import as_prior
 from qct_torch.qubo.implicit import Accuracy, with_gradient
@@ -32,7 +33,7 @@ class QuboLayer(nn.Module):
     the ray weights, `log_strength` and a learned prior.
 
     Args:
-        method: "qubo", "qubo_paper" or "qubo_fixed".
+        method: Any that poses QUBOs.
         solver, seed, options: As for `reconstruct`. With "qubo", `prior` takes a `LearnedPrior`
             or its file, which becomes the submodule `prior`.
         cg_iterations, cg_tolerance: When the backward pass's conjugate gradients stop.
@@ -62,11 +63,11 @@ class QuboLayer(nn.Module):
             whole("cg_iterations", cg_iterations), positive("cg_tolerance", cg_tolerance)
         )
         self.log_strength = nn.Parameter(torch.zeros(()))
-        self._strength_key, self.prior = "lambda_prior", None
-        if is_default_method(self.method):
-            QuboSettings(**config.options(self.method))  # checks the values
-            self._strength_key, self.prior = "smoothness", as_prior(self.method.pop("prior"))
-        nonnegative(self._strength_key, self.method[self._strength_key])
+        traits = traits_of(self.method)
+        if traits.rounds:
+            traits.rounds(config.options(self.method))  # checks the values
+        self.prior = as_prior(self.method.pop("prior")) if "prior" in traits.takes else None
+        self._takes_prior = "prior" in traits.takes
 
     def forward(
         self, y: Tensor, weights: Tensor | None = None, start: Tensor | None = None
@@ -87,9 +88,9 @@ class QuboLayer(nn.Module):
         return f"method={self.method.get('name')!r}"
 
     def _solve(self, job: Job) -> Tensor:
-        strength = self.method[self._strength_key] * self.log_strength.detach().exp().item()
-        method = {**self.method, self._strength_key: strength}
-        preset = config.bind({"prior": self.prior, **method})(job)
+        job = replace(job, strength=self.log_strength.detach().exp().item())
+        method = {**self.method, "prior": self.prior} if self._takes_prior else self.method
+        preset = as_preset(config.bind(method)(job))
         # Equal to 1, since the stages have the strength already; it carries the gradient.
         gain = (self.log_strength - self.log_strength.detach()).exp().to(job.sinogram)
         images = []

@@ -11,12 +11,12 @@ from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
-from qct_torch.config import bind, load_config
 from qct_torch.data import PEAK
 from qct_torch.data.simulation import Scanner
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.learning.layer import QuboLayer
 from qct_torch.methods.api import reconstruct
+from qct_torch.methods.calibration import Calibration
 from qct_torch.methods.intake import checked_job
 from qct_torch.methods.learned import features
 
@@ -62,8 +62,8 @@ def simulated_examples(
         weights = torch.stack([ones if case.weights is None else case.weights for case in group])
         default = reconstruct(sinogram, scanner.projector, solver=solver, weights=weights).image
         _, job = checked_job(sinogram, scanner.projector, weights, default, solver, 0)
-        first = bind(load_config("method", "qubo"))(job)
-        inputs, error = features(first, default), (truth - default) / first.grey
+        scan = Calibration(job)
+        inputs, error = features(scan, default), (truth - default) / scan.grey
         parts.append([part.cpu() for part in (sinogram, weights, default, truth, inputs, error)])
         advance(len(group))
     return Examples(*map(torch.cat, zip(*parts, strict=True)))

@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from qct_torch import config
-from qct_torch.methods.intake import checked_job, groups, qubo_method
+from qct_torch.methods.intake import (
+    as_preset,
+    checked_job,
+    groups,
+    qubo_method,
+    warn_of_idle_inputs,
+)
 from qct_torch.methods.job import Estimate, Step
 from qct_torch.methods.loop import Preset, refine
 from qct_torch.methods.result import Reconstruction
@@ -54,6 +60,7 @@ def reconstruct(
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
     batch, whole_job = checked_job(y, A, weights, start, solver, seed)
+    warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
     estimates, histories = [], []
     for job in groups(replace(whole_job, callback=callback, trainer=trainer or {})):
@@ -93,7 +100,7 @@ def build_qubo(
     """The QUBO of a method's first round around `image`, or around its own start image."""
     run = config.bind(qubo_method(method, **options))
     batch, job = checked_job(y, A, weights, image, None, 0)
-    return replace(next(run(job).stages()).pose(), batch_shape=batch)
+    return replace(next(as_preset(run(job)).stages()).pose(), batch_shape=batch)
 
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,27 +1,45 @@
-"""What the data say about themselves: a start image and its grey range."""
+"""What the data say about themselves: a start image, its grey range and the noise level."""
 
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.lanes import slices_last
+from qct_torch.methods.job import Job
+from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.ramp import bridged, ramp_filtered
 from qct_torch.operators.tensors import total
 from qct_torch.priors.nonlocal_tv import blurred
+from qct_torch.priors.strength import Strength
+from qct_torch.qubo.data_term import DataTerm
 
 _START_BLUR = 1.0
+
+
+class Calibration:
+    """A job's data, ready for rounds.
+
+    Attributes:
+        grey: Each slice's grey range, as (slices, 1, 1).
+        has_signal: Which slices need rounds at all.
+    """
+
+    def __init__(self, job: Job, noise: float | None = None) -> None:
+        weights = slices_last(unit_mean(job.weights))
+        self.sinogram = slices_last(job.sinogram * (weights > 0))
+        self.data = DataTerm(job.projector, weights)
+        own_start = start_image(self.sinogram, job.projector, weights)
+        grey = grey_range(own_start)
+        self.has_signal = (grey > 0).flatten() | (job.start is not None)
+        self.grey = torch.where(grey > 0, grey, 1)
+        self.start = slices_last(own_start if job.start is None else job.start.clamp(min=0))
+        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, noise)
+        self.residual = self.sinogram - job.projector.project(self.start)
+        self.strength.update(self.residual)
 
 
 def unit_mean(weights: Tensor) -> Tensor:
     """Ray weights scaled so that those above 0 average 1."""
     return weights / (total(weights) / total((weights > 0).to(weights)))
-
-
-def filtered_backprojection(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
-    """Through the system matrix, so that it needs nothing but the projector."""
-    geometry, filled = projector.geometry, bridged(sinogram, weights > 0)
-    filtered = torch.cat([ramp_filtered(part, geometry)[0] for part in filled.split(1)])
-    seen = projector.backproject(torch.ones_like(sinogram[:1]))
-    return projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
 
 
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:

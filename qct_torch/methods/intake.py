@@ -1,6 +1,6 @@
 """Turn what a caller passes into checked jobs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +10,45 @@ from qct_torch import config
 from qct_torch.checks import whole
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.methods.job import Job
+from qct_torch.methods.loop import Preset
+from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked
 from qct_torch.solvers.api import default_solver, make_solver
+from qct_torch.solvers.base import Solver
+
+
+class IdleInputWarning(UserWarning):
+    """A command that runs several methods checks for all of them at once, and ignores the rest."""
 
 
 def poses_qubos(method: Mapping[str, Any]) -> bool:
-    return method["_target_"].startswith(f"{__package__}.")
+    return traits_of(method).poses_qubos
 
 
-def is_default_method(method: Mapping[str, Any]) -> bool:
-    """Whether it is `qubo`, the one with `smoothness`, `materials` and a learned `prior`."""
-    return method["_target_"].startswith(f"{__package__}.adaptive.")
+def as_preset(outcome: Any) -> Preset:
+    if not isinstance(outcome, Preset):
+        raise ValueError("This method poses no QUBO: it returns images, not a Preset")
+    return outcome
+
+
+def warn_of_idle_inputs(
+    methods: Iterable[Mapping[str, Any]], solver: Solver, trainer: Any, start: Any = None
+) -> None:
+    """Warn of whatever the caller set that none of the methods will use."""
+    traits = list(map(traits_of, methods))
+    usual = [config.load_config("solver", name) for name in ("anneal", "torch")]
+    if not any(each.poses_qubos for each in traits) and solver.settings not in usual:
+        _warn(["solver"], "on a method that poses no QUBO")
+    if not any(each.trains for each in traits) and isinstance(trainer, Mapping):
+        limits = [key for key in ("max_steps", "max_time", "detect_anomaly") if trainer.get(key)]
+        _warn([f"trainer.{key}" for key in limits], "on a method that does not train")
+    if start is not None and not any("start" in each.takes for each in traits):
+        _warn(["start"], "on a method that takes no start image")
+
+
+def _warn(keys: list[str], when: str) -> None:
+    config.warn_idle(keys, when, IdleInputWarning)
 
 
 def qubo_method(method: str | Mapping[str, Any], **options: Any) -> dict[str, Any]:

@@ -41,6 +41,7 @@ class Job:
         weights: Like the sinogram: each ray's inverse variance up to a factor, 0 to ignore it.
         start: A start image that replaces the method's own.
         trainer: Arguments for Lightning's Trainer, for methods that train.
+        strength: A factor on a QUBO method's prior, which a layer learns.
     """
 
     sinogram: Tensor
@@ -51,6 +52,7 @@ class Job:
     start: Tensor | None = None
     callback: Callable[[Step], None] | None = None
     trainer: Mapping[str, Any] = field(default_factory=dict)
+    strength: float = 1.0
     histories: list[list[dict[str, Any]]] = field(init=False)
 
     def __post_init__(self) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from qct_torch.methods.calibration import grey_range, start_image
 from qct_torch.methods.job import Estimate, Job
 from qct_torch.methods.loop import Preset
-from qct_torch.methods.material_stages import Choice, GridStage, Relaxation
+from qct_torch.methods.material_stages import Choice, Relaxation
 from qct_torch.methods.palette import Palette, checked_materials, clustered_levels
 from qct_torch.methods.pyramid import resampled, tiers
 
@@ -36,13 +36,13 @@ class MaterialPreset(Preset):
             first = resampled(job.start.clamp(min=0), self.geometry, coarse.geometry)
         self.first, self.start = first, resampled(first, coarse.geometry, self.geometry)
 
-    def shown(self, stage: GridStage) -> Tensor:
+    def shown(self, stage: Relaxation | Choice) -> Tensor:
         return resampled(stage.palette.unscaled(stage.image), stage.tier.geometry, self.geometry)
 
     def estimate(self) -> Estimate:
         return Estimate(self.choice.attenuation(), self.start, labels=self.choice.labels.byte())
 
-    def stages(self) -> Iterator[GridStage]:
+    def stages(self) -> Iterator[Relaxation | Choice]:
         image = self.first
         coarse, *finer = self.tiers
         survey = int(_SURVEY * self.rounds) if isinstance(self.materials, int) else 0
@@ -70,5 +70,5 @@ class MaterialPreset(Preset):
             start = resampled(stage.image, stage.tier.geometry, tier.geometry)
             setting = (tier, stage.palette, start, each_finer, self.smoothness)
             yield (stage := Relaxation(*setting, depths=_FINER_DEPTHS))
-        self.choice = Choice(stage.tier, stage.palette, stage.image, choice, self.smoothness)
+        self.choice = Choice(stage, choice, self.smoothness)
         yield self.choice

@@ -12,6 +12,7 @@ from torch.nn import functional
 from qct_torch.checks import nonnegative, whole
 from qct_torch.methods.pyramid import Tier
 from qct_torch.operators.tensors import total
+from qct_torch.priors.wells import bracket, least_gap
 
 MOST_MATERIALS = 16
 _HISTOGRAM_BINS = 128
@@ -82,20 +83,8 @@ class Palette:
             linear = linear - self.lowest * _chords(tier)
         return linear / self.span
 
-    def bracket(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For a scaled image: the label just below each pixel, its mark and the gap above it."""
-        marks = self.marks
-        index = torch.zeros_like(image, dtype=torch.long)
-        low, high = marks[:, :1, None], marks[:, 1:2, None]
-        for label in range(1, marks.shape[1] - 1):
-            above = image >= marks[:, label, None, None]
-            index += above
-            low = torch.where(above, marks[:, label, None, None], low)
-            high = torch.where(above, marks[:, label + 1, None, None], high)
-        return index, low, high - low
-
     def labels(self, image: Tensor) -> Tensor:
-        index, low, gap = self.bracket(image)
+        index, low, gap = bracket(self.marks, image)
         return index + (image - low > gap / 2)
 
     def refitted(self, tier: Tier, image: Tensor, restraint: float) -> "Palette":
@@ -103,7 +92,7 @@ class Palette:
 
         The levels aim lower by the share `restraint`.
         """
-        index, low, gap = self.bracket(image)
+        index, low, gap = bracket(self.marks, image)
         upper = ((image - low) / gap).clamp(0, 1)
         shares = (
             (index == label - 1) * upper + (index == label) * (1 - upper)
@@ -144,7 +133,7 @@ class Palette:
         of contrast again and again, and lead a level away from its pixels.
         """
         labels, marks, sides = self.labels(image), self.marks, []
-        slack = _SLACK * marks.diff().amin(1)[:, None, None]
+        slack = _SLACK * least_gap(marks)
         for label in range(1, marks.shape[1]):
             own, height = labels == label, image - marks[:, label, None, None]
             least = _LEAST_SHARE * own.sum((1, 2))

@@ -1,7 +1,7 @@
 """Algorithm 1 of Wang et al., and the fixed global encoding it is compared with."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import flag, nonnegative, positive, whole, within
+from qct_torch.config import warn_of_idle
 from qct_torch.methods.job import Estimate, Job
 from qct_torch.methods.loop import Preset, Stage
 from qct_torch.methods.sart import Sart
+from qct_torch.methods.traits import Rounds, declares
 from qct_torch.operators.tensors import total
 from qct_torch.qubo.balancing import PercentileBalance
 from qct_torch.qubo.data_term import DataTerm
@@ -45,11 +47,16 @@ class PaperPreset(Preset, Stage):
         self.offsets = FOUR_NEIGHBOURS if flag("prior", prior) else ()
         self.epsilon = positive("epsilon", epsilon)
         self.lambda_data = positive("lambda_data", lambda_data)
-        self.lambda_prior = nonnegative("lambda_prior", lambda_prior)
+        self.lambda_prior = nonnegative("lambda_prior", lambda_prior) * job.strength
         percentile = within("percentile", percentile, 0, 100)
         self.balance = PercentileBalance(percentile) if flag("balance", balance) else None
         iterations = whole("start_iterations", start_iterations)
         flag("mask", mask)
+        if not prior:
+            idle = {"epsilon": epsilon, "lambda_prior": lambda_prior}
+            warn_of_idle("with prior=false", "method", "qubo_paper", idle)
+        if not balance:
+            warn_of_idle("with balance=false", "method", "qubo_paper", {"percentile": percentile})
 
         self.sinogram = job.sinogram.detach()
         self.data = DataTerm(job.projector, job.weights.detach())
@@ -104,6 +111,14 @@ class PaperPreset(Preset, Stage):
         }
 
 
+def _rounds(options: Mapping[str, Any]) -> Rounds:
+    nonnegative("lambda_prior", options["lambda_prior"])
+    return Rounds(
+        whole("rounds", options["rounds"], least=0), whole("bits", options["bits"]), False
+    )
+
+
+@declares(poses_qubos=True, by_view=True, rounds=_rounds)
 def qubo_paper(
     job: Job, *, bits: int, x_max: float, r_init: float, r_min: float, shrink: float, **shared: Any
 ) -> PaperPreset:
@@ -125,6 +140,7 @@ def qubo_paper(
     return preset
 
 
+@declares(poses_qubos=True, by_view=True, rounds=_rounds)
 def qubo_fixed(job: Job, *, bits: int, x_max: float, **shared: Any) -> PaperPreset:
     bits, x_max = whole("bits", bits, most=_MOST_BITS), positive("x_max", x_max)
     preset = PaperPreset(job, lambda active: FixedIntervals(active, bits, x_max), **shared)

@@ -43,7 +43,7 @@ class Strength:
     def __init__(
         self, sinogram: Tensor, data: DataTerm, grey: Tensor, start: Tensor, noise: float | None
     ) -> None:
-        self.root_weights = data.weights.sqrt()
+        self.grey, self.root_weights = grey, data.weights.sqrt()
         self.rays = total((data.weights > 0).to(sinogram))
         self.spare_rays = (self.rays - total((data.curvature > 0).to(sinogram))).clamp(min=0)
         mass = start / grey + 1e-6

@@ -5,22 +5,18 @@ from contextlib import contextmanager
 from math import prod
 from typing import Any
 
-from qct_torch.methods.intake import is_default_method, poses_qubos
-from qct_torch.methods.learned import RENEWAL_ROUNDS
-from qct_torch.priors.network import as_prior
+from qct_torch.config import options
+from qct_torch.methods.traits import traits_of
 from qct_torch.solvers.base import Solver
 from qct_torch.solvers.dwave.paid import PaidSolver, Work
 
 
 def planned(method: Mapping[str, Any], shape: Sequence[int], slices: int = 1) -> list[Work]:
     """The most that a method's config can ask of its solver."""
-    if not poses_qubos(method):
+    if (rounds := traits_of(method).rounds) is None:
         return []
-    warm, rounds = is_default_method(method), method["rounds"]
-    if warm and (prior := as_prior(method["prior"])):
-        rounds += prior.renewals * RENEWAL_ROUNDS
-    # Methods without a `bits` option use at most two.
-    return [Work(slices, rounds, prod(shape), method.get("bits", 2), warm)]
+    count, bits, warm = rounds(options(method))
+    return [Work(slices, count, prod(shape), bits, warm)]
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from qct_torch.learning.trainer import LogDir, open_local_trainer, seeded
 from qct_torch.methods.api import reconstruct
 from qct_torch.methods.job import Step
 from qct_torch.methods.result import Reconstruction
+from qct_torch.methods.traits import traits_of
 from qct_torch.runs import metrics
 
 
@@ -116,7 +117,9 @@ class _Evaluator(LightningModule):
 
 def _build_matrices(case: Case, method: Mapping[str, Any]) -> None:
     """They are built on first use, which would be charged to whichever method came first."""
-    # One matrix a view doubles the memory, so only methods that run SART get those.
-    runs_sart = "start_iterations" in method or "sart" in method["_target_"]
-    for part in (case.projector, *(case.projector.single_views if runs_sart else ())):
+    # One matrix a view doubles the memory, so only methods that project single views get those.
+    for part in (
+        case.projector,
+        *(case.projector.single_views if traits_of(method).by_view else ()),
+    ):
         part(part.adjoint(case.sinogram[: part.geometry.views]))

@@ -8,10 +8,11 @@ from typing import Any
 from qct_torch import checks
 from qct_torch.config import load_config, names
 from qct_torch.data import Case
-from qct_torch.methods.intake import is_default_method
 from qct_torch.methods.job import Step
+from qct_torch.methods.traits import traits_of
 from qct_torch.priors.network import as_prior
 from qct_torch.runs.evaluation import evaluate
+from qct_torch.solvers.api import make_solver
 
 
 class _FirstRoundDone(Exception):
@@ -29,16 +30,17 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
     """A command's method, with the top-level `materials` and `prior` passed on to it."""
     method = config["method"]
     given = {key: config[key] for key in ("materials", "prior") if config[key] is not None}
-    if not is_default_method(method):
-        if given:
-            raise ValueError(
-                f"{' and '.join(given)} can only go with method=qubo. "
-                f"The options of method={method['name']} are written method.KEY=VALUE"
-            )
-        return dict(method)
+    takes = traits_of(method).takes
+    if refused := [key for key in given if key not in takes]:
+        configs = (load_config("method", name) for name in names("method"))
+        able = (other["name"] for other in configs if set(refused) <= set(traits_of(other).takes))
+        raise ValueError(
+            f"{' and '.join(refused)} can only go with method={' or '.join(able)}. "
+            f"The options of method={method['name']} are written method.KEY=VALUE"
+        )
     method = load_config("method", method, **given)
     # Read once: a bad file fails before the long work, and a volume cannot mix two priors.
-    return {**method, "prior": as_prior(method["prior"])}
+    return {**method, "prior": as_prior(method["prior"])} if "prior" in takes else method
 
 
 def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -64,8 +66,7 @@ def rehearse(
     def stop(_: Step) -> None:
         raise _FirstRoundDone
 
-    # A call to any other solver may be slow or paid for.
-    free = solver if solver["name"] == "anneal" else "anneal"
+    free = solver if make_solver(solver).is_quick else "anneal"
     try:
         with suppress(_FirstRoundDone), warnings.catch_warnings(action="ignore"):
             evaluate(case, method, solver=free, trainer=trainer, callback=stop)

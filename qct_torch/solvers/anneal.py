@@ -32,6 +32,8 @@ class Annealer(Solver):
         warm: Their first temperature, in units of the mean such energy. It falls evenly to 0.
     """
 
+    is_quick = True
+
     def __init__(
         self, *, reads: int, sweeps: int, hot: float, cold: float, warm_sweeps: int, warm: float
     ) -> None:

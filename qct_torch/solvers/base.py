@@ -46,8 +46,16 @@ class Solution:
 
 
 class Solver(ABC):
-    """`settings` is what `make_solver` made it from, for the record."""
+    """Picks the bits of a round.
 
+    Attributes:
+        is_paid: Its calls cost money, so nothing trains or times on it.
+        is_quick: A trial round takes no time worth saving.
+        settings: What `make_solver` made it from, for the record.
+    """
+
+    is_paid = False
+    is_quick = False
     settings: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod

@@ -53,6 +53,8 @@ class PaidSolver(SamplerSolver):
         plan: All work to come, for the announcement. Without it, a request speaks for itself.
     """
 
+    is_paid = True
+
     def __init__(
         self,
         *,

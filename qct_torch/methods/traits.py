@@ -1,0 +1,53 @@
+"""What a method says of itself, so that nothing is guessed from its name or its module."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from hydra.utils import get_object
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Rounds(NamedTuple):
+    """The most that one slice asks of the solver."""
+
+    count: int
+    bits: int
+    warm: bool
+
+
+@dataclass(frozen=True)
+class Traits:
+    """A method that declares nothing is offered everything, and judged by what it returns.
+
+    Attributes:
+        poses_qubos: It returns a `Preset`, so it uses the solver and can be a layer.
+        trains: It uses the trainer's limits.
+        takes: Which of "start", "materials" and "prior" (a learned one) it uses.
+        by_view: It projects single views.
+        rounds: From its options, which it checks, to the plan that a paid solver announces.
+    """
+
+    poses_qubos: bool = False
+    trains: bool = False
+    takes: tuple[str, ...] = ("start",)
+    by_view: bool = False
+    rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
+
+
+def declares(**traits: Any) -> Callable[[F], F]:
+    """Decorate a method with the fields of `Traits`."""
+
+    def decorated(method: F) -> F:
+        vars(method)["traits"] = Traits(**traits)
+        return method
+
+    return decorated
+
+
+def traits_of(method: Mapping[str, Any]) -> Traits:
+    """For a method's config."""
+    keys = (key for key in ("materials", "prior") if not isinstance(method.get(key, False), bool))
+    undeclared = Traits(poses_qubos=True, trains=True, takes=("start", *keys))
+    return getattr(get_object(method["_target_"]), "traits", undeclared)

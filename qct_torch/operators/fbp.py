@@ -1,0 +1,46 @@
+"""Filtered backprojection: bridge the missing rays, weigh and filter, then backproject."""
+
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import Geometry
+from qct_torch.operators.projector import Projector
+from qct_torch.operators.ramp import bridged, ramp_filtered
+
+_SAMPLES_PER_CHUNK = 2**21
+
+
+def filtered_backprojection(
+    sinogram: Tensor, geometry: Geometry | Projector, weights: Tensor | None = None
+) -> Tensor:
+    """(slices, views, bins) to (slices, rows, cols). Rays of weight 0 are bridged.
+
+    With a geometry it interpolates at each pixel, and is differentiable. With a projector it goes
+    through that adjoint, which suits an image that the same projector will then refine.
+    """
+    filled = sinogram if weights is None else bridged(sinogram, weights > 0)
+    if isinstance(geometry, Geometry):
+        # The filter's tails reach past the detector, and pixels out there need them.
+        return _interpolated(*ramp_filtered(filled, geometry, margin=geometry.bins // 2 + 1))
+    projector, geometry = geometry, geometry.geometry
+    filtered = torch.cat([ramp_filtered(part, geometry)[0] for part in filled.split(1)])
+    seen = projector.backproject(torch.ones_like(sinogram[:1]))
+    return projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
+
+
+def _interpolated(sinogram: Tensor, geometry: Geometry) -> Tensor:
+    rows, cols = geometry.shape
+    x = sinogram.new_tensor(range(cols)).sub((cols - 1) / 2) * geometry.pixel_size
+    y = sinogram.new_tensor(range(rows)).sub((rows - 1) / 2)[:, None] * -geometry.pixel_size
+    angles = sinogram.new_tensor(geometry.angles)[:, None, None]
+    image = sinogram.new_zeros(len(sinogram), rows, cols)
+    count = max(1, _SAMPLES_PER_CHUNK // image.numel())
+    for views, angle in zip(sinogram.split(count, 1), angles.split(count), strict=True):
+        across = x * angle.cos() + y * angle.sin()
+        nearness = 1 / (1 + (y * angle.cos() - x * angle.sin()) / geometry.focal_length)
+        bins = across * nearness * (geometry.magnification / geometry.bin_size) + geometry.offset
+        grid = torch.stack([bins * (2 / geometry.bins), torch.zeros_like(bins)], -1)
+        lines = views.transpose(0, 1)[:, :, None]
+        samples = torch.nn.functional.grid_sample(lines, grid, align_corners=False)
+        image = image + (samples * nearness[:, None].square()).sum(0)
+    return image

@@ -1,0 +1,46 @@
+"""Non-local total variation at the strength that the noise calls for."""
+
+import torch
+from torch import Tensor
+
+from qct_torch.kernels.stencils import Offsets
+from qct_torch.priors.base import Look, Prior
+from qct_torch.priors.nonlocal_tv import NonLocalTV, penalty_rise
+from qct_torch.priors.strength import Strength
+from qct_torch.qubo.graph import Graph
+
+
+class AdaptiveTV(Prior):
+    """It is stated in units of the grey range, and its quadratic in the image's own."""
+
+    def __init__(
+        self, strength: Strength, smoothness: float, offsets: Offsets, by_patch: bool, guide: Tensor
+    ) -> None:
+        self.strength, self.smoothness, self.grey = strength, smoothness, strength.grey
+        self.offsets, self.by_patch = offsets, by_patch
+        self.renew(guide)
+
+    def renew(self, guide: Tensor) -> None:
+        self.neighbours = NonLocalTV.guided_by(guide / self.grey, self.offsets, self.by_patch)
+        self.epsilon = self.strength.epsilon
+
+    @property
+    def scale(self) -> Tensor:  # type: ignore[override]
+        return self.smoothness * self.strength.prior_scale
+
+    def summary(self, image: Tensor) -> Tensor:
+        return self.neighbours.roughness(image / self.grey, self.epsilon)
+
+    def graph(self, at: Look) -> Graph:
+        return self.neighbours.graph(at.summary, self.strength.knee)
+
+    def penalty(self, at: Look) -> Tensor:
+        knee = self.strength.knee
+        logarithms = (1 + at.summary / knee).log_().sum((1, 2), dtype=torch.float64)
+        return self._unit() * knee.flatten() * logarithms
+
+    def rise(self, before: Look, after: Look) -> Tensor:
+        return self._unit() * penalty_rise(before.summary, after.summary, self.strength.knee)
+
+    def _unit(self) -> Tensor:
+        return self.grey.flatten().double().square()
