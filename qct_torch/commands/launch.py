@@ -14,6 +14,7 @@ from typing import Any, cast
 
 import yaml
 from hydra import initialize_config_module
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -141,7 +142,7 @@ def _hydra(command: str) -> Iterator[Any]:
             hydra: Any = GlobalHydra.instance().hydra
             search_path = hydra.config_loader.get_search_path()
             for folder in own_folders():
-                search_path.append("user", f"file://{folder}")
+                search_path.prepend("user", f"file://{folder}", SearchPathQuery("schema"))
             hydra.config_loader.repository.initialize_sources(search_path)
             yield hydra
     except OverrideParseException as error:

@@ -66,7 +66,8 @@ def rehearse(
     def stop(_: Step) -> None:
         raise _FirstRoundDone
 
-    free = solver if make_solver(solver).is_quick else "anneal"
+    is_quick = "_target_" in solver and make_solver(solver).is_quick
+    free = solver if is_quick else "anneal"
     try:
         with suppress(_FirstRoundDone), warnings.catch_warnings(action="ignore"):
             evaluate(case, method, solver=free, trainer=trainer, callback=stop)
