@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 # Models whose sketches differ by less than this share differ by rounding.
 _TOLERANCE = 1e-3
+# The share of all flips' effect that may be gain, in an answer to the same model.
+_SLACK = 5e-4
 # Shorter answers fit a model by chance.
 _FEWEST_TELLING_BITS = 48
 
@@ -59,6 +61,7 @@ class Journal:
         self.folder = Path(os.path.expanduser(folder)).absolute()  # noqa: PTH111 - Path's can raise
         self._last: str | None = None  # the file of this run's previous call
         self._drifting = False  # whether that call was rounded differently
+        self._new = False  # once a call is new, a fit to a version 1 answer is chance
 
     def locate(
         self,
@@ -141,7 +144,7 @@ class Journal:
         for path, entry in self._entries.items():
             if entry.call and all(entry.call.get(key) == call[key] for key in keys):
                 peers[path] = entry.call
-            elif not entry.call and len(entry.bits or "") == model.num_variables:
+            elif not (entry.call or self._new) and len(entry.bits or "") == model.num_variables:
                 old[path] = entry.bits or ""
         gaps = {path: _gap(peer["sketch"], call["sketch"]) for path, peer in peers.items()}
         if gaps and min(gaps.values()) <= _TOLERANCE:
@@ -154,6 +157,7 @@ class Journal:
                 "was made: on the same device, and with backend=matrix if that was the default "
                 "then. To pay for a new run, choose another solver.journal= or delete that file."
             )
+        self._new = True
         return None
 
 
@@ -179,11 +183,11 @@ def _gap(one: list[list[float]], other: list[list[float]]) -> float:
 
 
 def _answering(answers: dict[Path, str], model: "dimod.BinaryQuadraticModel") -> list[Path]:
-    """The files whose bits no flip improves beyond rounding: all that version 1 has to go by."""
+    """The files whose bits single flips hardly improve: all that version 1 has to go by."""
     if not answers or model.num_variables < _FEWEST_TELLING_BITS:
         return []
     linear, pairs = _terms(model)
     bits = (np.array([list(text) for text in answers.values()]) == "1").astype(float)
     rises = (1 - 2 * bits) * (linear + bits @ pairs + bits @ pairs.T)
-    fits = rises.min(1) > -_TOLERANCE * np.abs(rises).mean(1)
+    fits = -rises.clip(max=0).sum(1) < _SLACK * np.abs(rises).sum(1)
     return [path for path, fit in zip(answers, fits, strict=True) if fit]
