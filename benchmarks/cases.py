@@ -19,14 +19,14 @@ from qct_torch.data.simulation import Scanner
 SLICES = ("abdomen", "chest", "head")
 NOISE = 0.002
 
+Scans = tuple[torch.Tensor, torch.Tensor, qct.Projector]  # truths, sinograms and their projector
+
 
 def data_folder() -> Path:
     return Path(os.environ.get("QCT_DATA") or sys.exit("Set QCT_DATA to the folder of scans"))
 
 
-def clinical(
-    size: int, views: int, arc: float = 360, noise: float = NOISE
-) -> tuple[torch.Tensor, torch.Tensor, qct.Projector]:
+def clinical(size: int, views: int, arc: float = 360, noise: float = NOISE) -> Scans:
     """Truths and sinograms of the three slices, as `case=clinical` makes them."""
     truths, sinograms, projector = _clean(size, views, arc)
     draws = torch.randn(sinograms.shape, generator=torch.Generator().manual_seed(0))
@@ -34,16 +34,14 @@ def clinical(
 
 
 @cache
-def _clean(size: int, views: int, arc: float) -> tuple[torch.Tensor, torch.Tensor, qct.Projector]:
+def _clean(size: int, views: int, arc: float) -> Scans:
     files = [data_folder() / "slices" / f"{name}.dcm" for name in SLICES]
     cases = [simulate(f, "clinical", size=size, views=views, arc=arc, noise=0) for f in files]
     truths, sinograms = zip(*((case.truth, case.sinogram) for case in cases), strict=True)
     return torch.stack(truths), torch.stack(sinograms), cases[0].projector
 
 
-def held_out(
-    size: int, views: int, subjects: str = "*"
-) -> tuple[list[str], torch.Tensor, torch.Tensor, qct.Projector]:
+def held_out(size: int, views: int, subjects: str = "*") -> tuple[list[str], Scans]:
     """Like `clinical`, with names, for the middle slice of each subject that tuned nothing."""
     protocol = Protocol(**load_config("case", "clinical", size=size, views=views))
     scanner = cache(lambda factor: Scanner(protocol, (size, size), factor))
@@ -56,4 +54,4 @@ def held_out(
         cases.append(scanner(max(1, round(side / size))).scan(image, np.random.default_rng(0)))
     truths, sinograms = zip(*((case.truth, case.sinogram) for case in cases), strict=True)
     names = [file.stem for file in files]
-    return names, torch.stack(truths), torch.stack(sinograms), cases[0].projector
+    return names, (torch.stack(truths), torch.stack(sinograms), cases[0].projector)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from cases import NOISE, SLICES, clinical, held_out
+from cases import NOISE, SLICES, Scans, clinical, held_out
 from common import print_table, psnr, timed
 from svmbir_peer import run_svmbir
 
@@ -21,7 +21,6 @@ CONDITIONS = ((1, 360, 60, 0), (0.25, 360, 30, 0), (5, 360, 400, -2), (1, 120, 4
 SVMBIR_PRIORS = ({"T": 0.1, "p": 1.1}, {"T": 0.01, "p": 1.0}, {"T": 1.0, "p": 1.2})
 STEPS = range(-2, 3)
 
-Scans = tuple[torch.Tensor, torch.Tensor, qct.Projector]
 Tuned = tuple[torch.Tensor, list[int]]
 
 
@@ -53,33 +52,36 @@ def tuned_svmbir(scans: Scans, sharpness: Sequence[float], priors: Sequence[Any]
     return scores, [index % len(sharpness) for index in choice]
 
 
-def held_out_table(
-    subjects: Any, weights: Sequence[float], iterations: int, sharpness: Any, priors: Any
-) -> None:
-    names, scans = subjects[0], subjects[1:]
-    ours, (tv, tv_choice) = default_method(scans), tuned_tv(scans, weights, iterations)
-    mbir, choice = tuned_svmbir(scans, sharpness, priors)
-    scores = torch.stack([ours, tv, mbir, ours - torch.maximum(tv, mbir)], 1)
-    rows = [
-        (name, *(f"{score:.2f}" for score in row), f"{weights[i]:g}", sharpness[j])
-        for name, row, i, j in zip(names, scores, tv_choice, choice, strict=True)
-    ]
-    rows.append(("Mean", *(f"{score:.2f}" for score in scores.mean(0)), "", ""))
+def print_scores(names: Sequence[str], scores: dict[str, Any], chosen: dict[str, Any]) -> None:
+    """The first of `scores` is ours, and its lead is over the best of the others."""
+    ours, *peers = scores.values()
+    table = torch.stack([ours, *peers, ours - torch.stack(peers).amax(0)], 1)
+    settings = [*zip(*chosen.values(), strict=True), [""] * len(chosen)]
+    rows = zip([*names, "Mean"], [*table, table.mean(0)], settings, strict=True)
     print_table(
-        ("Subject", "qubo", "Tuned TV", "Tuned svmbir", "Lead", "Weight", "Sharpness"), rows
+        ("Subject", *scores, "Lead", *chosen),
+        ((name, *(f"{score:.2f}" for score in row), *setting) for name, row, setting in rows),
     )
 
 
 def held_out_small() -> None:
-    weights = [60 * 2.0**step for step in range(-3, 4)]
-    held_out_table(held_out(128, 30), weights, 2000, range(-1, 4), SVMBIR_PRIORS)
+    names, scans = held_out(128, 30)
+    weights, sharpness = [60 * 2.0**step for step in range(-3, 4)], range(-1, 4)
+    tv, tv_choice = tuned_tv(scans, weights)
+    mbir, choice = tuned_svmbir(scans, sharpness, SVMBIR_PRIORS)
+    print_scores(
+        names,
+        {"qubo": default_method(scans), "Tuned TV": tv, "Tuned svmbir": mbir},
+        {"Weight": [weights[i] for i in tv_choice], "Sharpness": [sharpness[i] for i in choice]},
+    )
 
 
 def held_out_large() -> None:
-    subjects = held_out(512, 60, "*[63]")  # the first two by name: an abdomen and a chest
-    held_out_table(
-        subjects, [200 * 1.5**step for step in range(8)], 400, (1, 2, 3, 4), SVMBIR_PRIORS[:1]
-    )
+    names, scans = held_out(512, 60, "[ac]*")  # the first three by name
+    weights = (300.0, 500.0, 800.0, 1300.0, 2100.0)
+    tv, choice = tuned_tv(scans, weights, iterations=300)
+    scores = {"qubo": default_method(scans), "Tuned TV": tv}
+    print_scores(names, scores, {"Weight": [weights[i] for i in choice]})
 
 
 def exact() -> None:
