@@ -3,7 +3,6 @@ import json
 import random
 import re
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -146,11 +145,9 @@ def test_simulate_needs_no_start_image_history_or_residual(method, monkeypatch):
 def test_the_manuals_new_method_runs_with_no_word_from_lightning():
     page = (ROOT / "docs/extending.md").read_text().partition("## Adding a method")[2]
     code, settings, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
-    shutil.copytree(ROOT / "qct_torch", "qct_torch")
-    for folder in ("baselines", "conf"):
-        shutil.copytree(ROOT / folder, f"qct_torch/{folder}")
-    Path("qct_torch/baselines/landweber.py").write_text(code)
-    Path("qct_torch/conf/method/landweber.yaml").write_text(settings)
+    Path("landweber.py").write_text(code)
+    Path("mine/method").mkdir(parents=True)
+    Path("mine/method/landweber.yaml").write_text(settings)
 
     line = [sys.executable, "-m", "qct_torch", *shlex.split(command)[1:]]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
