@@ -163,7 +163,7 @@ class Journal:
 
 def _terms(model: "dimod.BinaryQuadraticModel") -> tuple[np.ndarray, sparse.coo_array]:
     """The linear terms, and the couplings with each pair once."""
-    linear, (first, second, values), _ = model.to_numpy_vectors(range(model.num_variables))
+    linear, (first, second, values), *_ = model.to_numpy_vectors(range(model.num_variables))
     return linear, sparse.coo_array((values, (first, second)), shape=(len(linear),) * 2)
 
 
