@@ -118,7 +118,7 @@ class Settings:
 
 
 def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         is_section = isinstance(value, Mapping) and value
         flat |= dotted(value, f"{prefix}{key}.") if is_section else {f"{prefix}{key}": value}
