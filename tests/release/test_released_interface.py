@@ -24,8 +24,9 @@ DOCUMENTED = """checks.whole data.simulate data.load_image data.Case data.simula
     harness.fitting harness.trainer operators.tomosipo_import.import_tomosipo refinement.job
     scans.open_scan scans.save_scan scans.ScanSource solvers.api.make_solver solvers.base
     solvers.sampler.SamplerSolver"""
-# Internals that no doc named, and that are gone.
-DELETED = ""
+# Internals that no doc offered for use, and that are gone.
+DELETED = """refinement.intake.is_default_method refinement.learned.LearnedPreset
+    refinement.learned.Renewal refinement.material_stages.GridStage"""
 
 
 def fetch(path):
