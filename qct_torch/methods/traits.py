@@ -12,7 +12,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Rounds(NamedTuple):
     """The most that one slice asks of the solver."""
 
-    count: int
+    most: int
     bits: int
     warm: bool
 

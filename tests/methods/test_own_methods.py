@@ -77,11 +77,13 @@ def test_a_sweep_and_python_find_it_too(own_folder, tmp_path, monkeypatch, case)
     assert len(qct.reconstruct(case.sinogram, case.projector, "mine", rounds=2).history) == 2
 
 
-@pytest.mark.parametrize("command", ["train", "reproduce"])
-def test_a_renamed_paid_solver_is_still_known_to_be_paid(command, own_folder, tmp_path, capsys):
-    key = "solver=mine" if command == "train" else "solver@timing.solver=mine"
-    assert main([command, key, f"out={tmp_path / 'out'}", "--config-dir", str(own_folder)]) == 2
-    assert ("local solver" if command == "train" else "paid for") in capsys.readouterr().err
+def test_a_renamed_paid_solver_is_still_known_to_be_paid(own_folder, tmp_path, capsys):
+    keys = ["solver=mine", f"out={tmp_path / 'out'}", "--config-dir", str(own_folder)]
+    assert main(["train", *keys]) == 2
+    assert "local solver" in capsys.readouterr().err
+    (own_folder / "solver/mine.yaml").write_text("defaults: [dwave_qpu, _self_]\nname: mine")
+    assert main(["reproduce", *keys]) == 2
+    assert "paid for" in capsys.readouterr().err
 
 
 def test_the_plan_for_a_paid_solver_follows_the_declaration():
