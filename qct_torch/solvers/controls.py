@@ -13,6 +13,8 @@ from qct_torch.solvers.base import Request, Solution, Solver
 class Greedy(Solver):
     """From the guess, each pixel in turn takes its best level: the annealer with no heat."""
 
+    is_quick = True
+
     def __init__(self, *, sweeps: int, warm_sweeps: int) -> None:
         self.cold = _quench(whole("sweeps", sweeps))
         self.warm = _quench(warm_sweeps)
@@ -27,6 +29,8 @@ class Blind(Solver):
     The default method puts more levels downhill, so this shows what its loop achieves alone.
     """
 
+    is_quick = True
+
     def __call__(self, problem: Qubo, request: Request) -> Solution:
         guess, top = problem.encoding.guess, problem.encoding.top
         inner = (guess > 0) & (guess < top)
@@ -35,6 +39,8 @@ class Blind(Solver):
 
 class RandomBits(Solver):
     """Draws every bit by a coin. The slices of a batch share the draw, as if each ran alone."""
+
+    is_quick = True
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
         guess, random = problem.encoding.guess, torch.Generator().manual_seed(request.seed)
