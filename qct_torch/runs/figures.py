@@ -111,7 +111,9 @@ def comparison_figure(
     labels = [re.sub(r" (?=\w+=)", "\n", label) for label in images]
     # Inches a panel: a dot for each pixel, as far as a screen's width allows.
     side = max(1.65, min(truth.shape[1] / 120 + 0.1, 18 / columns, 6))
-    height = 2 * side * aspect + 0.9 + 0.17 * max(label.count("\n") for label in labels)
+    points = max(10, 4 * side)
+    lines = max(label.count("\n") for label in labels)
+    height = 2 * side * aspect + points * (0.09 + 0.017 * lines)
     figure = Figure(figsize=(side * columns + 0.9, height), layout="compressed")
     _set_title(figure, title)
     top, bottom = figure.subplots(2, columns)
@@ -132,7 +134,7 @@ def comparison_figure(
         below.imshow(error.numpy(force=True), cmap="magma", norm=scale)
         below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
     for axes in (*top, *bottom):
-        axes.title.set_fontsize(10)
+        axes.title.set_fontsize(points)
     for axes, label in ((top[-1], "Grey level"), (bottom[-1], "Absolute error")):
         bar = axes.inset_axes((1.05, 0, 0.06, 1))
         figure.colorbar(axes.images[0], cax=bar, label=label, format="%g")
