@@ -74,7 +74,8 @@ class Study:
         # The paid solver fills only the rows that the paper gives it.
         # One instance, so that one cap covers all its cases.
         chosen = make_solver(config["solver"])
-        self.hybrid_solver = chosen if isinstance(chosen, HybridSolver) else None
+        fills_paid_rows = isinstance(chosen, HybridSolver) or config["solver"]["name"] == HYBRID
+        self.hybrid_solver = chosen if fills_paid_rows else None
         self.hybrid = config["solver"] if self.hybrid_solver else None
         self.solver = load_config("solver", "anneal") if self.hybrid else config["solver"]
         self.timing_solver = config["timing"]["solver"]
