@@ -8,7 +8,7 @@ defaults:
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
 prior: null  # a file from qct train
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
-backend: matrix  # of the projector; see docs/running.md
+backend: auto  # of the projector; see docs/running.md
 batch: 16  # slices reconstructed together; 16 and 4 fill the processor's vectors
 format: tiff  # or hdf5
 seed: 0  # every slice gets the same one

@@ -65,6 +65,11 @@ def bind(config: Mapping[str, Any]) -> Callable[..., Any]:
     return partial(get_object(config["_target_"]), **options(config))
 
 
+def usual_solver(on_cpu: bool, backend: str) -> str:
+    """The annealer runs on the CPU, on our own kernels' columns."""
+    return "anneal" if on_cpu and backend in ("auto", "native", "matrix") else "torch"
+
+
 def warn_of_idle(when: str, group: str, name: str, given: Mapping[str, Any]) -> None:
     """Warn of the `given` options that differ from a choice's defaults."""
     usual = _defaults(group, name)

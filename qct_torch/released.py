@@ -15,8 +15,7 @@ _ROOT = "qct_torch."
 # (former package, present package): the modules that moved between them.
 _MOVED = {
     ("operators", "kernels"): "simd lanes tile_kernels",
-    ("operators", "operators.matrix"): "astra_matrix tiles tiled_matrix sparse_matrix "
-    "stored_matrix",
+    ("operators", "operators.matrix"): "astra_matrix tiles tiled_matrix sparse_matrix",
     ("operators", "operators.external"): "matrix_free astra_cpu astra_backend tomosipo_backend "
     "torch_radon_backend gpu_library self_check tomosipo_import conversion",
     ("qubo", "kernels"): "stencils",
@@ -42,7 +41,7 @@ _MODULES = {
     f"{former}.{name}": f"{present}.{name}"
     for (former, present), names in _MOVED.items()
     for name in names.split()
-}
+} | {"operators.stored_matrix": "operators.by_device"}
 _DISSOLVED = ("refinement", "harness", "harness.reproduction")
 # Names that changed or left their module, by that module's present path.
 _NAMES = {
@@ -54,6 +53,7 @@ _NAMES = {
     "methods.descent.slices_last": "kernels.lanes.slices_last",
     "methods.learned.predicted_graph": "priors.proposal.predicted_graph",
     "methods.calibration.noise_level": "priors.noise.noise_level",
+    "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
 }
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.

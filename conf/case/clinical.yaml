@@ -3,7 +3,7 @@
 size: 128
 beam: fan
 kernel: strip
-backend: matrix
+backend: auto
 fine_grid: true
 photons: null
 max_attenuation: 4.0

@@ -3,7 +3,7 @@
 size: 32  # pixels along the longer side, or [rows, cols]; null keeps the image's own size
 beam: fan  # or parallel
 kernel: line  # or strip
-backend: matrix  # of the projector; see docs/running.md
+backend: auto  # of the projector; see docs/running.md
 fine_grid: false  # true: data come from the full-resolution image and the truth is its block mean
 photons: null  # Poisson noise: photons sent along each ray
 max_attenuation: 4.0  # with photons: the darkest ray keeps exp(-max_attenuation) of them

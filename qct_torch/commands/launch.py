@@ -23,7 +23,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qct_torch.config import own_folders
+from qct_torch.config import own_folders, usual_solver
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
@@ -185,14 +185,14 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
 
 
 def _suited_solver(overrides: list[str]) -> list[str]:
-    """As in Python, a GPU or a matrix-free projector makes solver=torch the default."""
-    given = dict(item.partition("=")[::2] for item in overrides)
+    """As in Python, a GPU or another library's projector makes solver=torch the default."""
+    given = {key: value.strip("'\"") for key, _, value in (i.partition("=") for i in overrides)}
     accelerator = given.get("trainer.accelerator", "cpu")
     on_cpu = accelerator == "cpu"
     if accelerator == "auto":
         on_cpu = not import_module("torch").cuda.is_available()
-    suits_annealer = on_cpu and given.get("backend", "matrix") == "matrix"
-    return [] if suits_annealer or "solver" in given else ["solver=torch"]
+    solver = usual_solver(on_cpu, given.get("backend", "auto"))
+    return [] if solver == "anneal" or "solver" in given else [f"solver={solver}"]
 
 
 def _unknown_option(key: str, known: list[str]) -> str:

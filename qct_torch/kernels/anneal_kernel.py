@@ -1,4 +1,4 @@
-"""The annealer's inner loops. See `operators.simd` for lanes and quads.
+"""The annealer's inner loops. See `simd` for lanes and quads.
 
 A move sets a whole pixel to one of its levels. Only the sinogram residual is kept: a pixel's
 energy is a parabola whose slope is one walk along its column, so no coupling is ever formed.
@@ -12,6 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit, prange
 
+from qct_torch.kernels.columns import (
+    ALL_VIEWS,
+    add_column,
+    gather,
+    open_tile,
+    runs_of,
+    scatter_add,
+    stored_at,
+)
 from qct_torch.kernels.simd import (
     QUAD,
     any_nonzero,
@@ -29,7 +38,6 @@ from qct_torch.kernels.simd import (
     spread,
     store,
 )
-from qct_torch.kernels.tile_kernels import add_column, gather, scatter_add
 
 NOISE_ROWS = 4096
 # A heat-bath move weighs this many levels around the best one: all of them, for 2 bits.
@@ -61,6 +69,7 @@ class Scratch(NamedTuple):
     residual: np.ndarray
     ray_weights: np.ndarray
     patch: np.ndarray  # the tile's pixels with a margin, then the same for each offset's weights
+    numbers: np.ndarray  # int64: the offsets' shifts in the patch, and the order of the pixels
 
 
 @njit(inline="always")
@@ -159,7 +168,8 @@ def _fill_patch(
     planes = 1 + len(edge_weights) // len(image)
     start, stop = max(0, left - reach), min(cols, left + width + reach)
     if min(top, left, rows - top - height, cols - left - width) < reach:
-        patch[: planes * plane] = 0
+        for at in range(planes * plane):
+            patch[at] = 0
     length = (stop - start) * size
     for index in range(planes):
         source = edge_weights if index else image
@@ -177,9 +187,10 @@ def _fill_patch(
                 at += size
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _anneal_tile(
     tiles: Any,
+    frames: Any,
     tile: int,
     chains: Any,
     group: int,
@@ -193,7 +204,6 @@ def _anneal_tile(
 ) -> None:
     """Sweep one tile once for each temperature; leave the residual's change in the scratch."""
     size = len(lanes)
-    first_run, run_rays, entries = tiles.first_run, tiles.run_rays, tiles.entries
     levels, image, steps = chains.levels[group], chains.image[group], chains.step[group]
     curvatures, noise = chains.curvature[group], chains.noise[group]
     anchor_weights, anchor_target = chains.anchor_weights[group], chains.anchor_target[group]
@@ -213,21 +223,21 @@ def _anneal_tile(
         reach = max(reach, down, abs(right))
     line = (width + 2 * reach) * size
     plane = (height + 2 * reach) * line
-    shifts = np.empty(len(offsets), np.int64)
+    shifts, numbers = scratch.numbers[job, : len(offsets)], scratch.numbers[job, len(offsets) :]
     for index in range(len(offsets)):
         shifts[index] = offsets[index, 0] * line + offsets[index, 1] * size
     # Fixed pixels are shuffled too, so that a lane's order does not depend on the other lanes.
-    places, order = np.empty(height * width, np.int64), np.empty(height * width, np.int64)
+    places, order = numbers[: height * width], numbers[height * width :]
     for row in range(height):
         for col in range(width):
             free = any_nonzero(load(steps, ((row0 + row) * tiles.cols + col0 + col) * size, lanes))
             places[row * width + col] = row << 16 | col if free else -1
-    shared = chains.residual[group]
-    gather(tiles, tile, shared, residual, lanes)
-    gather(tiles, tile, chains.ray_weights[group], ray_weights, lanes)
+    cursor = open_tile(tiles, tile, ALL_VIEWS, frames, job)
+    shared, quads = chains.residual[group], frames.quads[job]
+    gather(quads, shared, residual, lanes)
+    gather(quads, chains.ray_weights[group], ray_weights, lanes)
     _fill_patch(patch, image, chains.edge_weights[group], box, tiles.cols, reach, lanes)
 
-    first_column = tiles.first_column[tile]
     for temperature in schedule:
         state = _shuffle(places, state)
         count, moved = 0, False
@@ -238,15 +248,15 @@ def _anneal_tile(
             place = load_index(order, visit)
             later = load_index(order, min(visit + _LOOKAHEAD, count - 1))
             row, col = place >> 16, place & 0xFFFF
-            column = first_column + row * width + col
-            runs = (load_index(first_run, column), load_index(first_run, column + 1))
-            ahead = load_index(first_run, first_column + (later >> 16) * width + (later & 0xFFFF))
+            runs, ahead = runs_of(cursor, row, col), stored_at(cursor, later >> 16, later & 0xFFFF)
             at = ((row0 + row) * tiles.cols + col0 + col) * size
             local = (row + reach) * line + (col + reach) * size
 
             value, level = load(patch, local, lanes), load(levels, at, lanes)
             step = load(steps, at, lanes)
-            pull = _data_pull(run_rays, entries, runs, ahead, (residual, ray_weights), zero, lanes)
+            pull = _data_pull(
+                cursor[0], cursor[1], runs, ahead, (residual, ray_weights), zero, lanes
+            )
             prior, degree = _prior_pull(patch, local, plane, shifts, value, lanes)
             if len(anchor_weights):
                 hold = load(anchor_weights, at, lanes)
@@ -269,19 +279,20 @@ def _anneal_tile(
                 store(levels, at, choice)
                 store(patch, local, value + change)
                 store(image, at, value + change)
-                add_column(run_rays, entries, runs, change * -1, residual, lanes)
+                add_column(cursor, runs, change * -1, residual, lanes)
         if temperature == 0 and not moved:
             break
 
-    for place, quad in enumerate(tiles.quads[tiles.first_quad[tile] : tiles.first_quad[tile + 1]]):
+    for place in range(quads[0]):
         at = place * QUAD * size
-        before = load_quad(shared, quad * QUAD * size, lanes)
+        before = load_quad(shared, load_index(quads, place + 1) * QUAD * size, lanes)
         store(residual, at, load_quad(residual, at, lanes) - before)
 
 
 @njit(cache=True, parallel=True, nogil=True)
 def anneal(
     tiles: Any,
+    frames: Any,
     chains: Any,
     scratch: Any,
     offsets: Any,
@@ -298,8 +309,19 @@ def anneal(
         for job in prange(count * groups):
             tile, group = wave[job // groups], job % groups
             _anneal_tile(
-                tiles, tile, chains, group, scratch, job, offsets, top, schedule, seeds[tile], lanes
+                tiles,
+                frames,
+                tile,
+                chains,
+                group,
+                scratch,
+                job,
+                offsets,
+                top,
+                schedule,
+                seeds[tile],
+                lanes,
             )
         for job in range(count * groups):
             shared = chains.residual[job % groups]
-            scatter_add(tiles, wave[job // groups], scratch.residual[job], shared, lanes)
+            scatter_add(frames.quads[job], scratch.residual[job], shared, lanes)

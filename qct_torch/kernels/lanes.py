@@ -46,6 +46,11 @@ def scratch(like: np.ndarray, *shape: int) -> np.ndarray:
     return torch.from_numpy(like).new_empty(shape).numpy()
 
 
+def rows_for(like: np.ndarray, jobs: int, length: int) -> np.ndarray:
+    """A row of whole cache lines for each job, so that threads never write to the same one."""
+    return scratch(like, jobs, -(-length // WIDEST) * WIDEST)
+
+
 def share_threads() -> None:
     """Give the kernels as many threads as torch may use."""
     threads = torch.get_num_threads()

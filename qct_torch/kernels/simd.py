@@ -94,6 +94,36 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_indices(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Store whole numbers in an array of 32-bit integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[2], ir.VectorType(_INT32, vector.width))
+        builder.store(whole, _address(context, builder, signature, args, whole.type), align=4)
+
+    return types.void(array, index, vector), emit
+
+
+@intrinsic
+def store_quads(typing: Any, array: Any, index: Any, four: Any) -> Any:
+    """Store the first element of each of four vectors, then the second of each, and so on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def zipped(first: Any, second: Any, group: int) -> Any:
+            width = first.type.count
+            starts = range(0, width, group)
+            order = [s + side + at for s in starts for side in (0, width) for at in range(group)]
+            mask = ir.Constant(ir.VectorType(_INT32, len(order)), order)
+            return builder.shuffle_vector(first, second, mask)
+
+        a, b, c, d = cgutils.unpack_tuple(builder, args[2])
+        quads = zipped(zipped(a, b, 1), zipped(c, d, 1), 2)
+        builder.store(quads, _address(context, builder, signature, args, quads.type), align=4)
+
+    return types.void(array, index, four), emit
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, ir.IntType(8))
@@ -212,6 +242,16 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
 @intrinsic
 def floor(typing: Any, vector: Any) -> Any:
     return _elementwise(_llvm("floor"), vector)
+
+
+@intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    return _elementwise(_llvm("fabs"), vector)
+
+
+@intrinsic
+def square_root(typing: Any, vector: Any) -> Any:
+    return _elementwise(_llvm("sqrt"), vector)
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:

@@ -1,9 +1,18 @@
-"""Products with the tiled matrix. See `simd` for lanes and quads, `tiles` for the layout."""
+"""Products with the system matrix. See `simd` for lanes and quads, `columns` for the layout."""
 
 from typing import Any
 
+import numpy as np
 from numba import njit, prange
 
+from qct_torch.kernels.columns import (
+    ALL_VIEWS,
+    add_column,
+    gather,
+    open_tile,
+    runs_of,
+    scatter_add,
+)
 from qct_torch.kernels.simd import (
     QUAD,
     any_nonzero,
@@ -13,120 +22,132 @@ from qct_torch.kernels.simd import (
     load_index,
     load_quad,
     multiply_add,
-    repeat,
     spread,
     store,
 )
 
 
-@njit(inline="always")
-def gather(tiles: Any, tile: int, sinogram: Any, buffer: Any, lanes: Any) -> None:
-    """Copy the rays that a tile touches into its buffer."""
-    size, first = QUAD * len(lanes), tiles.first_quad[tile]
-    for place, quad in enumerate(tiles.quads[first : tiles.first_quad[tile + 1]]):
-        store(buffer, place * size, load_quad(sinogram, quad * size, lanes))
-
-
-@njit(inline="always")
-def scatter_add(tiles: Any, tile: int, buffer: Any, sinogram: Any, lanes: Any) -> None:
-    size, first = QUAD * len(lanes), tiles.first_quad[tile]
-    for place, quad in enumerate(tiles.quads[first : tiles.first_quad[tile + 1]]):
-        total = load_quad(sinogram, quad * size, lanes) + load_quad(buffer, place * size, lanes)
-        store(sinogram, quad * size, total)
-
-
-@njit(inline="always")
-def add_column(
-    run_rays: Any, entries: Any, runs: Any, factor: Any, buffer: Any, lanes: Any
-) -> None:
-    """buffer += factor * the column made of `runs`."""
-    factors = repeat(factor)
-    for run in range(runs[0], runs[1]):
-        at = load_index(run_rays, run) * len(lanes)
-        column = spread(entries, run * QUAD, factors)
-        store(buffer, at, multiply_add(column, factors, load_quad(buffer, at, lanes)))
-
-
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, _nrt=False)
 def _project_tiles(
-    tiles: Any, start: int, stop: int, image: Any, sinogram: Any, buffer: Any, lanes: Any
+    source: Any,
+    work: Any,
+    frames: Any,
+    job: int,
+    image: Any,
+    sinogram: Any,
+    buffer: Any,
+    lanes: Any,
 ) -> None:
-    sinogram[:] = 0
-    first_run, run_rays, entries = tiles.first_run, tiles.run_rays, tiles.entries
+    start, stop, part = work
+    zero = filled(load_quad(buffer, 0, lanes), 0)
     for tile in range(start, stop):
-        top, left, rows, cols = tiles.boxes[tile]
-        touched = False
+        top, left, rows, cols = source.boxes[tile]
+        corner, is_empty = (top * source.cols + left) * len(lanes), True
         for row in range(rows):
             for col in range(cols):
-                value = load(image, ((top + row) * tiles.cols + left + col) * len(lanes), lanes)
-                if not any_nonzero(value):
-                    continue
-                if not touched:
-                    buffer[:] = 0
-                    touched = True
-                column = tiles.first_column[tile] + row * cols + col
-                runs = (first_run[column], first_run[column + 1])
-                add_column(run_rays, entries, runs, value, buffer, lanes)
-        if touched:
-            scatter_add(tiles, tile, buffer, sinogram, lanes)
+                at = corner + (row * source.cols + col) * len(lanes)
+                is_empty &= not any_nonzero(load(image, at, lanes))
+        if is_empty:
+            continue
+        cursor = open_tile(source, tile, part, frames, job)
+        for place in range(frames.quads[job, 0]):
+            store(buffer, place * QUAD * len(lanes), zero)
+        for row in range(rows):
+            for col in range(cols):
+                value = load(image, corner + (row * source.cols + col) * len(lanes), lanes)
+                if any_nonzero(value):
+                    add_column(cursor, runs_of(cursor, row, col), value, buffer, lanes)
+        scatter_add(frames.quads[job], buffer, sinogram, lanes)
 
 
 @njit(cache=True, parallel=True, nogil=True)
-def project(tiles: Any, images: Any, parts: Any, buffers: Any, lanes: Any) -> None:
-    """parts[group, 0] = A images[group]. A fixed number of parts keeps sums reproducible."""
-    groups, count, length = parts.shape
-    for job in prange(groups * count):
-        group, part = job // count, job % count
-        start, stop = len(tiles.boxes) * part // count, len(tiles.boxes) * (part + 1) // count
-        _project_tiles(tiles, start, stop, images[group], parts[group, part], buffers[job], lanes)
+def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lanes: Any) -> None:
+    """sums[group, 0] = A images[group]. A job projects a share of the tiles in a part of the views.
+
+    Neighbouring parts touch the same quad, so they take turns between two sums.
+    """
+    groups, count, length = sums.shape
+    parts, tiles = source.view_parts, len(source.boxes)
+    turns = min(2, parts)
+    shares = count // turns
+    for index in prange(groups * count):
+        sums[index // count, index % count][:] = 0
+    for job in prange(groups * shares * parts):
+        group, share, part = job // (shares * parts), job // parts % shares, np.int64(job % parts)
+        work = (tiles * share // shares, tiles * (share + 1) // shares, part)
+        own = sums[group, share * turns + part % turns]
+        _project_tiles(source, work, frames, job, images[group], own, buffers[job], lanes)
     for group in range(groups):
-        total = parts[group, 0]
-        for part in range(1, count):
-            addend = parts[group, part]
+        total = sums[group, 0]
+        for index in range(1, count):
+            addend = sums[group, index]
             for at in range(0, length, QUAD * len(lanes)):
                 store(total, at, load_quad(total, at, lanes) + load_quad(addend, at, lanes))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, _nrt=False)
 def _backproject_tiles(
-    tiles: Any,
-    start: int,
-    stop: int,
+    source: Any,
+    work: Any,
+    frames: Any,
+    job: int,
     sinogram: Any,
     image: Any,
     buffer: Any,
-    squared: bool,
     lanes: Any,
 ) -> None:
-    first_run, run_rays, entries = tiles.first_run, tiles.run_rays, tiles.entries
+    start, stop, squared = work
     zero = filled(load_quad(sinogram, 0, lanes), 0)
-    for tile in range(start, stop):
-        gather(tiles, tile, sinogram, buffer, lanes)
-        top, left, rows, cols = tiles.boxes[tile]
-        for row in range(rows):
-            for col in range(cols):
-                column = tiles.first_column[tile] + row * cols + col
-                total, other = zero, zero
-                for run in range(first_run[column], first_run[column + 1]):
-                    lengths = spread(entries, run * QUAD, zero)
-                    if squared:
-                        lengths = lengths * lengths
-                    rays = load_quad(buffer, load_index(run_rays, run) * len(lanes), lanes)
-                    # Two sums in turn, so that one addition need not wait for the last.
-                    total, other = other, multiply_add(lengths, rays, total)
-                at = ((top + row) * tiles.cols + left + col) * len(lanes)
-                store(image, at, fold(total + other))
+    for part in range(source.view_parts):
+        for tile in range(start, stop):
+            cursor = open_tile(source, tile, part, frames, job)
+            gather(frames.quads[job], sinogram, buffer, lanes)
+            top, left, rows, cols = source.boxes[tile]
+            for row in range(rows):
+                for col in range(cols):
+                    total, other = zero, zero
+                    first_run, stop_run = runs_of(cursor, row, col)
+                    for run in range(first_run, stop_run):
+                        lengths = spread(cursor[1], run * QUAD, zero)
+                        if squared:
+                            lengths = lengths * lengths
+                        rays = load_quad(buffer, load_index(cursor[0], run) * len(lanes), lanes)
+                        # Two sums in turn, so that one addition need not wait for the last.
+                        total, other = other, multiply_add(lengths, rays, total)
+                    at = ((top + row) * source.cols + left + col) * len(lanes)
+                    value = fold(total + other)
+                    store(image, at, value + load(image, at, lanes) if part else value)
 
 
 @njit(cache=True, parallel=True, nogil=True)
 def backproject(
-    tiles: Any, sinograms: Any, images: Any, buffers: Any, squared: bool, lanes: Any
+    source: Any, frames: Any, sinograms: Any, images: Any, buffers: Any, squared: bool, lanes: Any
 ) -> None:
     """images[group] = Aᵀ sinograms[group], with A's entries squared if asked."""
-    count = len(buffers) // len(images)
+    shares, tiles = len(buffers) // len(images), len(source.boxes)
     for job in prange(len(buffers)):
-        group, part = job // count, job % count
-        start, stop = len(tiles.boxes) * part // count, len(tiles.boxes) * (part + 1) // count
+        group, share = job // shares, job % shares
+        work = (tiles * share // shares, tiles * (share + 1) // shares, squared)
         _backproject_tiles(
-            tiles, start, stop, sinograms[group], images[group], buffers[job], squared, lanes
+            source, work, frames, job, sinograms[group], images[group], buffers[job], lanes
         )
+
+
+@njit(cache=True, nogil=True)
+def list_columns(source: Any, frames: Any, places: Any, most: int) -> Any:
+    """The nonzero entries of the pixels at (tile, row, col): column starts, rays and values."""
+    starts = np.zeros(len(places) + 1, np.int64)
+    rays, values = np.empty(most, np.int64), np.empty(most, np.float32)
+    count, cursor = 0, open_tile(source, places[0, 0], ALL_VIEWS, frames, 0)
+    for index in range(len(places)):
+        if index and places[index, 0] != places[index - 1, 0]:
+            cursor = open_tile(source, places[index, 0], ALL_VIEWS, frames, 0)
+        first_run, stop_run = runs_of(cursor, places[index, 1], places[index, 2])
+        for slot in range(first_run * QUAD, stop_run * QUAD):
+            if cursor[1][slot] != 0:
+                place = np.int64(cursor[0][slot // QUAD]) + slot % QUAD
+                rays[count] = np.int64(frames.quads[0, 1 + place // QUAD]) * QUAD + place % QUAD
+                values[count] = cursor[1][slot]
+                count += 1
+        starts[index + 1] = count
+    return starts, rays[:count], values[:count]

@@ -32,9 +32,9 @@ class Backend(ABC):
     def curvature(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A."""
 
-    @abstractmethod
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""
+        return 0
 
     def require_memory(self) -> None:  # noqa: B027
         """Refuse a geometry whose matrix cannot fit, if one is stored."""

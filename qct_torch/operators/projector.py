@@ -9,16 +9,19 @@ from torch import Tensor, nn
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, known
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.external.astra_backend import Astra
+from qct_torch.operators.by_device import Astra, Automatic, ByDevice, StoredMatrix
 from qct_torch.operators.external.tomosipo_backend import Tomosipo
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
 from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
-from qct_torch.operators.matrix.stored_matrix import StoredMatrix
 from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
+from qct_torch.operators.native import Native
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, shaped
+from qct_torch.operators.tiled import Tiled
 
 BACKENDS: dict[str, type[Backend]] = {
+    "auto": Automatic,
+    "native": Native,
     "matrix": StoredMatrix,
     "sparse": SparseMatrix,
     "astra": Astra,
@@ -31,17 +34,18 @@ class Projector(nn.Module):
     """ASTRA's system matrix A: `A(x)` projects and `A.adjoint(y)` is its transpose.
 
     Images are (..., rows, cols) and sinograms (..., views, bins), in float32 or float64. Both
-    directions can be differentiated to any order. A matrix is built on first use and kept.
+    directions can be differentiated to any order.
 
     Args:
         geometry: A `FanBeam` or `ParallelBeam`.
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
-        backend: "matrix" and "sparse" store the matrix, and their adjoint is exact. "astra",
-            "tomosipo" and "torch_radon" store none; on a GPU their adjoint is approximate.
+        backend: "auto" chooses by the size and the device. "native" computes the entries as it
+            goes, on the CPU. "matrix" and "sparse" store ASTRA's on first use. All these have an
+            exact adjoint; that of "astra", "tomosipo" and "torch_radon" on a GPU is approximate.
     """
 
-    def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "matrix") -> None:
+    def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "auto") -> None:
         super().__init__()
         self.geometry = known(geometry)
         self.kernel = one_of("kernel", kernel, KERNELS)
@@ -66,10 +70,7 @@ class Projector(nn.Module):
         return self._products.adjoint(sinograms)
 
     def curvature(self, weights: Tensor) -> Tensor:
-        """The diagonal of Aᵀ diag(weights) A as images, without a gradient.
-
-        A matrix-free back end streams ASTRA's matrix for it, a few views at a time, on the CPU.
-        """
+        """The diagonal of Aᵀ diag(weights) A as images, without a gradient."""
         weights = shaped("weights", weights, self.geometry.sinogram_shape, SINOGRAM_AXES)
         shape = (*weights.shape[:-2], *self.geometry.shape)
         if not weights.numel():
@@ -95,19 +96,34 @@ class Projector(nn.Module):
         return tuple(map(self.with_geometry, geometries))
 
     @property
+    def is_tiled(self) -> bool:
+        """Whether our own kernels do its products on the CPU."""
+        return isinstance(self._on_cpu, Tiled)
+
+    @cached_property
+    def tiled(self) -> Tiled:
+        """The back end whose columns solvers read: this one's, or else the native one."""
+        own = self._on_cpu
+        return own if isinstance(own, Tiled) else Native(self.geometry, self.kernel)
+
+    @property
     def as_matrix(self) -> "Projector":
         """This projector on the "matrix" back end."""
         return self if self.backend == "matrix" else self._twin
 
     @property
     def matrix(self) -> TiledMatrix:
-        """The matrix in the tiles that the CPU kernels read."""
-        stored = self._products
-        return stored.tiled if isinstance(stored, StoredMatrix) else self._twin.matrix
+        """ASTRA's matrix, stored."""
+        own = self._on_cpu
+        return own if isinstance(own, TiledMatrix) else self._twin.matrix
+
+    @property
+    def _on_cpu(self) -> Backend:
+        return self._products.cpu if isinstance(self._products, ByDevice) else self._products
 
     @cached_property
     def _twin(self) -> "Projector":
-        return Projector(self.geometry, self.kernel)
+        return Projector(self.geometry, self.kernel, "matrix")
 
     def extra_repr(self) -> str:
         return f"{self.geometry!r}, kernel={self.kernel!r}, backend={self.backend!r}"

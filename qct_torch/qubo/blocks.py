@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,10 +9,6 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from qct_torch import memory
-from qct_torch.geometry import Geometry
-from qct_torch.operators.matrix.astra_matrix import matrix_chunks
-from qct_torch.operators.matrix.tiles import tile_bytes
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.problem import Qubo, as_bqm, in_bits, require_model_memory
 
@@ -59,7 +54,7 @@ class BlockDescent:
         self.encoding = encoding = problem.encoding
         start = (encoding.guess if encoding.expected is None else encoding.expected).double()
         projector, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
-        self.matrix = _columns(projector.geometry, projector.kernel)
+        self.matrix = projector.tiled
         self.weights = _flat(problem.data_scale * problem.data.weights)
         self.residual, self.step = _flat(problem.residual_at(start)), _flat(encoding.step)
         self.current = _flat(start)
@@ -86,7 +81,7 @@ class BlockDescent:
         The model's lowest point lies `overshoot` times as far away as the block's own.
         """
         require_model_memory(len(block) * self.encoding.bits)
-        columns, edges = self.matrix[:, block].astype(np.float64), self.laplacian[:, block]
+        columns, edges = self.matrix.columns(block).astype(np.float64), self.laplacian[:, block]
         weighted = columns.copy()
         weighted.data *= self.weights[columns.indices]
         hessian = (weighted.T @ columns + edges[block]).toarray()
@@ -122,14 +117,3 @@ def _worth_taking(change: np.ndarray, hessian: np.ndarray, pull: np.ndarray) -> 
 
 def _flat(values: Tensor) -> np.ndarray:
     return values.flatten().cpu().numpy().astype(np.float64)
-
-
-@lru_cache(maxsize=1)
-def _columns(geometry: Geometry, kernel: str) -> sparse.csc_array:
-    memory.require(
-        3 * tile_bytes(geometry, kernel),
-        "The system matrix for solving in blocks",
-        "Reduce the image size or the number of views.",
-    )
-    rows = [chunk.astype(np.float32) for chunk in matrix_chunks(geometry, kernel)]
-    return sparse.csc_array(sparse.vstack(rows)) * geometry.pixel_size

@@ -32,13 +32,15 @@ class DataTerm:
         return self.projector.curvature(self.weights)
 
     @property
-    def as_matrix(self) -> "DataTerm":
-        """The same term on the system matrix itself, which the annealer needs."""
-        return self if self.projector.backend == "matrix" else self._on_matrix
+    def as_tiled(self) -> "DataTerm":
+        """The same term on a projector whose columns the annealer can walk."""
+        return self if self.projector.is_tiled else self._on_native
 
     @cached_property
-    def _on_matrix(self) -> "DataTerm":
-        return DataTerm(self.projector.as_matrix, self.weights)
+    def _on_native(self) -> "DataTerm":
+        return DataTerm(
+            Projector(self.projector.geometry, self.projector.kernel, "native"), self.weights
+        )
 
     def couplings(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of AᵀWA between two lists of pixels: (slices, rows, columns), float64."""

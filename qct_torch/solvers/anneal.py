@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +12,8 @@ from torch import Tensor
 from qct_torch.checks import nonnegative, positive, whole
 from qct_torch.kernels import anneal_kernel
 from qct_torch.kernels.anneal_kernel import NOISE_ROWS, Chains, Scratch
-from qct_torch.kernels.lanes import WIDEST, lanes_for, pack, scratch, share_threads, unpack
-from qct_torch.operators.matrix.tiles import Tiles
+from qct_torch.kernels.columns import frames_for
+from qct_torch.kernels.lanes import WIDEST, lanes_for, pack, rows_for, share_threads, unpack
 from qct_torch.qubo.graph import Anchor
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
@@ -46,9 +47,9 @@ class Annealer(Solver):
         self.warm_schedule = rising[::-1].astype(np.float32)
 
     def __call__(self, problem: Qubo, request: Request) -> Solution:
-        if problem.data.projector.backend != "matrix":
+        if not problem.data.projector.is_tiled:
             # The residual would be that of a slightly different matrix, so it is not handed on.
-            return Solution(self(replace(problem, data=problem.data.as_matrix), request).levels)
+            return Solution(self(replace(problem, data=problem.data.as_tiled), request).levels)
         if request.warm:
             energies = problem.data.curvature * problem.encoding.step.square()
             unit = energies.sum((1, 2), dtype=torch.float64) / energies[0].numel()
@@ -65,7 +66,7 @@ class Annealer(Solver):
 
 def sample(problem: Qubo, temperature: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Levels and residual after two heat-bath sweeps at each slice's temperature."""
-    unit, problem = temperature / problem.data_scale, replace(problem, data=problem.data.as_matrix)
+    unit, problem = temperature / problem.data_scale, replace(problem, data=problem.data.as_tiled)
     levels, residual = _run(problem, 1, np.ones(2, np.float32), unit, seed)
     return levels[0], residual[0]
 
@@ -83,7 +84,7 @@ def _run(
 ) -> tuple[Tensor, Tensor]:
     """Levels and residuals of shape (reads, slices, ...)."""
     encoding, geometry = problem.encoding, problem.data.projector.geometry
-    tiles, slices = problem.data.projector.matrix.tiles, len(encoding.step)
+    tiles, slices = problem.data.projector.tiled.tiles, len(encoding.step)
     count, lanes = reads * slices, lanes_for(reads * slices)
 
     def lay(values: Tensor, length: int | None = None, copy: bool = False) -> np.ndarray:
@@ -106,26 +107,26 @@ def _run(
     )
     offsets = np.array(problem.graph.offsets, np.int64).reshape(-1, 2)
     buffers = _scratch(tiles, chains, offsets, len(lanes))
-    random = np.random.default_rng(seed)
+    frames, random = frames_for(tiles, len(buffers.patch)), np.random.default_rng(seed)
     share_threads()
     # A lone tile needs no exchange with others between its sweeps.
     for temperatures in schedule[None] if len(tiles.boxes) == 1 else schedule[:, None]:
         seeds = random.integers(2**64, size=len(tiles.boxes), dtype=np.uint64)
         waves = _waves(tiles, random)
         anneal_kernel.anneal(
-            tiles, chains, buffers, offsets, encoding.top, waves, temperatures, seeds, lanes
+            tiles, frames, chains, buffers, offsets, encoding.top, waves, temperatures, seeds, lanes
         )
     levels = unpack(chains.levels, count, geometry.shape).to(encoding.step)
     residual = unpack(chains.residual, count, geometry.sinogram_shape).to(problem.residual)
     return levels.unflatten(0, (reads, slices)), residual.unflatten(0, (reads, slices))
 
 
-def _wave_size(tiles: Tiles) -> int:
+def _wave_size(tiles: Any) -> int:
     """Tiles annealed at once. Too many would correct the same ray's error several times."""
     return 1 if len(tiles.boxes) == 1 else 2 * max(1, math.isqrt(len(tiles.boxes)) // 8)
 
 
-def _waves(tiles: Tiles, random: np.random.Generator) -> np.ndarray:
+def _waves(tiles: Any, random: np.random.Generator) -> np.ndarray:
     """All tiles in random order, as rows in which no two tiles touch."""
     size = _wave_size(tiles)
     colours = (tiles.boxes[:, :2] // tiles.boxes[0, 2:] % 2) @ np.array([2, 1])
@@ -136,13 +137,12 @@ def _waves(tiles: Tiles, random: np.random.Generator) -> np.ndarray:
     return random.permutation(np.concatenate(rows).reshape(-1, size))
 
 
-def _scratch(tiles: Tiles, chains: Chains, offsets: np.ndarray, width: int) -> Scratch:
+def _scratch(tiles: Any, chains: Chains, offsets: np.ndarray, width: int) -> Scratch:
     jobs = _wave_size(tiles) * len(chains.levels)
     padded_tile = int(np.prod(tiles.boxes[0, 2:] + 2 * np.abs(offsets).max(initial=0)))
     lengths = (tiles.buffer_rays, tiles.buffer_rays, padded_tile * (1 + len(offsets)))
-    # Whole cache lines a row, so that threads never write to the same one.
-    lines = (-(-length * width // WIDEST) * WIDEST for length in lengths)
-    return Scratch(*(scratch(chains.levels, jobs, length) for length in lines))
+    numbers = np.empty((jobs, len(offsets) + 2 * padded_tile + WIDEST), np.int64)
+    return Scratch(*(rows_for(chains.levels, jobs, length * width) for length in lengths), numbers)
 
 
 @lru_cache(maxsize=4)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.config import bind, load_config, names
+from qct_torch.config import bind, load_config, names, usual_solver
 from qct_torch.operators.projector import Projector
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import SEEDS, Request, Solver
@@ -33,8 +33,7 @@ def make_solver(choice: Any, **options: Any) -> Solver:
 
 
 def default_solver(like: Tensor, projector: Projector) -> str:
-    """The annealer needs the system matrix in the host's memory."""
-    return "anneal" if like.is_cpu and projector.backend == "matrix" else "torch"
+    return usual_solver(like.is_cpu, projector.backend)
 
 
 @torch.no_grad()

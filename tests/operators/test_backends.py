@@ -194,7 +194,9 @@ class Subject(NamedTuple):
     @property
     def exact(self):
         on_cpu = self.device == "cpu" and not self.stand_in
-        return self.backend in ("matrix", "sparse") or (self.backend == "astra" and on_cpu)
+        return self.backend in ("auto", "native", "matrix", "sparse") or (
+            self.backend == "astra" and on_cpu
+        )
 
     def projector(self, geometry, kernel="line"):
         return qct.Projector(geometry, kernel, self.backend)
@@ -206,7 +208,7 @@ def on_gpu(backend, device):
 
 @pytest.fixture(
     params=[
-        *(pytest.param(Subject(name), id=name) for name in ("matrix", "sparse", "astra")),
+        *(pytest.param(Subject(name), id=name) for name in ("native", "matrix", "sparse", "astra")),
         *(pytest.param(Subject(k, "cpu", v), id=f"{k}-stand-in") for k, v in STAND_INS.items()),
         pytest.param(Subject("tomosipo", "cpu", stand_in_below_tomosipo), id="tomosipo-real"),
         *(on_gpu(name, "cuda") for name in ("matrix", "sparse", *STAND_INS)),

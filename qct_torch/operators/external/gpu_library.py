@@ -98,7 +98,7 @@ class GpuLibrary(MatrixFree):
         if any(problems):
             raise ValueError(
                 f"backend={self.name} cannot run here. {' '.join(filter(None, problems))} "
-                "backend=matrix needs nothing more."
+                "backend=native needs nothing more."
             )
 
     def _check(self, gpu: torch.device) -> None:
@@ -112,13 +112,13 @@ class GpuLibrary(MatrixFree):
         except Exception as error:
             raise ValueError(
                 f"backend={self.name} failed its self-check with {type(error).__name__}: {error}. "
-                "Reinstall it for this version of torch and ASTRA, or use backend=matrix."
+                "Reinstall it for this version of torch and ASTRA, or use backend=native."
             ) from error
         for direction, size in errors.items():
             if not size <= self_check.TOLERANCE:
                 raise ValueError(
                     f"backend={self.name} disagrees with ASTRA on the CPU: its {direction} is off "
                     f"by {size:.0%} (at most {self_check.TOLERANCE:.0%} is allowed) for "
-                    f"{self.geometry!r}. Use backend=matrix."
+                    f"{self.geometry!r}. Use backend=native."
                 )
         self._passed.add(key)

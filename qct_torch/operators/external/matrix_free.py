@@ -1,16 +1,14 @@
 """What the back ends that store no matrix share: units, types, rebinning and the curvature."""
 
-import math
 from abc import abstractmethod
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.matrix.astra_matrix import matrix_chunks
 from qct_torch.operators.matrix.sparse_matrix import SparsePair, sparse_pair, times
+from qct_torch.operators.native import Native
 from qct_torch.operators.rebinning import Rebinning
 
 
@@ -46,17 +44,7 @@ class MatrixFree(Backend):
         return self._backproject(rays.contiguous()).to(sinograms.dtype) * self.geometry.pixel_size
 
     def curvature(self, weights: Tensor) -> Tensor:
-        by_ray = weights.detach().flatten(1).T.cpu().numpy()
-        total, first = np.zeros((math.prod(self.geometry.shape), len(weights)), by_ray.dtype), 0
-        for rows in matrix_chunks(self.geometry, self.kernel):
-            rows.sum_duplicates()
-            total += rows.power(2).T @ by_ray[first : first + rows.shape[0]]
-            first += rows.shape[0]
-        images = torch.from_numpy(total).T.unflatten(1, self.geometry.shape)
-        return images.to(weights.device) * self.geometry.pixel_size**2
-
-    def bytes_to_build(self, device: torch.device) -> float:
-        return 0
+        return Native(self.geometry, self.kernel).curvature(weights)
 
     def _pooling(self, device: torch.device) -> SparsePair | None:
         if (pooling := self.detector.pooling) is None:

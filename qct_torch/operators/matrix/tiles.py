@@ -1,8 +1,4 @@
-"""The system matrix stored for annealing: by pixel, in cache-sized tiles.
-
-A pixel's column is a list of *runs*, each of four entries for four consecutive rays. A tile lists
-the quads of rays that its pixels touch, and its runs point into a small buffer of just those.
-"""
+"""The system matrix stored for annealing: by pixel, in tiles. See `kernels.columns`."""
 
 import math
 from itertools import pairwise
@@ -13,6 +9,7 @@ from numba import njit, prange
 
 from qct_torch import memory
 from qct_torch.geometry import Geometry
+from qct_torch.kernels.columns import tile_boxes
 from qct_torch.kernels.simd import QUAD
 from qct_torch.operators.matrix.astra_matrix import (
     SMALLER_MATRIX,
@@ -21,9 +18,6 @@ from qct_torch.operators.matrix.astra_matrix import (
     rays_per_pixel,
 )
 
-TILE_SIDE = 16
-# An image this small fits in the cache whole.
-_ONE_TILE_PIXELS = 40 * 40
 _BYTES_PER_RUN = 4 + 4 * QUAD
 _ASSEMBLY_BANDS = 16
 
@@ -39,6 +33,7 @@ class Tiles(NamedTuple):
     cols: int
     padded_rays: int  # a last run may reach past the sinogram's end
     buffer_rays: int  # the largest tile buffer
+    view_parts: int = 1
 
 
 def tile_bytes(geometry: Geometry, kernel: str) -> float:
@@ -81,18 +76,13 @@ def build_tiles(geometry: Geometry, kernel: str) -> Tiles:
 
 def _tiling(rows: int, cols: int) -> tuple[np.ndarray, np.ndarray]:
     """The tiles' boxes, and each pixel's column."""
-    side = max(rows, cols) if rows * cols <= _ONE_TILE_PIXELS else TILE_SIDE
-    boxes = [
-        (top, left, min(side, rows - top), min(side, cols - left))
-        for top in range(0, rows, side)
-        for left in range(0, cols, side)
-    ]
+    boxes = tile_boxes(rows, cols)
     column_of, count = np.empty((rows, cols), np.int32), 0
     for top, left, height, width in boxes:
         columns = np.arange(count, count + height * width).reshape(height, width)
         column_of[top : top + height, left : left + width] = columns
         count += columns.size
-    return np.array(boxes, np.int64), column_of.ravel()
+    return boxes, column_of.ravel()
 
 
 @njit(cache=True)

@@ -1,0 +1,87 @@
+"""Back ends that pair one for the CPU with one for other devices."""
+
+import math
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import Geometry
+from qct_torch.operators.backend import Backend
+from qct_torch.operators.external.astra_backend import AstraCuda
+from qct_torch.operators.external.astra_cpu import AstraCpu
+from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
+from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
+from qct_torch.operators.native import Native
+
+# In pixels × views. A matrix this small is built at once, and stays in the cache.
+_SMALL = 2**17
+# One this large, of some gigabytes, is not stored on a GPU.
+_LARGE = 2**26
+# The image's radius over the source's distance. Near the source, ASTRA's strips go wrong.
+_WIDE_FAN = 0.6
+
+
+class ByDevice(Backend):
+    """Follows the tensor's device."""
+
+    halves: ClassVar[tuple[type[Backend], type[Backend]]]
+
+    def __init__(self, geometry: Geometry, kernel: str) -> None:
+        super().__init__(geometry, kernel)
+        self.cpu, self.other = (half(geometry, kernel) for half in self._halves())
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._on(images.device).forward(images)
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        return self._on(sinograms.device).adjoint(sinograms)
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        return self._on(weights.device).curvature(weights)
+
+    def bytes_to_build(self, device: torch.device) -> float:
+        return self._on(device).bytes_to_build(device)
+
+    def require_memory(self) -> None:
+        self.cpu.require_memory()
+
+    def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
+        other = super().with_geometry(geometry, kernel)
+        if _size(geometry) <= _size(self.geometry):  # or many small parts would store it all
+            other.cpu = self.cpu.with_geometry(geometry, kernel)
+        if _size(geometry) <= _size(self.geometry) or type(other.other) is type(self.other):
+            other.other = self.other.with_geometry(geometry, kernel)
+        return other
+
+    def _halves(self) -> tuple[type[Backend], type[Backend]]:
+        return self.halves
+
+    def _on(self, device: torch.device) -> Backend:
+        return self.cpu if device.type == "cpu" else self.other
+
+
+class StoredMatrix(ByDevice):
+    halves = (TiledMatrix, SparseMatrix)
+
+
+class Astra(ByDevice):
+    """The CUDA half checks itself when it first meets a GPU."""
+
+    halves = (AstraCpu, AstraCuda)
+
+
+class Automatic(ByDevice):
+    """It chooses by the geometry alone, so that no result depends on the free memory."""
+
+    def _halves(self) -> tuple[type[Backend], type[Backend]]:
+        size = _size(self.geometry)
+        is_narrow = self.geometry.radius * self.geometry.convergence < _WIDE_FAN
+        return (
+            TiledMatrix if size <= _SMALL and is_narrow else Native,
+            SparseMatrix if size <= _LARGE else AstraCuda,
+        )
+
+
+def _size(geometry: Geometry) -> int:
+    return math.prod(geometry.shape) * geometry.views

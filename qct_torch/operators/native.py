@@ -1,0 +1,69 @@
+"""Our own projector on the CPU, which computes each footprint when it needs it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qct_torch.geometry import Geometry
+from qct_torch.kernels.columns import frames_for, tile_boxes
+from qct_torch.kernels.footprints import BLOCK, Footprints
+from qct_torch.kernels.simd import QUAD
+from qct_torch.kernels.tile_kernels import list_columns
+from qct_torch.operators.tiled import Tiled
+
+_MOST_PART_VIEWS = 128
+
+
+class Native(Tiled):
+    @cached_property
+    def tiles(self) -> Footprints:
+        return footprints(self.geometry, self.kernel)
+
+    def columns(self, pixels: np.ndarray) -> Any:
+        from scipy import sparse
+
+        source = self.tiles
+        side, (rows, cols) = source.boxes[0, 2:].max(), np.divmod(pixels, source.cols)
+        tiles = rows // side * -(-source.cols // side) + cols // side
+        order = np.argsort(tiles, kind="stable")
+        places = np.stack([tiles, rows % side, cols % side], 1)[order]
+        most = len(pixels) * len(source.sines) * source.most_runs * QUAD
+        starts, rays, values = list_columns(source, frames_for(source, 1), places, most)
+        shape = (source.padded_rays, len(pixels))
+        listed = sparse.csc_array((values, rays, starts), shape=shape)
+        return listed[: len(source.sines) * source.bins, np.argsort(order)]
+
+
+def footprints(geometry: Geometry, kernel: str) -> Footprints:
+    """The scan in pixels, with bounds on the working space that any tile needs."""
+    (rows, cols), unit = geometry.shape[-2:], geometry.pixel_size
+    views, bins, boxes = geometry.views, geometry.bins, tile_boxes(rows, cols)
+    spacing, convergence = geometry.bin_size / geometry.magnification / unit, geometry.convergence
+    reach = geometry.radius * convergence
+    # The most bins that a pixel's side can span, where it is nearest to the source.
+    stretch = 1 / (spacing * (1 - reach) * math.sqrt(1 - reach**2))
+    widest = math.sqrt(2) * stretch * (1 + 0.7072 * convergence * unit / (1 - reach))
+    runs = math.ceil(min(bins, math.ceil(widest + 2e-3) + 1) / QUAD)
+    window = min(bins, math.ceil(math.hypot(*boxes[0, 2:]) * stretch) + 5)
+    parts = math.ceil(views / _MOST_PART_VIEWS)
+    part_views = math.ceil(views / parts / BLOCK) * BLOCK
+    return Footprints(
+        boxes=boxes,
+        rows=rows,
+        cols=cols,
+        cosines=np.cos(geometry.angles),
+        sines=np.sin(geometry.angles),
+        bins=bins,
+        axis=(bins - 1) / 2 + geometry.offset,
+        spacing=spacing,
+        convergence=convergence * unit,
+        unit=unit,
+        is_line=kernel == "line",
+        most_runs=runs,
+        part_views=part_views,
+        view_parts=math.ceil(views / part_views),
+        padded_rays=(views * bins // QUAD + runs + 2) * QUAD,
+        buffer_rays=views * (window // QUAD + runs + 2) * QUAD,
+    )
