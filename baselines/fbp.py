@@ -1,4 +1,4 @@
-"""Filtered backprojection with the Ram-Lak filter, for fan and parallel beams."""
+"""Filtered backprojection, for fan and parallel beams."""
 
 import math
 import warnings
@@ -14,7 +14,7 @@ _NOTABLE_WEDGE = math.radians(2)
 
 
 @declares(takes=())
-def fbp(job: Job) -> Tensor:
+def fbp(job: Job, *, filter: str = "ramp") -> Tensor:
     geometry = job.projector.geometry
     if (missing := missing_angle(geometry)) > _NOTABLE_WEDGE:
         warnings.warn(
@@ -22,4 +22,4 @@ def fbp(job: Job) -> Tensor:
             "the missing data will show as streaks and shading.",
             stacklevel=2,
         )
-    return filtered_backprojection(job.sinogram, geometry, job.weights)
+    return filtered_backprojection(job.sinogram, geometry, job.weights, filter)

@@ -59,7 +59,9 @@ _NAMES = {
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.
 # By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
 # "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}.
-ADDED: dict[str, dict[str, Any]] = {}
+ADDED: dict[str, dict[str, Any]] = {
+    "fbp": {"filter": "ramp"},
+}
 
 
 def present_path(path: str) -> str:

@@ -1,9 +1,14 @@
 """Filtered backprojection: bridge the missing rays, weigh and filter, then backproject."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from qct_torch.geometry import Geometry
+from qct_torch.kernels.lanes import share_threads
+from qct_torch.kernels.smearing import smeared
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged, ramp_filtered
 
@@ -11,7 +16,10 @@ _SAMPLES_PER_CHUNK = 2**21
 
 
 def filtered_backprojection(
-    sinogram: Tensor, geometry: Geometry | Projector, weights: Tensor | None = None
+    sinogram: Tensor,
+    geometry: Geometry | Projector,
+    weights: Tensor | None = None,
+    filter: str = "ramp",
 ) -> Tensor:
     """(slices, views, bins) to (slices, rows, cols). Rays of weight 0 are bridged.
 
@@ -20,12 +28,46 @@ def filtered_backprojection(
     """
     filled = sinogram if weights is None else bridged(sinogram, weights > 0)
     if isinstance(geometry, Geometry):
-        # The filter's tails reach past the detector, and pixels out there need them.
-        return _interpolated(*ramp_filtered(filled, geometry, margin=geometry.bins // 2 + 1))
+        margin = _margin(geometry)
+        if not _is_plain(filled):
+            return _interpolated(*ramp_filtered(filled, geometry, margin, filter))
+        images = filled.new_empty(len(filled), *geometry.shape)
+        for image, views in zip(images, filled, strict=True):
+            image.copy_(_smeared(*ramp_filtered(views, geometry, margin, filter)))
+        return images
     projector, geometry = geometry, geometry.geometry
-    filtered = torch.cat([ramp_filtered(part, geometry)[0] for part in filled.split(1)])
+    filtered = torch.cat([ramp_filtered(part, geometry, 0, filter)[0] for part in filled.split(1)])
     seen = projector.backproject(torch.ones_like(sinogram[:1]))
     return projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
+
+
+def _margin(geometry: Geometry) -> int:
+    """The filter's tails reach past the detector, and pixels out there need them."""
+    reach = geometry.radius / math.sqrt(1 - (geometry.radius * geometry.convergence) ** 2)
+    farthest = reach * geometry.magnification / geometry.bin_size + abs(geometry.offset)
+    return min(max(0, math.ceil(farthest - geometry.bins / 2) + 1), geometry.bins // 2 + 1)
+
+
+def _is_plain(sinogram: Tensor) -> bool:
+    """Whether the kernel can take it: on the CPU, and with no derivative to carry."""
+    return sinogram.is_cpu and not (
+        (sinogram.requires_grad and torch.is_grad_enabled())
+        or torch._C._functorch.is_functorch_wrapped_tensor(sinogram)
+        or forward_ad.unpack_dual(sinogram).tangent is not None
+    )
+
+
+def _smeared(views: Tensor, geometry: Geometry) -> Tensor:
+    share_threads()
+    image = smeared(
+        views.numpy(),
+        geometry.angles,
+        geometry.shape,
+        axis=(geometry.bins - 1) / 2 + geometry.offset,
+        scale=geometry.pixel_size * geometry.magnification / geometry.bin_size,
+        convergence=geometry.pixel_size * geometry.convergence,
+    )
+    return torch.from_numpy(image)
 
 
 def _interpolated(sinogram: Tensor, geometry: Geometry) -> Tensor:

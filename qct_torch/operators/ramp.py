@@ -1,17 +1,29 @@
-"""The first half of filtered backprojection: weigh the rays, then apply the Ram-Lak filter."""
+"""The first half of filtered backprojection: weigh the rays, then apply the ramp filter."""
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry
 
 # A gap between views this many times the third largest is a missing wedge, not uneven sampling.
 _WEDGE = 2.5
 _LEAST_FADE_BINS = 8
+_SAMPLES_PER_CHUNK = 2**19
+# What each filter keeps of the ramp, by the frequency in cycles a bin.
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp_logan": np.sinc,
+    "cosine": lambda frequency: np.cos(math.pi * frequency),
+    "hann": lambda frequency: np.cos(math.pi * frequency) ** 2,
+}
+_SPELLINGS = {"ramlak": "ramp", "shepplogan": "shepp_logan", "hanning": "hann"}
 
 
 @dataclass(frozen=True)
@@ -81,11 +93,19 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
     return turn.shares[:, None] * weights * max(1, math.pi / turn.arc)
 
 
-def ramp_filtered(sinogram: Tensor, geometry: Geometry, margin: int = 0) -> tuple[Tensor, Geometry]:
+def filter_name(spelling: str) -> str:
+    letters = re.sub(r"[-–_ ]", "", str(spelling).lower())
+    name = letters if letters in _WINDOWS else _SPELLINGS.get(letters, spelling)
+    return one_of("filter", name, _WINDOWS)
+
+
+def ramp_filtered(
+    sinogram: Tensor, geometry: Geometry, margin: int = 0, filter: str = "ramp"
+) -> tuple[Tensor, Geometry]:
     """The weighted and filtered sinogram, on a detector with `margin` more bins at each end."""
     weights = ray_shares(geometry) / secants(geometry)
     bins = geometry.bins + 2 * margin
-    length = 2 ** math.ceil(math.log2(2 * bins))
+    length = 2 ** math.ceil(math.log2(2 * (geometry.bins + margin)))
     spacing = geometry.bin_size / geometry.magnification
     # Sampled in space, not in frequency, so that the mean comes out right.
     lags = np.fft.fftfreq(length, 1 / length)
@@ -95,10 +115,14 @@ def ramp_filtered(sinogram: Tensor, geometry: Geometry, margin: int = 0) -> tupl
     # A pixel wider than a bin holds the mean over its width.
     width = math.sqrt(max(0, (geometry.pixel_size / spacing) ** 2 - 1))
     response *= np.sinc(np.fft.rfftfreq(length) * width)
-    padded = torch.nn.functional.pad(sinogram * sinogram.new_tensor(weights), (margin, 0))
-    spectrum = torch.fft.rfft(padded, length) * sinogram.new_tensor(response)
+    gains = sinogram.new_tensor(response * _WINDOWS[filter_name(filter)](np.fft.rfftfreq(length)))
+    weighted, parts = sinogram * sinogram.new_tensor(weights), []
+    # A few views at a time stay in the cache.
+    for views in weighted.split(max(1, _SAMPLES_PER_CHUNK // length), -2):
+        spectrum = torch.fft.rfft(torch.nn.functional.pad(views, (margin, 0)), length) * gains
+        parts.append(torch.fft.irfft(spectrum, length)[..., :bins])
     wider = replace(geometry, bins=bins) if margin else geometry
-    return torch.fft.irfft(spectrum, length)[..., :bins], wider
+    return torch.cat(parts, -2), wider
 
 
 def bridged(sinogram: Tensor, measured: Tensor) -> Tensor:
