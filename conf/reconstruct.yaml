@@ -9,7 +9,7 @@ materials: null  # a count, air included, or a list of attenuation values: also 
 prior: null  # a file from qct train
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md
-batch: 16  # slices reconstructed together; 16 and 4 fill the processor's vectors
+batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, as the memory allows
 format: tiff  # or hdf5
 seed: 0  # every slice gets the same one
 out: null  # null: the unfinished run of this command under outputs/, or a new folder there

@@ -72,7 +72,8 @@ common keys (--cfg job shows all, with their values):
   method.uncertainty=true    also map each pixel's uncertainty
   prior=FILE                 a learned prior from qct train
   format=tiff|hdf5
-  batch=16                   slices at a time; fewer need less memory
+  batch=4                    slices at a time; by default as many as fit in memory
+  backend=auto|native|matrix the projector; auto stores no matrix but a tiny one
   trainer.devices=2          share the slices among processes
   out=DIR                    by default a folder under outputs/
   overwrite=true             replace what DIR holds, and start afresh

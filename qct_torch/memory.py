@@ -32,6 +32,10 @@ def available() -> int:
     return max(0, int(min(free)))
 
 
+def fits(size: float) -> bool:
+    return size <= _ALWAYS_FITS or size <= available()
+
+
 def require(size: float, what: str, cure: str) -> None:
     """Raise TooLargeError unless `size` bytes are free."""
     if size > _ALWAYS_FITS and size > (free := available()):

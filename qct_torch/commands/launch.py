@@ -1,15 +1,19 @@
 """Compose a command's config with Hydra, and run it once or as a sweep."""
 
+import atexit
 import difflib
+import gc
 import os
 import re
 import secrets
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, cast
 
 import yaml
@@ -70,9 +74,23 @@ def describe(command: str, overrides: Sequence[str]) -> str:
 
 
 def _run(command: str, job: Invocation) -> None:
+    module = _import_for_good(f"qct_torch.commands.{command}")
     if command != "reconstruct":  # the only one that shares its work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
-    import_module(f"qct_torch.commands.{command}").run(job)
+    module.run(job)
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """Libraries make a million lasting objects, which the collector would search over and over."""
+    if "torch" in sys.modules or not gc.isenabled():  # inside someone else's program
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def _run_in_sweep(

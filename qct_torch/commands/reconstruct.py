@@ -1,5 +1,6 @@
 """`qct reconstruct`: stream a measured scan's slices through a method, keeping each as it ends."""
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -10,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from qct_torch.checks import flag, whole
-from qct_torch.learning.trainer import check_loggers
 from qct_torch.methods.job import Step
 from qct_torch.runs.billing import billed, planned
+from qct_torch.runs.forecast import fitted_batch, forecast
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RunFolder, exclusive
 from qct_torch.runs.progress import progress_bar
+from qct_torch.runs.slice_log import check_log
 from qct_torch.runs.slice_store import SliceStore
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.stacks import file_names
@@ -44,9 +46,9 @@ def run(job: Invocation) -> None:
 def _run(job: Invocation, team: Team) -> None:
     began = time.perf_counter()
     config = job.config
-    batch_size = whole("batch", config["batch"])
+    asked_batch = None if config["batch"] in (None, "auto") else whole("batch", config["batch"])
     names = (*file_names(config["format"]), FIGURE)
-    check_loggers(config["trainer"]["loggers"])
+    check_log(config["trainer"]["loggers"])
 
     with ExitStack() as held:
         job, work, identity = open_volume(job, held)
@@ -63,6 +65,7 @@ def _run(job: Invocation, team: Team) -> None:
         out, missing = team.first(claim)
         store = SliceStore(out, identity)
         team.each(partial(_check_joined, store, team))
+        batch_size = asked_batch or fitted_batch(work, team)
         _finish_slices(work, store, missing, batch_size, team, visible=not job.parallel)
         if team.rank > 0:
             return
@@ -70,6 +73,7 @@ def _run(job: Invocation, team: Team) -> None:
             "timings": {"opening": opening_seconds, "elapsed": time.perf_counter() - began},
             "resumed_slices": len(source) - len(missing),
             "processes": team.size,
+            "batch": batch_size,
         }
         summary = publish_volume(job, RunFolder(out, names, overwrite=True), store, work, facts)
         store.discard()
@@ -99,6 +103,10 @@ def _finish_slices(
     done = total - len(missing)
     if done and team.rank == 0:
         print(f"Resuming {store.path.parent}: {done} of {total} slices are done", file=sys.stderr)
+    turns = math.ceil(len(batches) / team.size)
+    note = team.first(partial(forecast, work, min(batch_size, total), turns, team.device))
+    if note and team.rank == 0:
+        print(note, file=sys.stderr)
 
     own_slices = sum(map(len, batches[team.rank :: team.size]))
     plan = planned(work.method, work.source.geometry.shape, own_slices)

@@ -20,12 +20,11 @@ from qct_torch.data.protocol import Protocol
 from qct_torch.data.simulation import Scanner
 from qct_torch.files import written_whole
 from qct_torch.learning.layer import QuboLayer
+from qct_torch.learning.options import seeded, trainer_options
 from qct_torch.learning.prior_training import ExampleData, PriorFitter, simulated_examples
 from qct_torch.learning.trainer import (
     check_loggers,
     open_local_trainer,
-    seeded,
-    trainer_options,
 )
 from qct_torch.learning.training_images import Split, drawn_images, split_images
 from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint

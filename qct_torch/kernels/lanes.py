@@ -10,12 +10,12 @@ from torch import Tensor
 
 WIDEST = 16
 # Each width is compiled separately, so there are few.
-_WIDTHS = (1, 4, WIDEST)
+WIDTHS = (1, 4, WIDEST)
 
 
 def lanes_for(count: int) -> tuple[int, ...]:
     """The `lanes` argument of a kernel that works on `count` slices or reads."""
-    return (0,) * next((width for width in _WIDTHS if width >= count), WIDEST)
+    return (0,) * next((width for width in WIDTHS if width >= count), WIDEST)
 
 
 def pack(batch: Tensor, length: int | None = None, *, copy: bool = False) -> np.ndarray:

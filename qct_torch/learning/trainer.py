@@ -2,8 +2,6 @@
 
 import logging
 import os
-import random
-import re
 import signal
 import tempfile
 import threading
@@ -12,8 +10,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
-import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
@@ -21,37 +17,13 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from qct_torch.checks import flag, one_of, whole
-from qct_torch.config import load_config
+from qct_torch.checks import one_of
+from qct_torch.learning.options import determinism, trainer_options
+from qct_torch.learning.options import seeded as seeded
 
 LogDir = str | os.PathLike[str] | None
 
 _LOGGERS: dict[str, Any] = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
-_PRECISIONS = ("32-true", "64-true", "32", "64")
-
-
-def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """conf/trainer/default.yaml with `given` on top. Lightning checks what this does not."""
-    if not isinstance(given, Mapping | None):
-        raise ValueError(f"trainer must be a mapping of options, got {given!r}")
-    options = load_config("trainer", "default")
-    for key, value in (given or {}).items():
-        options[one_of("trainer option", key, options)] = value
-    one_of("trainer.precision", str(options["precision"]), _PRECISIONS)
-    if options["accelerator"] == "mps":
-        raise ValueError("trainer.accelerator=mps lacks the float64 that the methods need; use cpu")
-    if options["accelerator"] == "auto":
-        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    whole("trainer.num_nodes", options["num_nodes"])
-    flag("trainer.detect_anomaly", options["detect_anomaly"])
-    if options["deterministic"] is not None:
-        flag("trainer.deterministic", options["deterministic"])
-    if options["max_steps"] is not None:
-        whole("trainer.max_steps", options["max_steps"])
-    limit = options["max_time"]
-    if limit is not None and not re.fullmatch(r"(?=.*[1-9])\d+(:\d+){3}", str(limit)):
-        raise ValueError(f"trainer.max_time must be a positive DD:HH:MM:SS, got {limit!r}")
-    return options
 
 
 @contextmanager
@@ -95,16 +67,6 @@ def open_local_trainer(
                 "trainer.num_nodes=1 and trainer.strategy=auto"
             )
         yield trainer
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators of torch, NumPy and Python inside the block only."""
-    with isolate_rng():
-        torch.manual_seed(seed % 2**64)
-        np.random.seed(seed % 2**32)
-        random.seed(seed)
-        yield
 
 
 @contextmanager
@@ -164,22 +126,6 @@ def _interruptible() -> Iterator[None]:
             raise
         signal.signal(signal.SIGINT, handler)
         raise stop.__context__ from None
-
-
-@contextmanager
-def determinism(wanted: bool | None) -> Iterator[None]:
-    """Apply `trainer.deterministic`, a switch of the whole process, inside the block only."""
-    before = torch.are_deterministic_algorithms_enabled()
-    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-    if wanted:
-        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # or cuBLAS refuses
-    if wanted is not None:
-        torch.use_deterministic_algorithms(wanted)
-    try:
-        yield
-    finally:
-        if wanted is not None:
-            torch.use_deterministic_algorithms(before, warn_only=warn_only)
 
 
 class _KeepTerminationHandler(Callback):

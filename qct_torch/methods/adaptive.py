@@ -1,6 +1,5 @@
 """Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qct_torch import memory
 from qct_torch.checks import flag, nonnegative, positive, whole, within
 from qct_torch.config import warn_of_idle
-from qct_torch.kernels.lanes import lanes_for
 from qct_torch.methods.calibration import Calibration
+from qct_torch.methods.cost import qubo_cost, require_memory
 from qct_torch.methods.descent import Descent
 from qct_torch.methods.job import Estimate, Job
 from qct_torch.methods.learned import RENEWAL_MOMENTUM, RENEWAL_ROUNDS, proposed
@@ -29,9 +27,6 @@ from qct_torch.qubo.intervals import AdaptiveIntervals
 # Steps are in units of the grey range.
 _FIRST_STEP = 0.006
 _LEAST_STEP = 1e-7
-# Arrays alive at the peak of a round, beside four copies of the prior's edges.
-_WORKING_IMAGES = 30
-_WORKING_SINOGRAMS = 25
 _KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness")
 
 
@@ -137,11 +132,11 @@ def _rounds(options: Mapping[str, Any]) -> Rounds:
     return Rounds(settings.rounds + (network.renewals * RENEWAL_ROUNDS if network else 0), 2, True)
 
 
-@declares(poses_qubos=True, takes=("start", "materials", "prior"), rounds=_rounds)
+@declares(poses_qubos=True, takes=("start", "materials", "prior"), rounds=_rounds, cost=qubo_cost)
 def qubo(job: Job, **options: Any) -> Preset:
     settings = QuboSettings(**options)
     network = as_prior(settings.prior)
-    _require_memory(job, settings)
+    require_memory(job, qubo_cost(options))
     if settings.materials is None:
         if network is not None and network is not settings.prior:
             network.to(job.sinogram.device)
@@ -152,15 +147,3 @@ def qubo(job: Job, **options: Any) -> Preset:
     warn_of_idle("with materials", "method", "qubo", idle)
     with torch.no_grad():
         return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)
-
-
-def _require_memory(job: Job, settings: QuboSettings) -> None:
-    geometry, slices = job.projector.geometry, len(job.sinogram)
-    images = _WORKING_IMAGES + 4 * len(disc_offsets(settings.radius))
-    values = images * math.prod(geometry.shape) + _WORKING_SINOGRAMS * job.sinogram[0].numel()
-    on_host = values * job.sinogram.element_size() * len(lanes_for(slices)) * job.sinogram.is_cpu
-    memory.require(
-        on_host + job.projector.bytes_to_build(job.sinogram.device),
-        "Reconstructing {} slice(s) of {}x{} pixels".format(slices, *geometry.shape),
-        "Reduce the image size, the number of views or the slices in a batch.",
-    )

@@ -63,7 +63,7 @@ def reconstruct(
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
     estimates, histories = [], []
-    for job in groups(replace(whole_job, callback=callback, trainer=trainer or {})):
+    for job in groups(replace(whole_job, callback=callback, trainer=trainer or {}), chosen):
         outcome = run(job)
         if isinstance(outcome, Preset):
             with torch.no_grad():

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from qct_torch import config
 from qct_torch.checks import whole
-from qct_torch.kernels.lanes import WIDEST
+from qct_torch.methods.cost import widest_batch
 from qct_torch.methods.job import Job
 from qct_torch.methods.loop import Preset
-from qct_torch.methods.traits import traits_of
+from qct_torch.methods.traits import Cost, cost_of, traits_of
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked
 from qct_torch.solvers.api import default_solver, make_solver
@@ -99,9 +99,10 @@ def checked_job(
     return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
 
 
-def groups(job: Job) -> Iterator[Job]:
-    """On the CPU, as many slices at a time as fill a vector, which also bounds the memory."""
-    size = WIDEST if job.sinogram.is_cpu else len(job.sinogram)
+def groups(job: Job, method: Mapping[str, Any] | None = None) -> Iterator[Job]:
+    """On the CPU, as many slices at a time as fill a vector and fit in memory."""
+    rays, cost = job.sinogram, cost_of(method) if method else Cost()
+    size = widest_batch(cost, job.projector, rays.dtype, rays.device) if rays.is_cpu else len(rays)
     for first in range(0, len(job.sinogram), size):
         part = slice(first, first + size)
         start = None if job.start is None else job.start[part]

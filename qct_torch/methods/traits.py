@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from hydra.utils import get_object
 
+from qct_torch.config import options
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -15,6 +17,20 @@ class Rounds(NamedTuple):
     most: int
     bits: int
     warm: bool
+
+
+class Cost(NamedTuple):
+    """Roughly what one slice takes. The defaults suit a simple iterative method.
+
+    Attributes:
+        images, sinograms: Arrays of each size alive at the peak, with the 8 sinograms of a
+            projection.
+        passes: Projections and backprojections of a typical run, or None if that is unknown.
+    """
+
+    images: float = 12
+    sinograms: float = 20
+    passes: float | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,7 @@ class Traits:
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
+        cost: From its options to its memory and time, which set the batch and the forecast.
     """
 
     poses_qubos: bool = False
@@ -34,6 +51,7 @@ class Traits:
     takes: tuple[str, ...] = ("start",)
     by_view: bool = False
     rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
+    cost: Callable[[Mapping[str, Any]], Cost] | None = None
 
 
 def declares(**traits: Any) -> Callable[[F], F]:
@@ -51,3 +69,9 @@ def traits_of(method: Mapping[str, Any]) -> Traits:
     keys = (key for key in ("materials", "prior") if not isinstance(method.get(key, False), bool))
     undeclared = Traits(poses_qubos=True, trains=True, takes=("start", *keys))
     return getattr(get_object(method["_target_"]), "traits", undeclared)
+
+
+def cost_of(method: Mapping[str, Any]) -> Cost:
+    """For a method's config."""
+    declared = traits_of(method).cost
+    return declared(options(method)) if declared else Cost()

@@ -11,7 +11,6 @@ from qct_torch.data import Case
 from qct_torch.methods.job import Step
 from qct_torch.methods.traits import traits_of
 from qct_torch.priors.network import as_prior
-from qct_torch.runs.evaluation import evaluate
 from qct_torch.solvers.api import make_solver
 
 
@@ -62,6 +61,7 @@ def rehearse(
     That checks the values of its options, and compiles the kernels and builds the matrices whose
     time would otherwise be charged to the first method that needs them.
     """
+    from qct_torch.runs.evaluation import evaluate  # Lightning is slow to import
 
     def stop(_: Step) -> None:
         raise _FirstRoundDone

@@ -20,9 +20,7 @@ def progress_bar(label: str, visible: bool = True) -> Iterator[Callable[[int, in
         disable=not visible,
         redirect_stdout=False,
     ) as progress:
-        task = progress.add_task(
-            label, total=None, note="starting (the first run compiles kernels)"
-        )
+        task = progress.add_task(label, total=None, note="starting")
         yield lambda done, total, note: progress.update(
             task, completed=done, total=total, note=note
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.learning.trainer import determinism, seeded
+from qct_torch.learning.options import determinism, seeded
 from qct_torch.methods.api import reconstruct
 from qct_torch.methods.job import Step
 from qct_torch.operators.projector import Projector

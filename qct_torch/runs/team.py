@@ -1,33 +1,26 @@
 """The processes of one run, started and joined by Lightning's distributed strategy."""
 
+import os
+import platform
 from collections.abc import Callable, Mapping
 from datetime import timedelta
-from functools import partial
-from typing import Any, TypeVar
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
-from lightning.fabric import Fabric
-from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.fabric.strategies import DDPStrategy
 
 from qct_torch.checks import one_of
-from qct_torch.learning.trainer import quiet, trainer_options, unusable_options
-from qct_torch.runs.cluster import environment
+from qct_torch.learning.options import trainer_options
+
+if TYPE_CHECKING:
+    from lightning.fabric import Fabric
 
 T = TypeVar("T")
 
-# A process that has not come by then was never started.
-_TIME_TO_JOIN = timedelta(minutes=10)
 # A process waits for the slowest one's batch.
 _PATIENCE = timedelta(days=1)
-
-
-class _Strategy(DDPStrategy):
-    @property
-    def root_device(self) -> torch.device:
-        """A launcher may put more processes on a node than each was given devices."""
-        devices = self.parallel_devices or []
-        return devices[self.local_rank % len(devices)]
+# How the variables of Slurm, torchrun, LSF and Lightning's own launcher begin.
+_LAUNCHER_VARIABLES = ("SLURM_", "TORCHELASTIC_", "LSB_", "LT_")
 
 
 class Team:
@@ -37,27 +30,18 @@ class Team:
         self.shares_failure = False  # true once `each` has raised an error in every process
         settings = trainer_options(options)
         one_of("trainer.strategy", settings["strategy"], ("auto", "ddp"))
-        devices, nodes = settings["devices"], settings["num_nodes"]
-        fabric = partial(Fabric, accelerator=settings["accelerator"])
-        with quiet(), unusable_options():
-            local = fabric(devices=devices, plugins=[LightningEnvironment()])
-        count = local.world_size
-        cluster = environment(count, nodes)
-        if not isinstance(cluster, LightningEnvironment):
-            nodes = cluster.world_size() // count
-            if devices == 1 and local.device.type == "cuda":
-                devices = [cluster.local_rank() % torch.cuda.device_count()]
-        # Only Python objects are exchanged, and NCCL would refuse processes that share a GPU.
-        shared = _Strategy(process_group_backend="gloo", timeout=_TIME_TO_JOIN)
-        # Whether `launch` starts processes itself, as it does without srun and torchrun.
-        self.repeats_command_line = count > 1 and not cluster.creates_processes_externally
-        with quiet(), unusable_options():
-            strategy = shared if count * nodes > 1 else "auto"
-            self._fabric = fabric(
-                strategy=strategy, devices=devices, num_nodes=nodes, plugins=cluster
-            )
+        self._fabric: Fabric | None = None
+        self.repeats_command_line = False  # whether `launch` starts processes itself
+        if not _is_alone_on_cpu(settings):
+            from qct_torch.runs.fabric import make_fabric  # Lightning is slow to import
+
+            self._fabric, self.repeats_command_line = make_fabric(settings)
 
     def launch(self) -> None:
+        if self._fabric is None:
+            return
+        from qct_torch.learning.trainer import quiet
+
         with quiet():
             try:
                 self._fabric.launch()
@@ -75,19 +59,19 @@ class Team:
 
     @property
     def size(self) -> int:
-        return self._fabric.world_size
+        return self._fabric.world_size if self._fabric else 1
 
     @property
     def rank(self) -> int:
-        return self._fabric.global_rank
+        return self._fabric.global_rank if self._fabric else 0
 
     @property
     def speaks_for_machine(self) -> bool:
-        return self._fabric.local_rank == 0
+        return self._fabric is None or self._fabric.local_rank == 0
 
     @property
     def device(self) -> torch.device:
-        return self._fabric.device
+        return self._fabric.device if self._fabric else torch.device("cpu")
 
     def each(self, work: Callable[[], T]) -> list[T]:
         """Do `work` in every process and return all results. One's failure is raised in all."""
@@ -114,3 +98,14 @@ class Team:
         """Do `work` in the first process only, and give everyone its result."""
         results: list[Any] = self.each(lambda: None if self.rank else work())
         return results[0]
+
+    def count_on_machine(self) -> int:
+        """How many processes share this one's memory. All of them must ask."""
+        return self.each(platform.node).count(platform.node())
+
+
+def _is_alone_on_cpu(settings: Mapping[str, Any]) -> bool:
+    """In any doubt, Lightning is asked. It finds MPI's processes through mpi4py."""
+    asked = [str(settings[key]) for key in ("accelerator", "devices", "num_nodes")]
+    is_launched = any(name.startswith(_LAUNCHER_VARIABLES) for name in os.environ)
+    return asked == ["cpu", "1", "1"] and not is_launched and find_spec("mpi4py") is None

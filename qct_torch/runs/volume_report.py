@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 
-from qct_torch.learning.trainer import make_loggers
 from qct_torch.runs.figures import measurement_panels, run_figure, save_figure
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RunFolder
+from qct_torch.runs.slice_log import write_log
 from qct_torch.runs.slice_store import SliceStore
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.stacks import Grid, layer_writers
@@ -57,7 +57,7 @@ def publish_volume(
     figure = run_figure(title + place, panels, record["history"])
 
     with tempfile.TemporaryDirectory() as log_dir:
-        _log(rows, job.config["trainer"]["loggers"], log_dir)
+        write_log(rows, job.config["trainer"]["loggers"], log_dir)
         logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
         replace(folder, names=(*folder.names, *logs)).publish(
             {
@@ -76,6 +76,7 @@ def publish_volume(
                 "slices": grid.slices,
                 "resumed_slices": facts["resumed_slices"],
                 "processes": facts["processes"],
+                "batch": facts["batch"],
                 "length_unit": grid.unit,
                 "slice_spacing": grid.slice_spacing,
                 "preprocessing": source.steps,
@@ -92,10 +93,3 @@ def publish_volume(
         f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s  "
         f"relative residual {metrics['relative_residual']:.3g}\nSaved in {folder.path}"
     )
-
-
-def _log(rows: Sequence[Mapping[str, float]], choices: Any, log_dir: str) -> None:
-    for logger in make_loggers(choices, log_dir):
-        for index, row in enumerate(rows):
-            logger.log_metrics(dict(row), index)
-        logger.finalize("success")

@@ -143,9 +143,9 @@ def test_the_rounds_quadratic_has_the_slope_of_the_prior():
     torch.testing.assert_close(slope, -2 * prior.graph(roughness.detach(), knee).pull(image))
 
 
-def test_a_batch_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypatch):
-    A = qct.Projector(parallel((512, 512), 4))
-    monkeypatch.setattr(memory, "available", lambda: 5e8)
-    with pytest.raises(ValueError, match=r"need 1\.\d GB.*slices in a batch"):
+def test_a_slice_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypatch):
+    A = qct.Projector(parallel((512, 512), 4), backend="matrix")
+    monkeypatch.setattr(memory, "available", lambda: 5e7)
+    with pytest.raises(ValueError, match=r"1 slice.*need 0\.\d GB.*slices in a batch"):
         qct.reconstruct(torch.ones(16, 4, 1024), A)
-    assert A.matrix.bytes_to_build > 0
+    assert A.bytes_to_build("cpu") > 0

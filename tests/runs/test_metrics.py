@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from torchmetrics.functional import image as oracle
 
 from qct_torch.runs.metrics import score
 
@@ -33,3 +34,16 @@ def test_an_exact_tiny_image_is_scored():
 def test_shapes_must_agree():
     with pytest.raises(ValueError, match=r"\(8, 6\).*\(6, 8\)"):
         score(torch.zeros(8, 6), torch.zeros(6, 8), 1)
+
+
+@pytest.mark.parametrize("shape", [(6, 9), (40, 33), (3, 12, 12)])
+def test_metrics_match_torchmetrics(shape):
+    generator = torch.Generator().manual_seed(0)
+    truth, noise = torch.rand(2, *shape, generator=generator, dtype=torch.float64)
+    truth[..., :7] = 0.5
+    image = truth + 0.1 * noise * (truth != 0.5)
+    pair = [values.reshape(-1, 1, *shape[-2:]) for values in (image, truth)]
+    scores = score(image, truth, 2)
+    ssim = oracle.structural_similarity_index_measure(*pair, data_range=2.0)
+    assert scores["ssim"] == pytest.approx(float(ssim), abs=1e-12)
+    assert scores["psnr"] == pytest.approx(float(oracle.peak_signal_noise_ratio(*pair, 2.0)))

@@ -1,0 +1,58 @@
+"""The memory that a batch of slices takes, and the widest batch that fits."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from qct_torch import memory
+from qct_torch.checks import whole, within
+from qct_torch.kernels.lanes import WIDTHS, lanes_for
+from qct_torch.methods.job import Job
+from qct_torch.methods.traits import Cost
+from qct_torch.operators.projector import Projector
+from qct_torch.priors.nonlocal_tv import disc_offsets
+
+# The share of the free memory that a chosen batch may take: the estimate is not exact.
+_SHARE = 0.8
+_TYPICAL_ROUNDS = 20
+_PASSES_A_ROUND = 5
+
+
+def qubo_cost(options: Mapping[str, Any]) -> Cost:
+    """The peak of a round holds four copies of the prior's edges."""
+    within("radius", options["radius"], 1, 5)
+    rounds = min(whole("rounds", options["rounds"], least=0), _TYPICAL_ROUNDS)
+    edges = len(disc_offsets(options["radius"]))
+    return Cost(images=30 + 4 * edges, sinograms=25, passes=_PASSES_A_ROUND * (rounds + 1))
+
+
+def working_bytes(
+    cost: Cost, projector: Projector, slices: int, dtype: torch.dtype, device: torch.device
+) -> float:
+    """Host memory for `slices` at a time. An idle lane takes as much as a used one."""
+    geometry = projector.geometry
+    values = cost.images * math.prod(geometry.shape)
+    values += cost.sinograms * math.prod(geometry.sinogram_shape)
+    lanes = len(lanes_for(slices)) if device.type == "cpu" else 0
+    return values * dtype.itemsize * lanes + projector.bytes_to_build(device)
+
+
+def widest_batch(
+    cost: Cost, projector: Projector, dtype: torch.dtype, device: torch.device, processes: int = 1
+) -> int:
+    """The most slices at a time for each of a machine's `processes`, and at least 1."""
+    for width in WIDTHS[:0:-1]:
+        if memory.fits(processes * working_bytes(cost, projector, width, dtype, device) / _SHARE):
+            return width
+    return 1
+
+
+def require_memory(job: Job, cost: Cost) -> None:
+    rays, projector = job.sinogram, job.projector
+    memory.require(
+        working_bytes(cost, projector, len(rays), rays.dtype, rays.device),
+        "Reconstructing {} slice(s) of {}x{} pixels".format(len(rays), *projector.geometry.shape),
+        "Reduce the image size, the number of views or the slices in a batch.",
+    )

@@ -1,0 +1,69 @@
+"""Fit a volume's batch to the memory, and tell what a long run will take."""
+
+import math
+import time
+
+import torch
+
+from qct_torch.kernels.lanes import WIDTHS
+from qct_torch.methods.cost import widest_batch, working_bytes
+from qct_torch.methods.traits import Cost, cost_of
+from qct_torch.runs.slicewise import Slicewise
+from qct_torch.runs.team import Team
+
+# Beside the method's arrays: the scan as it is read and scored, and the layers to be saved.
+_HELD_IMAGES, _HELD_SINOGRAMS = 3, 4
+# Python with torch and numba.
+_PROGRAM_BYTES = 0.45e9
+# In pixels × views × passes × batches: some ten seconds on a laptop.
+_LONG = 1e10
+_LARGE_BYTES = 1e9
+_PROBED_VIEWS = 32
+
+
+def fitted_batch(work: Slicewise, team: Team) -> int:
+    """The widest batch that fits in every process and leaves none of them idle."""
+    sharing, share = team.count_on_machine(), math.ceil(len(work.source) / team.size)
+    widths = team.each(
+        lambda: widest_batch(_cost(work), work.projector, work.dtype, team.device, sharing)
+    )
+    if team.size > 1:
+        widths.append(max(width for width in WIDTHS if width <= share))
+    return min(widths)
+
+
+def forecast(work: Slicewise, width: int, turns: int, device: torch.device) -> str | None:
+    """For one process that takes `turns` batches of `width` slices. None if that is little."""
+    cost, geometry = _cost(work), work.projector.geometry
+    size = working_bytes(cost, work.projector, width, work.dtype, device)
+    # Another solver's time has nothing to do with the projector's.
+    passes = turns * (cost.passes or 0) * work.solver.is_quick
+    is_long = passes * math.prod(geometry.shape) * geometry.views > _LONG
+    if not (is_long or (turns and size > _LARGE_BYTES)):
+        return None
+    needs = f"{(size + _PROGRAM_BYTES) / 1e9:.1f} GB of memory a process"
+    if passes:
+        needs = f"{_duration(passes * _seconds_a_pass(work, width, device))} and {needs}"
+    return f"Rough estimate: {needs}, at {width} slice{'s' * (width > 1)} a batch"
+
+
+def _cost(work: Slicewise) -> Cost:
+    cost = cost_of(work.method)
+    return Cost(cost.images + _HELD_IMAGES, cost.sinograms + _HELD_SINOGRAMS, cost.passes)
+
+
+def _seconds_a_pass(work: Slicewise, width: int, device: torch.device) -> float:
+    geometry = work.projector.geometry
+    views = list(range(0, geometry.views, math.ceil(geometry.views / _PROBED_VIEWS)))
+    probe = work.projector.with_geometry(geometry.with_views(views))
+    rays = torch.ones(width, len(views), geometry.bins, dtype=work.dtype, device=device)
+    for _ in range(2):  # the first loads the kernels
+        began = time.perf_counter()
+        float(probe.project(probe.backproject(rays)).sum())  # which waits for a GPU
+    return (time.perf_counter() - began) / 2 * geometry.views / len(views)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{math.ceil(seconds / 10) * 10} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
