@@ -50,7 +50,8 @@ def tile_boxes(rows: int, cols: int) -> np.ndarray:
 def open_tile(source: Any, tile: int, part: int, frames: Any, job: int) -> Any:
     """List a tile's quads in one part of the views. Returns a cursor for `runs_of`.
 
-    The cursor begins with the arrays of the runs' rays and entries.
+    The cursor begins with the arrays of the runs' rays and entries. It borrows them, so the caller
+    must be compiled without reference counts (`_nrt=False`).
     """
     raise NotImplementedError("only inside a kernel")
 

@@ -133,11 +133,11 @@ def backproject(
         )
 
 
-@njit(cache=True, nogil=True)
-def list_columns(source: Any, frames: Any, places: Any, most: int) -> Any:
-    """The nonzero entries of the pixels at (tile, row, col): column starts, rays and values."""
-    starts = np.zeros(len(places) + 1, np.int64)
-    rays, values = np.empty(most, np.int64), np.empty(most, np.float32)
+@njit(cache=True, nogil=True, _nrt=False)
+def list_columns(
+    source: Any, frames: Any, places: Any, values: Any, rays: Any, starts: Any
+) -> None:
+    """Fill a CSC matrix with the columns of the pixels at `places`: tile, row and col."""
     count, cursor = 0, open_tile(source, places[0, 0], ALL_VIEWS, frames, 0)
     for index in range(len(places)):
         if index and places[index, 0] != places[index - 1, 0]:
@@ -150,4 +150,3 @@ def list_columns(source: Any, frames: Any, places: Any, most: int) -> Any:
                 values[count] = cursor[1][slot]
                 count += 1
         starts[index + 1] = count
-    return starts, rays[:count], values[:count]

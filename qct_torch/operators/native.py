@@ -30,9 +30,9 @@ class Native(Tiled):
         order = np.argsort(tiles, kind="stable")
         places = np.stack([tiles, rows % side, cols % side], 1)[order]
         most = len(pixels) * len(source.sines) * source.most_runs * QUAD
-        starts, rays, values = list_columns(source, frames_for(source, 1), places, most)
-        shape = (source.padded_rays, len(pixels))
-        listed = sparse.csc_array((values, rays, starts), shape=shape)
+        parts = np.empty(most, np.float32), np.empty(most, int), np.zeros(len(pixels) + 1, int)
+        list_columns(source, frames_for(source, 1), places, *parts)
+        listed = sparse.csc_array(parts, shape=(source.padded_rays, len(pixels)))
         return listed[: len(source.sines) * source.bins, np.argsort(order)]
 
 

@@ -84,8 +84,8 @@ def test_no_tile_outgrows_its_working_space(seed):
 def test_a_distant_source_takes_the_quick_footprints_and_they_agree():
     geometry = fan((48, 48), 9, source_distance=400.0, bin_size=1.25, bins=100)
     image = random_tensor(48, 48)
-    lines = native(replace(geometry, bins=3200, bin_size=1.25 / 32), "line")(image)
-    expected = lines.unflatten(1, (-1, 32)).mean(2)
+    lines = native(replace(geometry, bins=25600, bin_size=1.25 / 256), "line")(image)
+    expected = lines.unflatten(1, (-1, 256)).mean(2)
     assert (native(geometry)(image) - expected).abs().max() < 3e-4 * expected.max()
 
 
