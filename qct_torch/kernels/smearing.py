@@ -36,7 +36,8 @@ _FIRST, _LAST, _FITS = range(0, 3 * _BLOCK, _BLOCK)
 _SLACK = 0.25  # bins, for rounding
 _NEAREST = 1e-3  # of the source's distance
 
-_inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
+_BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # no checks or reference counts
+_inlined = njit(forceinline=True, **_BARE)
 
 
 @_inlined
@@ -134,7 +135,7 @@ def _add_block(
         store(tiles, at + part * WINDOW, sums[part])
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@njit(cache=True, nogil=True, **_BARE)
 def _smear_job(
     scan: Any, lines: Any, corner: Any, top: int, left: int, plan: Any, bounds: Any, tiles: Any
 ) -> None:
