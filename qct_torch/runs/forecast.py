@@ -57,10 +57,12 @@ def _seconds_a_pass(work: Slicewise, width: int, device: torch.device) -> float:
     views = list(range(0, geometry.views, math.ceil(geometry.views / _PROBED_VIEWS)))
     probe = work.projector.with_geometry(geometry.with_views(views))
     rays = torch.ones(width, len(views), geometry.bins, dtype=work.dtype, device=device)
-    for _ in range(2):  # the first loads the kernels
+    seconds = []
+    for _ in range(3):  # the first loads the kernels, and any may be disturbed
         began = time.perf_counter()
         float(probe.project(probe.backproject(rays)).sum())  # which waits for a GPU
-    return (time.perf_counter() - began) / 2 * geometry.views / len(views)
+        seconds.append(time.perf_counter() - began)
+    return min(seconds) / 2 * geometry.views / len(views)
 
 
 def _duration(seconds: float) -> str:
