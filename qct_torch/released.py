@@ -61,6 +61,7 @@ _NAMES = {
 # "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}.
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
+    "qubo": {"plenty": None},
 }
 
 

@@ -16,4 +16,5 @@ grow: 1.6  # factors on a pixel's step
 shrink: 0.7
 radius: 2.3  # of the prior's neighbourhood, in pixels
 patches: true  # weigh neighbours by how alike their patches are
+plenty: 0.25  # views for each pixel of the side, from which fewer rounds are taken; null: never
 feedback: 0.2  # the share of the residual added back to clean data each round

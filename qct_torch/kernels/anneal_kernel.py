@@ -22,6 +22,7 @@ from qct_torch.kernels.columns import (
     stored_at,
 )
 from qct_torch.kernels.simd import (
+    BARE,
     QUAD,
     any_nonzero,
     filled,
@@ -187,7 +188,7 @@ def _fill_patch(
                 at += size
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def _anneal_tile(
     tiles: Any,
     frames: Any,

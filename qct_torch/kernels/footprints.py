@@ -14,11 +14,13 @@ import numpy as np
 from numba import njit
 
 from qct_torch.kernels.simd import (
+    BARE,
     QUAD,
     absolute,
     filled,
     floor,
     if_less,
+    inlined,
     load,
     maximum,
     minimum,
@@ -41,8 +43,6 @@ _LEAST_RAMP = 1e-5
 _NUDGE = 1e-4
 # Up to this margin the rays through one pixel count as parallel, which errs by less than 0.1%.
 _FAR_MARGIN = 1 + 0.7072 / 300
-
-_inlined = njit(forceinline=True, error_model="numpy", _nrt=False)
 
 
 class Beam(NamedTuple):
@@ -73,7 +73,7 @@ class Footprints(NamedTuple):
     buffer_rays: int
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def plan_tile(
     scan: Any, box: Any, first_view: int, stop_view: int, table: Any, quads: Any
 ) -> tuple[int, int]:
@@ -137,7 +137,7 @@ def plan_tile(
     return blocks, listed
 
 
-@_inlined
+@inlined
 def _trapezoid(ray: Any, at: Any, is_fan: bool) -> Any:
     """The widths of its plateau with one ramp and of a ramp, and the ray's distance."""
     side, pitch, nx, ny, turn_x, turn_y = ray
@@ -148,7 +148,7 @@ def _trapezoid(ray: Any, at: Any, is_fan: bool) -> Any:
     return maximum(nx, ny), ramp, multiply_add(at, pitch * -1, side)
 
 
-@_inlined
+@inlined
 def _area(ray: Any, at: Any, is_fan: bool) -> Any:
     """The share of the pixel that lies before the ray through bin `at`."""
     wide, ramp, distance = _trapezoid(ray, at, is_fan)
@@ -160,7 +160,7 @@ def _area(ray: Any, at: Any, is_fan: bool) -> Any:
     return multiply_add(level, ramp + ramp, ramps) * (0.5 / (wide * ramp))
 
 
-@_inlined
+@inlined
 def _chord(ray: Any, at: Any, is_fan: bool) -> Any:
     wide, ramp, distance = _trapezoid(ray, at, is_fan)
     inside = minimum(maximum(multiply_add(wide + ramp, 0.5, absolute(distance) * -1), 0), ramp)
@@ -169,13 +169,13 @@ def _chord(ray: Any, at: Any, is_fan: bool) -> Any:
     return inside * (1 / (wide * ramp))
 
 
-@_inlined
+@inlined
 def _secant_squared(slant: Any, at: Any, beam: Any) -> Any:
     tangent = multiply_add(at, beam.convergence * beam.spacing, slant)
     return multiply_add(tangent, tangent, 1)
 
 
-@_inlined
+@inlined
 def _ray(table: Any, at: int, pixel: Any, beam: Any, is_fan: bool) -> Any:
     x, y = pixel
     nx, ny = load(table, at + _NX, _VIEWS), load(table, at + _NY, _VIEWS)
@@ -188,7 +188,7 @@ def _ray(table: Any, at: int, pixel: Any, beam: Any, is_fan: bool) -> Any:
     return side, pitch, nx, ny, turn_x, turn_y
 
 
-@_inlined
+@inlined
 def _centred_area(distance: Any, shape: Any) -> Any:
     """From the pixel's centre to a ray."""
     half, plateau, slope, bend = shape
@@ -197,7 +197,7 @@ def _centred_area(distance: Any, shape: Any) -> Any:
     return multiply_add(on_ramp * absolute(on_ramp), bend, inside * slope)
 
 
-@_inlined
+@inlined
 def _plain_strips(
     table: Any, at: int, ray: Any, beam: Any, out: Any, done: int, is_fan: bool
 ) -> int:
@@ -221,7 +221,7 @@ def _plain_strips(
     return done + int(table[at + _COUNT])
 
 
-@_inlined
+@inlined
 def _any_runs(
     table: Any, at: int, ray: Any, beam: Any, out: Any, done: int, is_fan: bool, is_line: bool
 ) -> int:
@@ -260,13 +260,13 @@ def _any_runs(
     return done
 
 
-@_inlined
+@inlined
 def _share(difference: Any) -> Any:
     """Rounding must not leave a trace in a bin that the pixel misses."""
     return if_less(1e-6, difference, difference, 0)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def column(
     table: Any, blocks: int, row: int, col: int, beam: Any, run_rays: Any, entries: Any
 ) -> int:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending
+from numba import extending, njit
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
 
@@ -20,6 +20,9 @@ QUAD = 4
 _INT32 = ir.IntType(32)
 # numba's annotation counts the typing context as an argument, which callers never pass.
 intrinsic: Any = extending.intrinsic
+# No checks and no reference counts. LLVM inlines small helpers far quicker than numba does.
+BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+inlined = njit(forceinline=True, **BARE)
 
 
 class Vector(types.Type):

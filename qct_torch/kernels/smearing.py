@@ -12,9 +12,11 @@ from numba import njit, prange
 
 from qct_torch.kernels.permutes import lookup
 from qct_torch.kernels.simd import (
+    BARE,
     filled,
     floor,
     if_less,
+    inlined,
     load,
     load_index,
     maximum,
@@ -36,11 +38,8 @@ _FIRST, _LAST, _FITS = range(0, 3 * _BLOCK, _BLOCK)
 _SLACK = 0.25  # bins, for rounding
 _NEAREST = 1e-3  # of the source's distance
 
-_BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # no checks or reference counts
-_inlined = njit(forceinline=True, **_BARE)
 
-
-@_inlined
+@inlined
 def _plan(scan: Any, x: float, y: float, start: int, stop: int, plan: Any, bounds: Any) -> None:
     """Where the tile whose first pixel is at (x, y) falls in each view."""
     cosines, sines, _, bins, axis, scale, convergence = scan
@@ -68,13 +67,13 @@ def _plan(scan: Any, x: float, y: float, start: int, stop: int, plan: Any, bound
         store_indices(bounds, _FITS + at, if_less(0, spill, 0, 1))
 
 
-@_inlined
+@inlined
 def _sample(lines: Any, start: int, place: Any) -> Any:
     before, after = lookup(lines, start, place), lookup(lines, start + 1, place)
     return multiply_add(place - floor(place), after - before, before)
 
 
-@_inlined
+@inlined
 def _add(total: Any, across: Any, depth: Any, window: Any, is_fan: bool, fits: bool) -> Any:
     """`total` plus a view's value at these pixels."""
     lines, start, span, shift = window
@@ -91,7 +90,7 @@ def _add(total: Any, across: Any, depth: Any, window: Any, is_fan: bool, fits: b
     return multiply_add(value, nearness * nearness, total) if is_fan else total + value
 
 
-@_inlined
+@inlined
 def _add_view(sums: Any, across: Any, depth: Any, window: Any, is_fan: bool, fits: bool) -> Any:
     """`across` and `depth` hold the first vector and the step to the next."""
     (a, da), (d, dd) = across, depth
@@ -103,7 +102,7 @@ def _add_view(sums: Any, across: Any, depth: Any, window: Any, is_fan: bool, fit
     )
 
 
-@_inlined
+@inlined
 def _add_block(
     scan: Any, lines: Any, views: Any, plan: Any, bounds: Any, tiles: Any, at: int, is_fan: bool
 ) -> None:
@@ -135,7 +134,7 @@ def _add_block(
         store(tiles, at + part * WINDOW, sums[part])
 
 
-@njit(cache=True, nogil=True, **_BARE)
+@njit(cache=True, nogil=True, **BARE)
 def _smear_job(
     scan: Any, lines: Any, corner: Any, top: int, left: int, plan: Any, bounds: Any, tiles: Any
 ) -> None:

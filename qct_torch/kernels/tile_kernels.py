@@ -14,6 +14,7 @@ from qct_torch.kernels.columns import (
     scatter_add,
 )
 from qct_torch.kernels.simd import (
+    BARE,
     QUAD,
     any_nonzero,
     filled,
@@ -27,7 +28,7 @@ from qct_torch.kernels.simd import (
 )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def _project_tiles(
     source: Any,
     work: Any,
@@ -85,7 +86,7 @@ def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lane
                 store(total, at, load_quad(total, at, lanes) + load_quad(addend, at, lanes))
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def _backproject_tiles(
     source: Any,
     work: Any,
@@ -133,7 +134,7 @@ def backproject(
         )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(cache=True, nogil=True, **BARE)
 def list_columns(
     source: Any, frames: Any, places: Any, values: Any, rays: Any, starts: Any
 ) -> None:

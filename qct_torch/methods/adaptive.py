@@ -24,9 +24,10 @@ from qct_torch.priors.network import LearnedPrior, as_prior
 from qct_torch.priors.nonlocal_tv import disc_offsets
 from qct_torch.qubo.intervals import AdaptiveIntervals
 
-# Steps are in units of the grey range.
-_FIRST_STEP = 0.006
-_LEAST_STEP = 1e-7
+_LEAST_STEP = 1e-7  # of the grey range
+# The first step, in the same unit, and the rounds between checks. With plenty of views each round
+# costs more and gains more.
+_PACE, _PACE_WITH_PLENTY = (0.006, 5), (0.02, 2)
 _KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness")
 
 
@@ -48,12 +49,14 @@ class QuboSettings:
     radius: float
     patches: bool
     feedback: float
+    plenty: float | None = None
 
     def __post_init__(self) -> None:
         whole("rounds", self.rounds, least=0)
         positive("smoothness", self.smoothness)
-        if self.noise is not None:
-            nonnegative("noise", self.noise)
+        for name in ("noise", "plenty"):
+            if getattr(self, name) is not None:
+                nonnegative(name, getattr(self, name))
         nonnegative("tolerance", self.tolerance)
         for name in ("uncertainty", "guard", "patches"):
             flag(name, getattr(self, name))
@@ -72,7 +75,7 @@ class AdaptivePreset(Preset):
         self.smoothness = settings.smoothness * job.strength
         self.rounds = settings.rounds + (network.renewals * RENEWAL_ROUNDS if network else 0)
         with torch.no_grad():
-            self.scan = Calibration(job, settings.noise)
+            self.scan = Calibration(job, settings.noise, settings.plenty)
             self.last: Descent = self._settling()
 
     def stages(self) -> Iterator[Stage]:
@@ -92,6 +95,7 @@ class AdaptivePreset(Preset):
 
     def _settling(self) -> Settling:
         scan, settings, offsets = self.scan, self.settings, disc_offsets(self.settings.radius)
+        step, period = _PACE_WITH_PLENTY if scan.has_plenty else _PACE
         return Settling(
             image=scan.start,
             known_residual=scan.residual,
@@ -100,7 +104,8 @@ class AdaptivePreset(Preset):
             momentum=settings.momentum,
             tolerance=settings.tolerance,
             feedback=settings.feedback,
-            **self._shared(torch.ones_like(scan.start) * _FIRST_STEP * scan.grey),
+            period=period,
+            **self._shared(torch.ones_like(scan.start) * step * scan.grey),
         )
 
     def _renewal(self, guide: Tensor) -> Descent:
@@ -143,7 +148,11 @@ def qubo(job: Job, **options: Any) -> Preset:
         return AdaptivePreset(job, settings, network)
     if settings.uncertainty or network:
         raise ValueError("materials goes with neither an uncertainty map nor a learned prior")
-    idle = {key: value for key, value in options.items() if key not in _KEYS_OF_MATERIALS}
+    idle = {
+        key: value
+        for key, value in options.items()
+        if key not in _KEYS_OF_MATERIALS and value is not None
+    }
     warn_of_idle("with materials", "method", "qubo", idle)
     with torch.no_grad():
         return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)

@@ -1,5 +1,7 @@
 """What the data say about themselves: a start image, its grey range and the noise level."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,12 +9,15 @@ from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.job import Job
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.ramp import missing_angle
 from qct_torch.operators.tensors import total
 from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.priors.strength import Strength
 from qct_torch.qubo.data_term import DataTerm
 
 _START_BLUR = 1.0
+_LEAST_PLENTY = 128  # views
+_SMALL_WEDGE = math.radians(5)
 
 
 class Calibration:
@@ -21,13 +26,20 @@ class Calibration:
     Attributes:
         grey: Each slice's grey range, as (slices, 1, 1).
         has_signal: Which slices need rounds at all.
+        has_plenty: Whether the views are complete, and `plenty` for each pixel of the image's side.
     """
 
-    def __init__(self, job: Job, noise: float | None = None) -> None:
+    def __init__(self, job: Job, noise: float | None = None, plenty: float | None = None) -> None:
         weights = slices_last(unit_mean(job.weights))
         self.sinogram = slices_last(job.sinogram * (weights > 0))
         self.data = DataTerm(job.projector, weights)
-        own_start = start_image(self.sinogram, job.projector, weights)
+        geometry = job.projector.geometry
+        enough = math.inf if plenty is None else max(_LEAST_PLENTY, plenty * max(geometry.shape))
+        self.has_plenty = geometry.views >= enough and missing_angle(geometry) < _SMALL_WEDGE
+        if self.has_plenty:  # FBP needs no fitting then, which saves three passes
+            own_start = _softened(filtered_backprojection(self.sinogram, geometry, weights))
+        else:
+            own_start = start_image(self.sinogram, job.projector, weights)
         grey = grey_range(own_start)
         self.has_signal = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
@@ -44,7 +56,7 @@ def unit_mean(weights: Tensor) -> Tensor:
 
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
     """A blurred filtered backprojection, scaled to fit the data."""
-    image = blurred(filtered_backprojection(sinogram, projector, weights), _START_BLUR).clamp(min=0)
+    image = _softened(filtered_backprojection(sinogram, projector, weights))
     rays = projector.project(image).double()
     fit = total(weights * rays * sinogram) / total(weights * rays * rays)
     return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)
@@ -54,3 +66,7 @@ def grey_range(image: Tensor) -> Tensor:
     """Twice the typical value of the object, which neither air nor a few bright pixels move far."""
     squares = image.double().square()
     return (2 * total(squares * image) / total(squares)).nan_to_num(0).to(image.dtype)
+
+
+def _softened(image: Tensor) -> Tensor:
+    return blurred(image, _START_BLUR).clamp(min=0)

@@ -12,21 +12,22 @@ from qct_torch.operators.tensors import total
 from qct_torch.priors.adaptive_tv import AdaptiveTV
 from qct_torch.qubo.implicit import Quadratic
 
-# Rounds between renewals of the prior's guide, which are also the checks for convergence.
-_PERIOD = 5
 # Changes are in units of the grey range.
 _SETTLED_NOISE = 0.06
-_SETTLED_BY_SIDE = 5e-7
+_SETTLED_BY_SIDE = 1e-7  # a round
 # Exact data would leave the gradient's system singular.
 _LEAST_DUE = 0.01
 
 
 @dataclass(eq=False, kw_only=True)
 class Settling(Descent):
+    """Every `period` rounds it checks for convergence, and renews the prior's guide."""
+
     prior: AdaptiveTV
     running: Tensor
     tolerance: float
     feedback: float
+    period: int
 
     def __post_init__(self, known_residual: Tensor | None) -> None:
         super().__post_init__(known_residual)
@@ -40,7 +41,7 @@ class Settling(Descent):
         change = self.feedback * ((1 - strength.due) * unfitted - strength.due * self.surplus)
         self.surplus = self.surplus + change
         self.shift_target(change)
-        if self.done % _PERIOD == 0:
+        if self.done % self.period == 0:
             self.running, self.checked = self.running & ~self._settled(), self.image
             if self.running.any():
                 self.prior.renew(self.image)
@@ -57,5 +58,6 @@ class Settling(Descent):
     def _settled(self) -> Tensor:
         pixels = self.image[0].numel()
         change = (total(((self.image - self.checked) / self.prior.grey).square()) / pixels).sqrt()
-        bound = _SETTLED_NOISE * self.prior.strength.blur + _SETTLED_BY_SIDE * math.sqrt(pixels)
+        exact = _SETTLED_BY_SIDE * self.period * math.sqrt(pixels)
+        bound = _SETTLED_NOISE * self.prior.strength.blur + exact
         return (change < self.tolerance * bound).flatten()

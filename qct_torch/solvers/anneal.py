@@ -142,7 +142,8 @@ def _scratch(tiles: Any, chains: Chains, offsets: np.ndarray, width: int) -> Scr
     padded_tile = int(np.prod(tiles.boxes[0, 2:] + 2 * np.abs(offsets).max(initial=0)))
     lengths = (tiles.buffer_rays, tiles.buffer_rays, padded_tile * (1 + len(offsets)))
     numbers = np.empty((jobs, len(offsets) + 2 * padded_tile + WIDEST), np.int64)
-    return Scratch(*(rows_for(chains.levels, jobs, length * width) for length in lengths), numbers)
+    residual, weights, patch = (rows_for(chains.levels, jobs, n * width) for n in lengths)
+    return Scratch(residual, weights, patch, numbers)
 
 
 @lru_cache(maxsize=4)
