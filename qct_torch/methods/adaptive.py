@@ -141,7 +141,7 @@ def _rounds(options: Mapping[str, Any]) -> Rounds:
 def qubo(job: Job, **options: Any) -> Preset:
     settings = QuboSettings(**options)
     network = as_prior(settings.prior)
-    require_memory(job, qubo_cost(options))
+    require_memory(job, qubo_cost(options, job.projector.geometry))
     if settings.materials is None:
         if network is not None and network is not settings.prior:
             network.to(job.sinogram.device)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from qct_torch.checks import nonnegative
+from qct_torch.geometry import Geometry
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.job import Job
 from qct_torch.operators.fbp import filtered_backprojection
@@ -26,7 +28,6 @@ class Calibration:
     Attributes:
         grey: Each slice's grey range, as (slices, 1, 1).
         has_signal: Which slices need rounds at all.
-        has_plenty: Whether the views are complete, and `plenty` for each pixel of the image's side.
     """
 
     def __init__(self, job: Job, noise: float | None = None, plenty: float | None = None) -> None:
@@ -34,8 +35,7 @@ class Calibration:
         self.sinogram = slices_last(job.sinogram * (weights > 0))
         self.data = DataTerm(job.projector, weights)
         geometry = job.projector.geometry
-        enough = math.inf if plenty is None else max(_LEAST_PLENTY, plenty * max(geometry.shape))
-        self.has_plenty = geometry.views >= enough and missing_angle(geometry) < _SMALL_WEDGE
+        self.has_plenty = has_plenty(geometry, plenty)
         if self.has_plenty:  # FBP needs no fitting then, which saves three passes
             own_start = _softened(filtered_backprojection(self.sinogram, geometry, weights))
         else:
@@ -47,6 +47,14 @@ class Calibration:
         self.strength = Strength(self.sinogram, self.data, self.grey, own_start, noise)
         self.residual = self.sinogram - job.projector.project(self.start)
         self.strength.update(self.residual)
+
+
+def has_plenty(geometry: Geometry, plenty: float | None) -> bool:
+    """Whether the views are complete, and `plenty` for each pixel of the image's side."""
+    if plenty is None:
+        return False
+    enough = max(_LEAST_PLENTY, nonnegative("plenty", plenty) * max(geometry.shape))
+    return geometry.views >= enough and missing_angle(geometry) < _SMALL_WEDGE
 
 
 def unit_mean(weights: Tensor) -> Tensor:

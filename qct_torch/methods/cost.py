@@ -8,7 +8,9 @@ import torch
 
 from qct_torch import memory
 from qct_torch.checks import whole, within
+from qct_torch.geometry import Geometry
 from qct_torch.kernels.lanes import WIDTHS, lanes_for
+from qct_torch.methods.calibration import has_plenty
 from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Cost
 from qct_torch.operators.projector import Projector
@@ -16,14 +18,17 @@ from qct_torch.priors.nonlocal_tv import disc_offsets
 
 # The share of the free memory that a chosen batch may take: the estimate is not exact.
 _SHARE = 0.8
-_TYPICAL_ROUNDS = 20
+_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 20, 6
 _PASSES_A_ROUND = 5
 
 
-def qubo_cost(options: Mapping[str, Any]) -> Cost:
+def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
     """The peak of a round holds four copies of the prior's edges."""
     within("radius", options["radius"], 1, 5)
-    rounds = min(whole("rounds", options["rounds"], least=0), _TYPICAL_ROUNDS)
+    typical = (
+        _TYPICAL_WITH_PLENTY if has_plenty(geometry, options.get("plenty")) else _TYPICAL_ROUNDS
+    )
+    rounds = min(whole("rounds", options["rounds"], least=0), typical)
     edges = len(disc_offsets(options["radius"]))
     return Cost(images=30 + 4 * edges, sinograms=25, passes=_PASSES_A_ROUND * (rounds + 1))
 

@@ -101,7 +101,7 @@ def checked_job(
 
 def groups(job: Job, method: Mapping[str, Any] | None = None) -> Iterator[Job]:
     """On the CPU, as many slices at a time as fill a vector and fit in memory."""
-    rays, cost = job.sinogram, cost_of(method) if method else Cost()
+    rays, cost = job.sinogram, cost_of(method, job.projector.geometry) if method else Cost()
     size = widest_batch(cost, job.projector, rays.dtype, rays.device) if rays.is_cpu else len(rays)
     for first in range(0, len(job.sinogram), size):
         part = slice(first, first + size)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from hydra.utils import get_object
 
 from qct_torch.config import options
+from qct_torch.geometry import Geometry
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -43,7 +44,7 @@ class Traits:
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
-        cost: From its options to its memory and time, which set the batch and the forecast.
+        cost: From its options and the scan to its memory and time, for the batch and the forecast.
     """
 
     poses_qubos: bool = False
@@ -51,7 +52,7 @@ class Traits:
     takes: tuple[str, ...] = ("start",)
     by_view: bool = False
     rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
-    cost: Callable[[Mapping[str, Any]], Cost] | None = None
+    cost: Callable[[Mapping[str, Any], Geometry], Cost] | None = None
 
 
 def declares(**traits: Any) -> Callable[[F], F]:
@@ -71,7 +72,7 @@ def traits_of(method: Mapping[str, Any]) -> Traits:
     return getattr(get_object(method["_target_"]), "traits", undeclared)
 
 
-def cost_of(method: Mapping[str, Any]) -> Cost:
+def cost_of(method: Mapping[str, Any], geometry: Geometry) -> Cost:
     """For a method's config."""
     declared = traits_of(method).cost
-    return declared(options(method)) if declared else Cost()
+    return declared(options(method), geometry) if declared else Cost()

@@ -108,8 +108,8 @@ class Projector(nn.Module):
 
     @property
     def as_matrix(self) -> "Projector":
-        """This projector on the "matrix" back end."""
-        return self if self.backend == "matrix" else self._twin
+        """This projector on ASTRA's stored matrix."""
+        return self if isinstance(self._on_cpu, TiledMatrix) else self._twin
 
     @property
     def matrix(self) -> TiledMatrix:

@@ -18,7 +18,7 @@ _PROGRAM_BYTES = 0.45e9
 # In pixels × views × passes × batches: some ten seconds on a laptop.
 _LONG = 1e10
 _LARGE_BYTES = 1e9
-_PROBED_VIEWS = 32
+_PROBED_VIEWS = 64
 
 
 def fitted_batch(work: Slicewise, team: Team) -> int:
@@ -48,7 +48,7 @@ def forecast(work: Slicewise, width: int, turns: int, device: torch.device) -> s
 
 
 def _cost(work: Slicewise) -> Cost:
-    cost = cost_of(work.method)
+    cost = cost_of(work.method, work.projector.geometry)
     return Cost(cost.images + _HELD_IMAGES, cost.sinograms + _HELD_SINOGRAMS, cost.passes)
 
 

@@ -12,6 +12,7 @@ import pytest
 import tifffile
 import torch
 from numba.core import event
+from oracles import parallel
 
 import qct_torch as qct
 from qct_torch import memory
@@ -27,7 +28,7 @@ from qct_torch.scans import save_scan
 COMMAND = ["reconstruct", "scan.npz", "method.rounds=2"]
 CPU = torch.device("cpu")
 A = qct.Projector(qct.ParallelBeam(shape=(12, 12), angles=np.arange(6) * np.pi / 6, bins=12))
-COST = cost_of(load_config("method", "qubo"))
+COST = cost_of(load_config("method", "qubo"), parallel())
 
 
 @pytest.fixture

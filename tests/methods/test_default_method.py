@@ -149,3 +149,10 @@ def test_a_slice_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypat
     with pytest.raises(ValueError, match=r"1 slice.*need 0\.\d GB.*slices in a batch"):
         qct.reconstruct(torch.ones(16, 4, 1024), A)
     assert A.bytes_to_build("cpu") > 0
+
+
+def test_plentiful_views_take_fewer_rounds_to_as_good_an_image():
+    case = simulate("head", "clinical", size=64, views=128, noise=0.01)
+    few, many = (qct.reconstruct(case.sinogram, case.projector, plenty=p) for p in (0.25, None))
+    assert len(few.history) < 0.7 * len(many.history)
+    assert psnr(few.image, case.truth) > psnr(many.image, case.truth) - 0.2

@@ -293,7 +293,9 @@ def test_curvature_is_the_diagonal_of_the_weighted_normal_matrix(subject, monkey
     monkeypatch.setattr(astra_matrix, "_PIXEL_VIEWS_PER_CHUNK", 2 * 30)
     geometry = fan((6, 5), pixel_size=0.7, offset=0.3)
     weights = random_tensor(2, *geometry.sinogram_shape)
-    columns = qct.Projector(geometry, "strip")(torch.eye(30).view(6, 5, 6, 5))
+    # Back ends that store no matrix take the diagonal from the native one.
+    source = "matrix" if subject.backend in ("matrix", "sparse") else "native"
+    columns = qct.Projector(geometry, "strip", source)(torch.eye(30).view(6, 5, 6, 5))
     actual = subject.projector(geometry, "strip").curvature(weights.to(subject.device))
     assert actual.device.type == subject.device
     assert error(actual, torch.einsum("rcvb,svb->src", columns**2, weights)) < 1e-5
@@ -361,7 +363,7 @@ def test_astra_projects_where_no_matrix_would_fit(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 1e6)
     geometry, image = parallel((256, 256), 60), smooth_image((256, 256))
     with pytest.raises(ValueError, match=r"GB.*backend=astra"):
-        qct.Projector(geometry)(image)
+        qct.Projector(geometry, backend="matrix")(image)
     A = qct.Projector(geometry, backend="astra")
     assert error(A(image), astra_projection(geometry, "line", image)) < 1e-5
     assert len(A.single_views) == 60

@@ -19,7 +19,7 @@ _ASTRA_NAMES = {"parallel": ("parallel", ""), "fan": ("fanflat", "_fanflat")}
 _PIXEL_VIEWS_PER_CHUNK = 2**21
 _SUB_BINS = 4
 _WIDEST_STRIP = 6  # pixels
-SMALLER_MATRIX = "Reduce the image size or the number of views, or store none with backend=auto."
+SMALLER_MATRIX = "Reduce the image size or the views, or store none: backend=auto or backend=astra."
 
 
 def matrix_name(geometry: Geometry) -> str:
