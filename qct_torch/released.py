@@ -62,6 +62,8 @@ _NAMES = {
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None},
+    "reconstruct": {"entry": None}
+    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen"), False),
 }
 
 

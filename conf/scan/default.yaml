@@ -11,9 +11,11 @@ detector_distance: null  # from the axis
 offset: null  # of the axis from the detector's middle, in bins before binning
 size: null  # the image's side, or [rows, cols]; alone, it keeps the field of view
 pixel_size: null  # alone, it keeps the field of view
+widen: true  # let the image cover all that a half-acquisition scanned
 slice_spacing: null
 length_unit: null  # m, cm, mm, um or nm
 
+entry: null  # which scan to read from a file that holds several
 signal: null  # counts, transmission or line_integrals
 order: null  # of 3D data: projections (view, slice, bin) or sinograms (slice, view, bin)
 flats: null  # a file, a folder, a pattern such as flat_*.tif, or one level for all bins
@@ -21,6 +23,9 @@ darks: null
 views: null  # a range such as ::6, or a list of indices
 slices: null  # a range such as 10:20, an index, or a list of indices
 binning: 1  # neighbouring bins to average
+zingers: true  # leave out stray hits, in projections, flats and darks
+blank_frames: true  # leave out frames that were taken without beam
+drift: true  # follow a beam that changes from view to view
 air_offset: null  # a line integral to subtract, or true to estimate it, or false
 rings: false  # true, or the width of the stripe filter in bins
 beam_hardening: null  # [c1, c2, ...] replaces y by c1 y + c2 y^2 + ...
