@@ -24,6 +24,7 @@ class Preprocessing:
     Attributes:
         probes: The line integrals of a few rows spread over the whole detector, in all views.
             Estimates come from them, so that none depends on the views and slices selected.
+        good_views: The indices of the views that had beam. The others must be left out.
         steps: The record of what is done.
     """
 
@@ -51,6 +52,7 @@ class Preprocessing:
         if self._by_intensity:
             self.steps.append({"name": "ray_weights", "proportional_to": "intensity"})
 
+        self.good_views = np.arange(views)
         self.probes = [self._line_integrals(row)[0].values for row in raw]
         self._air = self._choose_air(options["air_offset"])
         if self._ring_width:

@@ -25,6 +25,7 @@ FORMAT_VERSION = 1
 _DATA_NAMES = ("sinogram", "sinograms", "sino", "projections", "data")
 _COMPANIONS = ("flats", "darks", "weights")
 _AS_SAVED = {"signal": "line_integrals", "air_offset": False, "order": "sinograms"}
+_AS_SAVED |= dict.fromkeys(("zingers", "blank_frames", "drift"), False)
 
 
 def save_scan(
