@@ -16,8 +16,9 @@ from qct_torch import config, memory
 from qct_torch.checks import finite, one_of, positive, whole
 from qct_torch.geometry import Geometry
 from qct_torch.scans import axis
-from qct_torch.scans.formats.readers import read_fields, read_recording
-from qct_torch.scans.formats.recording import Reading, Recording
+from qct_torch.scans.formats.arrangement import arranged
+from qct_torch.scans.formats.readers import read_recording
+from qct_torch.scans.formats.recording import Reading
 from qct_torch.scans.layout import Layout
 from qct_torch.scans.preprocessing import Preprocessing
 from qct_torch.scans.scan import Scan
@@ -59,13 +60,13 @@ class ScanSource:
     """
 
     def __init__(self, path: Path, options: Mapping[str, Any], reading: Reading) -> None:
-        recording = read_recording(path, reading)
+        recording = read_recording(path, reading, options["entry"])
         open_keys = {key: item for key, item in recording.defaults.items() if options[key] is None}
         options = {**options, **open_keys}
         layout = Layout(recording.geometry, options)
-        recording = _arranged(recording, options, layout.listed_views, reading)
+        recording = arranged(recording, options, layout.listed_views, reading)
         views, rows, bins = recording.data.shape
-        detector = layout.geometry(views, bins)
+        detector = layout.geometry(len(recording.present), bins).with_views(recording.present)
         if isinstance(options["views"], Integral):
             raise ValueError("views must be a range such as ::6 (every sixth) or a list of indices")
         self._views = selected("views", options["views"], views)
@@ -134,23 +135,3 @@ class ScanSource:
             stacklevel=2,
         )
         return {"offset": 0.0, "source": "left: not found"}
-
-
-def _arranged(
-    recording: Recording, options: Mapping[str, Any], views: int | None, reading: Reading
-) -> Recording:
-    """The recording with its data as (views, rows, bins), and with flats and darks to match."""
-    frames, rows, _ = recording.data.shape
-    order = options["order"]
-    if order is None:
-        by_count = {rows: "sinograms", frames: "projections"} if rows != frames else {}
-        order = by_count.get(views or 0, recording.usual_order if rows > 1 else "projections")
-    if one_of("order", order, ("projections", "sinograms")) == "sinograms":
-        weights = recording.weights and recording.weights.swapped()
-        recording = replace(recording, data=recording.data.swapped(), weights=weights)
-    fields: dict[str, Any] = {}
-    for name in ("flats", "darks"):
-        given = getattr(recording, name) if options[name] is None else options[name]
-        if given is not None:
-            fields[name] = read_fields(name, given, recording.data.shape[1:], reading)
-    return replace(recording, **fields)

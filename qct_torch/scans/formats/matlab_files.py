@@ -2,11 +2,13 @@
 
 import struct
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qct_torch.scans.formats.hdf5_storage import load_filters
 from qct_torch.scans.formats.numpy_files import named_arrays
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, array_stack
 
@@ -25,7 +27,9 @@ def read_mat5(path: Path, reading: Reading) -> Recording:
             reading.admit(path, shape, np.float64, whole=True)
         file.seek(0)
         variables = loadmat(file, simplify_cells=True)
-    return _recording({key: item for key, item in variables.items() if key[:2] != "__"}, path)
+    return _recording(
+        {key: item for key, item in variables.items() if key[:2] != "__"}, path, reading
+    )
 
 
 def read_mat73(path: Path, reading: Reading) -> Recording:
@@ -35,13 +39,14 @@ def read_mat73(path: Path, reading: Reading) -> Recording:
         if isinstance(node, h5py.Group):
             return {name: content(item) for name, item in node.items() if name[0] != "#"}
         reading.admit(path, node.shape, node.dtype, whole=True)
+        load_filters(node)
         values = np.asarray(node[()])
         if node.attrs.get("MATLAB_class") in (b"char", "char") and values.dtype.kind == "u":
             return "".join(map(chr, values.ravel())).strip("\0")
         return values.T.squeeze()  # MATLAB stores columns first
 
     with h5py.File(path, "r") as file:
-        return _recording(content(file), path)
+        return _recording(content(file), path, reading)
 
 
 def _unpacked_bytes(path: Path) -> int:
@@ -61,13 +66,16 @@ def _unpacked_bytes(path: Path) -> int:
     return total
 
 
-def _recording(variables: dict[str, Any], path: Path) -> Recording:
-    structures = [item for item in (variables, *variables.values()) if isinstance(item, dict)]
-    scans = [item for item in structures if {"sinogram", "parameters"} <= item.keys()]
-    if len(scans) > 1:
-        raise ScanError(f"{path} holds {len(scans)} scans; save each in a file of its own")
+def _recording(variables: dict[str, Any], path: Path, reading: Reading) -> Recording:
+    scans = {
+        name: item
+        for name, item in {"/": variables, **variables}.items()
+        if isinstance(item, dict) and {"sinogram", "parameters"} <= item.keys()
+    }
     if scans:
-        return _heltomo(np.asarray(scans[0]["sinogram"]), scans[0]["parameters"], path)
+        name, notes = reading.choose(path, list(scans))
+        recording = _heltomo(np.asarray(scans[name]["sinogram"]), scans[name]["parameters"], path)
+        return replace(recording, notes=notes)
     arrays = {name: np.asarray(item) for name, item in variables.items()}
     return named_arrays("MATLAB", arrays, path)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import nonnegative
-from qct_torch.scans.formats.folders import read_folder, tiffs_among
+from qct_torch.scans.formats import png_files
+from qct_torch.scans.formats.folders import pictures_among, read_folder
 from qct_torch.scans.formats.hdf5_files import read_hdf5
 from qct_torch.scans.formats.matlab_files import read_mat5, read_mat73
+from qct_torch.scans.formats.mrc_files import is_mrc, read_mrc
 from qct_torch.scans.formats.numpy_files import read_npy, read_npz
 from qct_torch.scans.formats.recording import (
     Reading,
     Recording,
     ScanError,
     Stack,
+    are_placeholders,
     array_stack,
     decoding,
 )
@@ -27,28 +31,45 @@ _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Record
     (b"\x93NUMPY",): (".npy", read_npy),
     (b"PK",): (".npz", read_npz),
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("TIFF", read_tiff),
+    (png_files.SIGNATURE,): ("PNG", read_tiff),
     (b"MATLAB 7.3",): ("MATLAB v7.3", read_mat73),
     (b"MATLAB",): ("MATLAB v5", read_mat5),
     (b"\x89HDF",): ("HDF5", read_hdf5),
 }
 
 
-def read_recording(path: Path, reading: Reading) -> Recording:
-    if path.is_dir():
-        return read_folder(path, reading)
+def read_recording(path: Path, reading: Reading, entry: Any = None) -> Recording:
+    """Open a file or folder. `entry` chooses among the scans of a file that holds several."""
+    reading.entry = entry
+    recording = read_folder(path, reading) if path.is_dir() else _read_file(path, reading)
+    if entry is not None and "entry" not in recording.notes:
+        raise ScanError(f"{path} has no entries to choose from; leave out entry={entry}")
+    angles = np.asarray(recording.geometry.get("angles"))
+    if angles.dtype.kind not in "iuf" or angles.size < 2 or not are_placeholders(angles):
+        return recording
+    half_turn = {"angles": np.arange(angles.size) * 180 / angles.size, "angle_unit": "degrees"}
+    assumed = "evenly spaced over a half turn (it has one and the same angle for all views)"
+    notes = recording.notes | {"assumed_angles": assumed}
+    return replace(recording, geometry=recording.geometry | half_turn, notes=notes)
+
+
+def _read_file(path: Path, reading: Reading) -> Recording:
     with path.open("rb") as file:
-        head = file.read(16)
+        head = file.read(256)
     if not head:
         raise ScanError(f"{path} is empty; copy or export it again")
-    for signatures, (kind, reader) in _SIGNATURES.items():
-        if head.startswith(signatures):
-            reading.files.append(path)
-            with decoding(path, kind):
-                return reader(path, reading)
-    raise ScanError(
-        f"{path} is not a MATLAB, HDF5, TIFF, .npy or .npz file, whatever its name says; "
-        "convert the scan to one of those"
-    )
+    formats = [named for signatures, named in _SIGNATURES.items() if head.startswith(signatures)]
+    if not formats and is_mrc(path, head):
+        formats = [("MRC", read_mrc)]
+    if not formats:
+        raise ScanError(
+            f"{path} is not a MATLAB, HDF5, TIFF, PNG, MRC, .npy or .npz file, whatever its name "
+            "says; convert the scan to one of those"
+        )
+    kind, reader = formats[0]
+    reading.files.append(path)
+    with decoding(path, kind):
+        return reader(path, reading)
 
 
 def read_fields(name: str, given: Any, frame: tuple[int, int], reading: Reading) -> Stack:
@@ -61,11 +82,12 @@ def read_fields(name: str, given: Any, frame: tuple[int, int], reading: Reading)
         stack = array_stack(np.asarray(given), Path(name))
     elif (path := Path(given).expanduser()).is_file():
         stack = read_recording(path, reading).data
-    elif paths := tiffs_among(path.iterdir() if path.is_dir() else path.parent.glob(path.name)):
+    elif paths := pictures_among(path.iterdir() if path.is_dir() else path.parent.glob(path.name)):
         stack = tiff_stack(paths, reading)
     else:
-        raise FileNotFoundError(f"{name}={given} is no file, and names no TIFF files")
-    for candidate in (stack, stack.swapped()):
+        raise FileNotFoundError(f"{name}={given} is no file, and names no TIFF files or PNG files")
+    # MATLAB keeps the frames of a single row as columns.
+    for candidate in (stack, stack.swapped(), *[stack.transposed()] * (frame[0] == 1)):
         if candidate.shape[1:] == frame:
             return candidate
     raise ScanError(

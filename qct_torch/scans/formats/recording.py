@@ -1,6 +1,7 @@
 """What every reader returns: a file's data, not yet read, and what the file says about them."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -26,7 +27,7 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     """Name the file in whatever its decoder raises; the decoders share no exception class."""
     try:
         yield
-    except (ScanError, memory.TooLargeError, PermissionError):
+    except (ScanError, memory.TooLargeError, PermissionError, Warning):
         raise
     except Exception as error:
         raise ScanError(
@@ -42,6 +43,28 @@ class Reading(ExitStack):
         super().__init__()
         self.max_gigabytes = max_gigabytes
         self.files: list[Path] = []
+        self.entry: Any = None  # the scan asked for in the file that is being opened
+
+    def choose(self, path: Path, names: Sequence[str]) -> tuple[str, dict[str, Any]]:
+        """Which of a file's scans to read, by name or by index, and the notes that say so."""
+        listed = ", ".join(names)
+        if self.entry is None:
+            if len(names) == 1:
+                return names[0], {}
+            warnings.warn(
+                f"{path} holds {len(names)} scans ({listed}), and {names[0]} is read. "
+                "Choose one with entry=.",
+                stacklevel=2,
+            )
+            return names[0], {"entry": names[0], "ignored_entries": list(names[1:])}
+        asked = str(self.entry).strip("/")
+        found = [name for name in names if name.strip("/") == asked]
+        found = found or [name for name in names if asked in name.split("/")]
+        if not found and asked.isdecimal():
+            found = list(names[int(asked) : int(asked) + 1])
+        if len(found) != 1:
+            raise ScanError(f"entry={self.entry} names no single scan of {path}; it holds {listed}")
+        return found[0], {"entry": found[0]}
 
     def admit(self, path: Path, shape: Sequence[int], dtype: Any, whole: bool = False) -> None:
         """Check a header's claim. `whole` data are about to be read into memory at once."""
@@ -70,6 +93,25 @@ class Stack:
     def frames(self, chosen: np.ndarray) -> "Stack":
         shape = (len(chosen), *self.shape[1:])
         return Stack(shape, lambda frames, rows: self.take(chosen[frames], rows))
+
+    def only(self, mask: np.ndarray) -> "Stack":
+        return self if mask.all() else self.frames(np.flatnonzero(mask))
+
+    def flipped(self, axes: str) -> "Stack":
+        """With the bins reversed if `axes` has "x", and the rows if it has "y"."""
+
+        def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            if "y" in axes:  # rows are read fastest in the file's order
+                values = self.take(frames, self.shape[1] - 1 - rows[::-1])[:, ::-1]
+            else:
+                values = self.take(frames, rows)
+            return values[..., ::-1] if "x" in axes else values
+
+        return Stack(self.shape, take)
+
+    def transposed(self) -> "Stack":
+        every = np.arange(self.shape[0])
+        return Stack(self.shape[::-1], lambda frames, rows: self.take(every, rows).T[frames])
 
     def swapped(self) -> "Stack":
         shape = (self.shape[1], self.shape[0], self.shape[2])
@@ -107,6 +149,11 @@ def _runs(indices: np.ndarray) -> Iterator[tuple[slice, slice]]:
         yield slice(start, stop), slice(int(indices[start]), int(indices[stop - 1]) + 1)
 
 
+def are_placeholders(angles: np.ndarray) -> bool:
+    """Programs that know no angles write none, NaN, or one value for all views."""
+    return len(np.unique(angles[np.isfinite(angles)])) < 2
+
+
 @dataclass(frozen=True)
 class Recording:
     """A file's content.
@@ -117,6 +164,8 @@ class Recording:
         defaults: Values for the other options, where the user leaves them open.
         usual_order: The `order` to assume if neither the file nor the number of angles tells.
         notes: What the reader assumed or left out, for the record.
+        present: Which of the planned views the data hold, as a mask. Empty stands for all.
+        flips: The axes, "x" and "y", along which the camera reversed its frames.
     """
 
     kind: str
@@ -128,3 +177,5 @@ class Recording:
     defaults: dict[str, Any] = field(default_factory=dict)
     usual_order: str = "projections"
     notes: dict[str, Any] = field(default_factory=dict)
+    present: np.ndarray = field(default_factory=lambda: np.ones(0, bool))
+    flips: str = ""

@@ -1,4 +1,4 @@
-"""Read the pages of one or many TIFF files as a stack, a few rows at a time."""
+"""Read the pages of one or many TIFF or PNG files as a stack, a few rows at a time."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qct_torch import memory
+from qct_torch.scans.formats.png_files import png_header, png_pixels
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, Stack, decoding
 
 
@@ -22,16 +23,21 @@ class _Page(NamedTuple):
 
 def read_tiff(path: Path, reading: Reading) -> Recording:
     stack = tiff_stack([path], reading)
+    kind = picture_kind(path)
     if stack.shape[0] == 1:
         defaults = {"order": "projections"}
-        return Recording("TIFF", stack.swapped(), defaults=defaults, usual_order="sinograms")
-    return Recording("TIFF", stack)
+        return Recording(kind, stack.swapped(), defaults=defaults, usual_order="sinograms")
+    return Recording(kind, stack)
+
+
+def picture_kind(path: Path) -> str:
+    return "PNG" if png_header(path) else "TIFF"
 
 
 def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
     pages: list[_Page] = []
     for path in paths:
-        with decoding(path, "TIFF"):
+        with decoding(path, "TIFF or PNG"):
             pages += _pages(path, reading)
     first = pages[0]
     for page in pages:
@@ -56,6 +62,8 @@ def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
 def _pages(path: Path, reading: Reading) -> list[_Page]:
     import tifffile
 
+    if header := png_header(path):
+        return [_Page(path, 0, *header, None)]
     size = path.stat().st_size
     pages = []
     with tifffile.TiffFile(path) as tiff:
@@ -97,7 +105,7 @@ def _names_another_page(tiff: Any) -> bool:
 
 def _pixels(pages: list[_Page]) -> Iterator[np.ndarray]:
     for (path, is_packed), group in groupby(pages, lambda page: (page.path, page.offset is None)):
-        with decoding(path, "TIFF"):
+        with decoding(path, "TIFF or PNG"):
             if is_packed:
                 yield from _unpacked(path, list(group))
             else:
@@ -107,14 +115,10 @@ def _pixels(pages: list[_Page]) -> Iterator[np.ndarray]:
 
 def _unpacked(path: Path, pages: list[_Page]) -> Iterator[np.ndarray]:
     import tifffile
-    from PIL import Image
 
     memory.require(8 * math.prod(pages[0].shape), f"A page of {path}", "Save it uncompressed.")
+    if png_header(path):
+        yield from (png_pixels(path) for _ in pages)
+        return
     with tifffile.TiffFile(path) as tiff:
-        if tiff.pages.first.compression in tifffile.TIFF.DECOMPRESSORS:
-            yield from (tiff.pages[page.number].asarray() for page in pages)
-            return
-    with Image.open(path) as picture:  # tifffile needs another package for LZW
-        for page in pages:
-            picture.seek(page.number)
-            yield np.asarray(picture)
+        yield from (tiff.pages[page.number].asarray() for page in pages)

@@ -1,0 +1,93 @@
+"""Bring a recording's data into the order (views, rows, bins), as the scan was taken."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qct_torch import memory
+from qct_torch.checks import one_of
+from qct_torch.scans.formats.readers import read_fields
+from qct_torch.scans.formats.recording import Reading, Recording, Stack
+
+_PLAIN_ARRAYS = (".npy", ".npz", "MATLAB", "TIFF", "PNG")  # they do not name their axes
+_BYTES_PER_RAY, _BYTES_PER_ANGLE = 32, 200  # the least that reading a slice takes
+
+
+def arranged(
+    recording: Recording, options: Mapping[str, Any], views: int | None, reading: Reading
+) -> Recording:
+    """With flats, darks and `present` to match the data. `views` angles are listed, if any."""
+    recording = _ordered(recording, options["order"], views)
+    frames, _, bins = recording.data.shape
+    size = frames * (_BYTES_PER_RAY * bins + _BYTES_PER_ANGLE)
+    cure = "If the file rightly declares so many, crop or bin the scan before saving it."
+    memory.require(size, f"A slice of {frames:,} views and {bins:,} bins", cure)
+    fields: dict[str, Any] = {}
+    for name in ("flats", "darks"):
+        given = getattr(recording, name) if options[name] is None else options[name]
+        if given is not None:
+            fields[name] = read_fields(name, given, recording.data.shape[1:], reading)
+    return _unflipped(_placed(replace(recording, **fields), views), options["offset"])
+
+
+def _ordered(recording: Recording, order: Any, views: int | None) -> Recording:
+    frames, rows, bins = recording.data.shape
+    if order is None:
+        by_count = {rows: "sinograms", frames: "projections"} if rows != frames else {}
+        if recording.present.size:
+            by_count[recording.present.size] = "projections"
+        order = by_count.get(views or 0, recording.usual_order if rows > 1 else "projections")
+    if one_of("order", order, ("projections", "sinograms")) == "sinograms":
+        recording = replace(_changed(recording, Stack.swapped), present=np.ones(0, bool))
+        frames, rows = rows, frames
+    if recording.kind in _PLAIN_ARRAYS and rows == 1 and frames != views == bins:
+        note = {"transposed": f"from (bins, views), to suit the {views} angles"}
+        return replace(_changed(recording, Stack.transposed), notes=recording.notes | note)
+    return recording
+
+
+def _placed(recording: Recording, views: int | None) -> Recording:
+    """Keep the gaps in a series, unless each frame that is there has its angle listed."""
+    frames, present, notes = recording.data.shape[0], recording.present, dict(recording.notes)
+    if not present.size or views not in (None, present.size):
+        present = np.ones(frames, bool)
+    if present.size > frames:
+        notes["missing_views"] = present.size - frames
+    if views != frames and (numbers := notes.get("missing_numbers")):
+        outcome = "The files are taken in turn, as if none were missing."
+        if present.size > frames:
+            outcome = f"Each file keeps the place of its number among {present.size} views."
+        warnings.warn(
+            f"The numbered files have a gap: {numbers} missing. {outcome} "
+            "Otherwise list one angle a file with angles=.",
+            stacklevel=2,
+        )
+    return replace(recording, present=present, notes=notes)
+
+
+def _unflipped(recording: Recording, offset: Any) -> Recording:
+    if not (axes := recording.flips):
+        return recording
+    if "x" in axes and offset:
+        warnings.warn(
+            "The file states a left-right flip, which is undone. offset= counts in the frames "
+            "after that, so change its sign if it was measured in the stored ones.",
+            stacklevel=2,
+        )
+    names = ("data", "weights", "flats", "darks")
+    notes = recording.notes | {"undone_flips": " and ".join(axes)}
+    turned = _changed(recording, lambda stack: stack.flipped(axes), names)
+    return replace(turned, flips="", notes=notes)
+
+
+def _changed(
+    recording: Recording,
+    change: Callable[[Stack], Stack],
+    names: tuple[str, ...] = ("data", "weights"),
+) -> Recording:
+    stacks: dict[str, Any] = {name: getattr(recording, name) for name in names}
+    stacks = {name: stack and change(stack) for name, stack in stacks.items()}
+    return replace(recording, **stacks)

@@ -1,0 +1,162 @@
+"""Read the NXtomo layout of HDF5."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qct_torch.scans.formats import hdf5_nodes as nodes
+from qct_torch.scans.formats import units
+from qct_torch.scans.formats.hdf5_storage import linked, stored_frames
+from qct_torch.scans.formats.recording import Reading, Recording, ScanError, are_placeholders
+
+_PROJECTION, _FLAT, _DARK = 0, 1, 2  # the image keys
+# A beam that opens less than this is reconstructed as parallel.
+_LEAST_FAN_ANGLE = math.radians(1)
+# A synchrotron's distant source magnifies less, and stated pixel sizes are no more exact.
+_LEAST_MAGNIFICATION = 1.02
+_AXIS_NAMES = ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")
+
+
+def nxtomo_scans(file: Any) -> dict[str, Callable[[Reading], Recording]]:
+    """A reader for each entry, or for each camera of an entry that has several."""
+    scans: dict[str, Callable[[Reading], Recording]] = {}
+    seen = set()
+    for name, entry in _entries(file):
+        cameras = _cameras(entry)
+        for place in cameras:
+            # An inner entry may be only another view of the one around it.
+            frames = (name.partition("/")[0], entry[place].get("data") or place)
+            if frames not in seen:
+                seen.add(frames)
+                label = f"{name}/{place.rpartition('/')[2]}" if len(cameras) > 1 else name
+                scans[label] = partial(_read, entry, place)
+    return scans
+
+
+def _entries(file: Any) -> Iterator[tuple[str, Any]]:
+    yield "/", file
+    for name, outer in nodes.groups(file).items():
+        # Some beamlines put the NXtomo entry inside another, which lacks the angles.
+        inner = [(f"{name}/{key}", group) for key, group in nodes.groups(outer).items()]
+        yield from sorted([(name, outer), *inner], key=lambda pair: not _angle_holders(pair[1]))
+
+
+def _cameras(entry: Any) -> list[str]:
+    """The paths of the detectors whose data look most like frames, the likeliest first."""
+    ranks = {}
+    for outer, instrument in nodes.groups(entry, "instrument").items():
+        for name, detector in nodes.groups(instrument, "detector").items():
+            if "data" in detector and ("image_key" in detector or "data/image_key" in entry):
+                keys = detector.get("image_key", entry.get("data/image_key"))
+                shape = getattr(detector.get("data"), "shape", None)
+                fits = shape is not None and shape[:1] == (getattr(keys, "size", 0),)
+                sides = 2 if shape is None else sum(side > 1 for side in shape[1:])
+                ranks[f"{outer}/{name}"] = (sides > 0, fits), ("image_key" in detector, sides)
+    ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
+    return [place for place in ranked if ranks[place][0] == ranks[ranked[0]][0]]
+
+
+def _angle_holders(entry: Any) -> list[Any]:
+    holders = (*nodes.groups(entry, "sample").values(), *nodes.groups(entry, "data").values())
+    return [holder for holder in holders if "rotation_angle" in holder]
+
+
+def _read(entry: Any, place: str, reading: Reading) -> Recording:
+    detector = entry[place]
+    frames, written = stored_frames(linked(detector, "data"), reading)
+    # image_key_control marks alignment images, which image_key calls projections.
+    listed = detector.get("image_key_control") or linked(detector, "image_key")
+    keys = nodes.values(listed or linked(entry["data"], "image_key"), reading)
+    is_view = keys == _PROJECTION
+    if len(keys) != frames.shape[0] or not (is_view & written).any():
+        raise ScanError(
+            f"{entry.file.filename} has {frames.shape[0]} frames and {len(keys)} image keys, "
+            f"{is_view.sum()} of them for projections; each frame needs one key"
+        )
+    data, flats, darks = (written & (keys == key) for key in (_PROJECTION, _FLAT, _DARK))
+    notes: dict[str, Any] = {}
+    if unused := int((written & ~(data | flats | darks)).sum()):
+        notes["ignored_frames"] = unused
+    geometry = _beam(entry, place, frames.shape[2], notes)
+    for holder in _angle_holders(entry):
+        angles = nodes.values(dataset := linked(holder, "rotation_angle"), reading)
+        angles = angles[is_view] if len(angles) == len(keys) else angles
+        if not are_placeholders(angles):
+            geometry |= nodes.stated_angles(angles, dataset, notes)
+            break
+        geometry["angles"] = np.zeros(is_view.sum())
+    # Writers differ on whether it counts from the detector's edge or its middle.
+    if (axis := nodes.first_stated(detector, _AXIS_NAMES)) is not None:
+        notes["stated_axis"] = axis
+    return Recording(
+        "NXtomo",
+        frames.only(data),
+        frames.only(flats) if flats.any() else None,
+        frames.only(darks) if darks.any() else None,
+        geometry=geometry,
+        notes=notes,
+        present=written[is_view],
+        flips=_flips(entry, detector, notes),
+    )
+
+
+def _beam(entry: Any, place: str, bins: int, notes: dict[str, Any]) -> dict[str, Any]:
+    at_camera = f"{place}/{{}}_pixel_size"
+    at_sample = [f"{name}/{{}}_pixel_size" for name in nodes.groups(entry, "sample")]
+    names = [*at_sample, f"{place}/{{}}_magnified_pixel_size", at_camera]
+    if not (found := nodes.pixel_sizes(entry, names, notes)):
+        return {"beam": "parallel"}
+    name, width, height = found
+    sources = nodes.groups(entry[place.partition("/")[0]], "source").values()
+    source = next((nodes.millimetres(group.get("distance")) for group in sources), None)
+    behind = nodes.millimetres(entry[place].get("distance"))
+    if source and behind:
+        magnification = (source + behind) / source
+        shrunk = magnification if name == at_camera else 1
+        if bins * width / shrunk / source > _LEAST_FAN_ANGLE:
+            distances = {"source_distance": source, "detector_distance": behind}
+            spacing = {"slice_spacing": height / shrunk} if height != width else {}
+            pixel = {"bin_size": width * (magnification / shrunk), "length_unit": "mm"}
+            return {"beam": "fan", **distances, **pixel, **spacing}
+        if shrunk > _LEAST_MAGNIFICATION:
+            notes["magnification"] = shrunk
+            width, height = width / shrunk, height / shrunk
+    return {"beam": "parallel", **nodes.pixel_keys(width, height)}
+
+
+def _flips(entry: Any, detector: Any, notes: dict[str, Any]) -> str:
+    """The frames' reversed axes, by the flags or by half turns among the NXtransformations."""
+    turns: dict[str, float] = {}
+    for group in nodes.groups(detector, "transformations").values():
+        for dataset in filter(None, group.values()):
+            vector = np.ravel(dataset.attrs.get("vector", ()))
+            if nodes.text(dataset, "transformation_type") == "rotation" and len(vector) == 3:
+                angle = nodes.scalar(dataset) or 0.0
+                is_radians = units.angle_unit_in(nodes.unit_of(dataset)) == "radians"
+                about = "".join(axis for axis, part in zip("xyz", vector, strict=True) if part)
+                turns[about] = turns.get(about, 0) + (math.degrees(angle) if is_radians else angle)
+    # nxtomo first had z upright and the beam along x. Now y is upright, as NeXus has it.
+    system = nodes.text(entry, "NeXus_Coordinate_System").lower()
+    is_z_up = system != "mcstas" if system else "z" in turns and "x" not in turns
+    reverses = {"z": "x", "y": "y", "x": "xy"} if is_z_up else {"y": "x", "x": "y", "z": "xy"}
+    flips: set[str] = set()
+    for about, angle in turns.items():
+        turn = f"a turn of the detector by {angle:g} degrees about {about}"
+        if about in reverses and abs(angle % 360 - 180) < 0.01:
+            flips ^= set(reverses[about])
+            if system or len(turns.keys() & reverses.keys()) == 2:
+                continue
+            sides = " and ".join(reverses[about])
+            outcome = f"Writers differ on the axes; it is taken to reverse the frames' {sides}."
+        elif abs((angle + 180) % 360 - 180) < 0.01:
+            continue
+        else:
+            notes["ignored_transformation"] = turn
+            outcome = "It is not applied."
+        warnings.warn(f"{entry.file.filename} states {turn}. {outcome}", stacklevel=2)
+    flips |= {axis for axis in "xy" if nodes.scalar(detector.get(f"{axis}_flipped"))}
+    return "".join(sorted(flips))
