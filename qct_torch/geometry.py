@@ -14,6 +14,10 @@ from qct_torch.checks import finite, positive, whole
 _SUSPECT_SPAN = 4 * math.pi
 
 
+class SureRadians(tuple[float, ...]):
+    """Angles whose unit is settled. They draw no warning, in a geometry or in its copies."""
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Geometry:
     """What fan and parallel scans share.
@@ -37,6 +41,7 @@ class Geometry:
     offset: float = 0.0
 
     def __post_init__(self) -> None:
+        is_sure = isinstance(self.angles, SureRadians)
         self._store(
             shape=_image_shape(self.shape),
             angles=_radians(self.angles),
@@ -45,7 +50,7 @@ class Geometry:
             pixel_size=positive("pixel_size", self.pixel_size),
             offset=finite("offset", self.offset),
         )
-        if (span := max(self.angles) - min(self.angles)) > _SUSPECT_SPAN:
+        if not is_sure and (span := max(self.angles) - min(self.angles)) > _SUSPECT_SPAN:
             warnings.warn(
                 f"The angles span {span:g} radians, more than two turns. "
                 "If they are degrees, convert them with numpy.deg2rad.",
@@ -194,4 +199,5 @@ def _radians(angles: Any) -> tuple[float, ...]:
         raise ValueError(f"angles must list one number a view, got shape {values.shape}")
     if not np.isfinite(values).all():
         raise ValueError(f"angles[{np.argmin(np.isfinite(values))}] is NaN or infinite")
-    return tuple(values.tolist())
+    # One warning is enough.
+    return (SureRadians if np.ptp(values) > _SUSPECT_SPAN else tuple)(values.tolist())

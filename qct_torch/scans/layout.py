@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import finite, one_of, positive, whole
-from qct_torch.geometry import BEAMS, Geometry
+from qct_torch.geometry import BEAMS, Geometry, SureRadians
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
-from qct_torch.scans.formats.text_files import number, read_angles, read_mapping
+from qct_torch.scans.formats.text_files import number, read_angles, read_mapping, refuse_thousands
 
 _GRID_KEYS = ("size", "pixel_size")
 _HOW_TO_GIVE = {
@@ -151,16 +151,19 @@ class Layout:
             )
 
     def _listed_angles(self) -> np.ndarray:
-        angles = np.asarray(self.keys["angles"])
+        listed = self.keys["angles"]
+        for at, item in enumerate(listed if isinstance(listed, list) else ()):
+            finite(f"entry {at + 1} of angles", item)
+        angles = np.asarray(listed)
         if angles.ndim != 1 or angles.dtype.kind not in "iuf" or not angles.size:
             raise ValueError(f"angles must list one number a view, or name a file, got {angles}")
         return angles.astype(np.float64)
 
-    def _radians(self, views: int) -> np.ndarray:
+    def _radians(self, views: int) -> np.ndarray | SureRadians:
         if "arc" in self.keys:
             if not (arc := finite("arc", self.keys["arc"])):
                 raise ValueError("arc must not be 0; it is the degrees that the scan turns")
-            return np.deg2rad(np.arange(views) * arc / views)
+            return SureRadians(np.deg2rad(np.arange(views) * arc / views))
         unit = units.angle_unit_in(self.keys["angle_unit"]) or self.keys["angle_unit"]
         angles = self._listed_angles()
         if one_of("angle_unit", unit, ("degrees", "radians")) == "radians":
@@ -171,23 +174,30 @@ class Layout:
                 "If they are radians, give angle_unit=radians.",
                 stacklevel=2,
             )
-        return np.deg2rad(angles)
+        return SureRadians(np.deg2rad(angles))
 
 
 def _layer(stated: Mapping[Any, Any]) -> dict[str, Any]:
-    layer = {}
+    layer: dict[str, Any] = {}
     for name, value in stated.items():
         key = one_of("geometry key", re.sub(r"[ -]", "_", str(name).strip().lower()), GEOMETRY_KEYS)
-        if value is not None:
-            layer["size" if key == "shape" else key] = _typed(value)
+        if value is None:
+            continue
+        key, value = "size" if key == "shape" else key, _typed(key, value)
+        if key in layer and not np.array_equal(layer[key], value):
+            raise ValueError(
+                f"{key} is given twice, as {layer[key]} and (spelt {name!r}) as {value}; keep one"
+            )
+        layer[key] = value
     return layer
 
 
-def _typed(value: Any) -> Any:
+def _typed(key: str, value: Any) -> Any:
     """YAML takes 1e-3 and 0,5 for text."""
     if isinstance(value, list | tuple):
-        return [item if isinstance(item, list) else _typed(item) for item in value]
+        return [item if isinstance(item, list) else _typed(key, item) for item in value]
     if isinstance(value, str):
+        refuse_thousands(key, value)
         value = value.strip() if (parsed := number(value)) is None else parsed
     return int(value) if isinstance(value, float) and value.is_integer() else value
 

@@ -1,6 +1,8 @@
 """Geometry from options, YAML and angle lists."""
 
 import json
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,7 +25,9 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32-le", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -45,7 +49,8 @@ def load(tmp_path):
 )
 def test_angle_lists_as_people_save_them(load, tmp_path, text, encoding):
     (path := tmp_path / "angles.csv").write_bytes(text.encode(encoding))
-    scan = load(beam="parallel", angles=path, angle_unit="degrees")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        scan = load(beam="parallel", angles=path, angle_unit="degrees")
     np.testing.assert_allclose(np.rad2deg(scan.geometry.angles), DEGREES)
 
 
@@ -53,6 +58,14 @@ def test_angle_lists_as_people_save_them(load, tmp_path, text, encoding):
     ("text", "message"),
     [
         ("", "holds no angles"),
+        ("index,angle\n0,\n1,\n2,\n3,", "column 'angle' is empty"),
+        ("index\tangle\n0\t\n1\t\n2\t\n3\t", "column 'angle' is empty"),
+        ("index angle\n1\n2\n3\n4", "column 'angle' is empty"),
+        ("view;theta;time\n0;;5\n1;;7\n2;;8\n3;;9", "column 'theta' is empty"),
+        ("index,angle\n0,\n1,10\n2,20\n3,30\n4,40", "line 2: ''"),
+        ("file,angle\na0.tif,\na1.tif,1\na2.tif,5\na3.tif,7\na4.tif,9", "line 2: ''"),
+        (",10,20,30,40", "line 1: ''"),
+        ("0\n470\n940\n1,410", "line 4: '1,410'.*1410 or 1.410"),
         ("0\n10\noops\n30", "line 3: 'oops'"),
         ("0\nnan\n20\n30", "line 2: 'nan'"),
         ("angle\n(10.5)\n0\n10\n20\n30", r"line 2: '\(10.5\)'"),
@@ -83,6 +96,54 @@ def test_the_angle_unit_is_explicit_and_a_wrong_one_draws_a_warning(load):
     in_radians = load(angles=np.deg2rad(degrees), angle_unit="radians", **given).geometry
     assert load(angles=degrees, angle_unit="degrees", **given).geometry == in_radians
     assert load(arc=180, **given).geometry == in_radians
+
+
+@pytest.mark.parametrize("header", ["", "angle\n"])
+@pytest.mark.parametrize("entry", ["", '""', "zero", "not measured", "-", "O.5"])
+def test_a_first_entry_that_is_no_angle_is_quoted(load, tmp_path, header, entry):
+    (path := tmp_path / "angles.txt").write_text(f"{header}{entry}\n10\n20\n30\n40")
+    with pytest.warns(UserWarning, match=f"line {1 + bool(header)}: '{entry}' is not read"):
+        load(beam="parallel", angles=path, angle_unit="degrees")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_many_turns_stated_in_degrees_draw_no_warning(load):
+    golden = np.arange(233) * 111.246
+    geometry = load((233, 24), beam="parallel", angles=golden, angle_unit="degrees").geometry
+    np.testing.assert_allclose(np.rad2deg(geometry.angles), golden)
+    replace(replace(geometry, bins=30).with_views(slice(0, 99)), offset=1)
+    load(beam="parallel", arc=3600)
+    for method, options in [("fbp", {}), ("qubo", {"rounds": 2})]:
+        qct.reconstruct(np.zeros((233, 24)), qct.Projector(geometry), method, **options)
+
+
+FAN = "arc: 360\nbin_size: 1\nsource_distance: 1410\n"
+
+
+@pytest.mark.parametrize("text", ["020", "+020", "020.0", "20,0", "2e1", "20\nbin_size: 1"])
+def test_a_geometry_file_s_numbers_are_decimal(load, tmp_path, text):
+    (path := tmp_path / "g.yaml").write_text(f"{FAN}detector_distance: {text}", "utf-16-le")
+    assert load(geometry=path).geometry.distances == (1410, 20)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (FAN + "detector_distance: 1,410", "detector_distance: '1,410'.*1410 or 1.410"),
+        (FAN + "detector_distance: 1:30", "detector_distance.*'1:30'"),
+        (FAN + "detector_distance: 1:30.5", "detector_distance.*'1:30.5'"),
+        (FAN + "source_distance: 141", "source_distance twice, as 1410 and as 141"),
+        (FAN + "Source Distance: 141", "source_distance is given twice.*'Source Distance'"),
+        (FAN + "size: 8\nshape: [4, 4]", "size is given twice"),
+        ('{"geometry": {"arc": 180, "arc": 360}}', "arc twice, as 180 and as 360"),
+        ('{"bin_size": 1, "bin-size": 2}', "bin_size is given twice"),
+        ("beam: parallel\nangle_unit: deg\nangles: [0, 22:30, 45, 90]", "entry 2.*'22:30'"),
+    ],
+)
+def test_a_value_that_could_mean_two_things_is_quoted(load, tmp_path, text, message):
+    (path := tmp_path / "g.yaml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        load(geometry=path)
 
 
 def test_missing_geometry_lists_exactly_the_keys_to_give(load):
