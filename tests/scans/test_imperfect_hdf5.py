@@ -10,6 +10,7 @@ import pytest
 from imperfect import RIGHT, counts, error, integrals, write_exchange
 
 import qct_torch as qct
+from qct_torch.operators.fbp import filtered_backprojection
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -18,7 +19,7 @@ DATA, FLATS, DARKS = counts(integrals(DEGREES))
 
 
 def fbp_error(scan):
-    return error(qct.fbp(scan.sinogram, scan.geometry), scan.geometry)
+    return error(filtered_backprojection(scan.sinogram[None], scan.geometry), scan.geometry)
 
 
 def put(path, items):
@@ -265,3 +266,9 @@ def test_a_fresh_process_reads_compressed_frames(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", program, path])
     assert float(printed) == pytest.approx(integrals(DEGREES).sum(), rel=0.01)
+
+
+def test_darks_that_were_never_written_are_set_aside(tmp_path):
+    path = partly_written(exchange(tmp_path), "exchange/data_dark", DARKS.shape, DARKS[:0])
+    with pytest.warns(UserWarning, match="data_dark.*5 were never written"):
+        assert fbp_error(qct.load_scan(path)) < RIGHT

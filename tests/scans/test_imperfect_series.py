@@ -12,6 +12,7 @@ from PIL import Image
 import qct_torch as qct
 from qct_torch import memory
 from qct_torch.data.images import read_image
+from qct_torch.operators.fbp import filtered_backprojection
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -24,7 +25,7 @@ AS_GIVEN |= dict.fromkeys(("zingers", "blank_frames", "drift"), False)
 
 
 def fbp_error(scan):
-    return error(qct.fbp(scan.sinogram, scan.geometry), scan.geometry)
+    return error(filtered_backprojection(scan.sinogram[None], scan.geometry), scan.geometry)
 
 
 @pytest.mark.parametrize("byteorder", "<>")
@@ -164,3 +165,9 @@ def test_electron_images_give_the_right_image_or_a_word(tmp_path):
         path = write_tilts(tmp_path / "b.mrc", bright_field - bright_field.mean(), "b.tlt")
         qct.load_scan(path, signal="line_integrals")
     assert "neither counts nor line integrals" in str(words[0].message)
+
+
+def test_a_matlab_stack_that_may_have_its_bins_first_draws_a_word(tmp_path):
+    scipy.io.savemat(tmp_path / "s.mat", {"sino": np.dstack([SINOGRAM.T] * 4), "theta": DEGREES})
+    with pytest.warns(UserWarning, match=r"\(128, 180, 4\).*permute"):
+        qct.load_scan(tmp_path / "s.mat", beam="parallel", angle_unit="degrees", **AS_GIVEN)

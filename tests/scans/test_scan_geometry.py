@@ -153,9 +153,9 @@ def test_missing_geometry_lists_exactly_the_keys_to_give(load):
         load(beam="fan", arc=360, source_distance=100)
 
 
-def test_a_transposed_sinogram_gets_both_shapes_and_a_hint(load):
-    with pytest.raises(ValueError, match=r"\(48, 20\).*\(20, 48\); transpose"):
-        load((48, 20), beam="parallel", angles=np.arange(20) * 9, angle_unit="degrees")
+def test_a_transposed_sinogram_is_settled_by_its_angles(load):
+    scan = load((48, 20), beam="parallel", angles=np.arange(20) * 9, angle_unit="degrees")
+    assert scan.sinogram.shape == (20, 48)
 
 
 @pytest.mark.parametrize("dump", [json.dumps, yaml.safe_dump])

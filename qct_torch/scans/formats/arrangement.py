@@ -39,6 +39,13 @@ def _ordered(recording: Recording, order: Any, views: int | None) -> Recording:
         by_count = {rows: "sinograms", frames: "projections"} if rows != frames else {}
         if recording.present.size:
             by_count[recording.present.size] = "projections"
+        if recording.kind == "MATLAB" and views == rows > 1 and frames > bins:
+            warnings.warn(
+                f"The data of shape {recording.data.shape} are read as (slices, views, bins). If "
+                "they are (bins, views, slices), save them after permute(data, [3 2 1]); "
+                "otherwise give order=sinograms.",
+                stacklevel=2,
+            )
         order = by_count.get(views or 0, recording.usual_order if rows > 1 else "projections")
     if one_of("order", order, ("projections", "sinograms")) == "sinograms":
         recording = replace(_changed(recording, Stack.swapped), present=np.ones(0, bool))

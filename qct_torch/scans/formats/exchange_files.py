@@ -44,8 +44,8 @@ def _read(file: Any, name: str, reading: Reading) -> Recording:
     def field(name: str) -> Stack | None:
         if (dataset := linked(group, name)) is None or not dataset.size:
             return None
-        stack, written = stored_frames(dataset, reading, axis)
-        return stack.only(written)
+        stack, written = stored_frames(dataset, reading, axis, least_share=0)
+        return stack.only(written) if written.any() else None
 
     def beside(name: str, inner: str) -> Any:
         return file.get(f"{name}{suffix}/{inner}") or file.get(f"{name}/{inner}")

@@ -45,7 +45,9 @@ def load_filters(dataset: Any) -> None:
             )
 
 
-def stored_frames(dataset: Any, reading: Reading, axis: int = 0) -> tuple[Stack, np.ndarray]:
+def stored_frames(
+    dataset: Any, reading: Reading, axis: int = 0, least_share: float = _LEAST_WRITTEN
+) -> tuple[Stack, np.ndarray]:
     """The frames that a dataset declares along `axis`, and the mask of those that are there."""
     path = Path(dataset.file.filename)
     reading.admit(path, dataset.shape, dataset.dtype)
@@ -56,7 +58,7 @@ def stored_frames(dataset: Any, reading: Reading, axis: int = 0) -> tuple[Stack,
     count = np.count_nonzero(written)
     found = f"{dataset.name} in {path} declares {len(written):,} frames"
     where = f" (data are lacking in {', '.join(sorted(lacking))})" if lacking - {path.name} else ""
-    if count < _LEAST_WRITTEN * len(written):
+    if count < least_share * len(written):
         amount = f"only {count:,} were written" if count else "was never written"
         raise ScanError(f"{found}, but {amount}{where}; export the scan again")
     if absent := len(written) - count:
