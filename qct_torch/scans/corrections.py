@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from qct_torch.scans.intensities import SliceRays, edges
+from qct_torch.scans.intensities import SliceRays, edges, spread
 
-_MAD_TO_SIGMA = 1.4826
 # An edge above this line integral, or this share of the largest, is the object and not air.
 _MOST_AIR = 0.25
 _FLATNESS = 1e-3  # of the largest line integral
@@ -21,9 +20,9 @@ def air_at_edges(sinogram: np.ndarray) -> list[np.ndarray]:
     found = []
     for edge in edges(sinogram):
         steps = np.diff(edge)
-        tolerance = _spread(steps) / np.sqrt(2) + _FLATNESS * abs(peak)
+        tolerance = spread(steps) / np.sqrt(2) + _FLATNESS * abs(peak)
         inner, outer = (np.median(half) for half in np.array_split(edge, 2, axis=1))
-        is_level = abs(inner - outer) <= tolerance and _spread(edge) <= 3 * tolerance
+        is_level = abs(inner - outer) <= tolerance and spread(edge) <= 3 * tolerance
         if is_level and np.median(edge) <= _MOST_AIR * min(1, peak):
             found.append(edge)
     return found
@@ -36,10 +35,10 @@ def air_level(sinograms: Sequence[np.ndarray]) -> float | None:
         return None
     # A holder or a tube can only add to an edge, so the lowest ones are the air.
     lowest = min(found, key=lambda edge: float(np.median(edge)))
-    ceiling = np.median(lowest) + 2 * _spread(lowest)
+    ceiling = np.median(lowest) + 2 * spread(lowest)
     air = np.concatenate([edge.ravel() for edge in found if np.median(edge) <= ceiling])
     level = float(np.median(air))
-    return level if abs(level) > 4 * _spread(air) / np.sqrt(air.size) else 0.0
+    return level if abs(level) > 4 * spread(air) / np.sqrt(air.size) else 0.0
 
 
 def without_rings(rays: SliceRays, width: int) -> SliceRays:
@@ -73,7 +72,3 @@ def binned(rays: SliceRays, binning: int) -> SliceRays:
     filled = pooled(rays.values) / pooled(np.ones_like(usable))
     values = np.divide(pooled(rays.values * usable), count, out=filled, where=count > 0)
     return SliceRays(values, count**2 / np.where(count > 0, variance, 1) / binning)
-
-
-def _spread(values: np.ndarray) -> float:
-    return _MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))

@@ -10,6 +10,8 @@ SIGNALS = ("counts", "transmission", "line_integrals")
 # A bin that sees less than this share of a good one's open beam is dead.
 _LEAST_RESPONSE = 1e-3
 _EDGE_SHARE = 0.02
+_MAD_TO_SIGMA = 1.4826
+_MOST_LINE_INTEGRAL = 30  # no detector counts a beam that is weakened further
 
 
 class SliceRays(NamedTuple):
@@ -23,6 +25,16 @@ def edges(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The outermost bins on the left and on the right, where air is to be expected."""
     width = max(2, round(_EDGE_SHARE * sinogram.shape[-1]))
     return sinogram[..., :width], sinogram[..., -width:]
+
+
+def spread(values: np.ndarray) -> float:
+    """A standard deviation that outliers do not move."""
+    return _MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))
+
+
+def noise(values: np.ndarray) -> float:
+    """The standard deviation of what changes from bin to bin."""
+    return spread(np.diff(values, 2)) / 6**0.5
 
 
 def open_beam(data: np.ndarray) -> float:
@@ -39,6 +51,36 @@ def guess_signal(data: np.ndarray) -> str | None:
     if low >= 0 and darker >= 0.8 * high and data.mean() < darker:
         return "transmission" if 0.8 <= brighter <= 1.2 else "counts"
     return "line_integrals" if low <= 0 else None
+
+
+def guess_uneven_signal(data: np.ndarray) -> str | None:
+    """As `guess_signal`, where the beam may drift, fade outwards or pass on one side only."""
+    plain = guess_signal(data)
+    air = np.max([np.median(edge, axis=-1, keepdims=True) for edge in edges(data)], axis=0)
+    if plain in ("counts", "transmission") or np.percentile(air, 5) <= 0:
+        return plain
+    relative = data / np.maximum(air, np.percentile(air, 5))
+    is_shadow = plain is None and could_be_counts(data) and np.percentile(relative, 25) < 0.7
+    if is_shadow or guess_signal(relative) == "transmission":
+        return "transmission" if 0.8 <= np.median(air) <= 1.2 else "counts"
+    return plain
+
+
+def could_be_counts(data: np.ndarray) -> bool:
+    """Whether the values are too large for line integrals, with no air near 0 to excuse it."""
+    low, high = np.percentile(data, [1, 99])
+    return bool(high > _MOST_LINE_INTEGRAL and low > 0 and open_beam(data) > 0.1 * high)
+
+
+def is_placeholder(name: str, frames: np.ndarray, data: np.ndarray) -> bool:
+    """Whether "flats" or "darks" hold one value that cannot have been measured with these data."""
+    if np.ptp(frames) != 0:
+        return False
+    value, bright = float(frames.flat[0]), float(np.percentile(data, 95))
+    if name == "darks":
+        return value >= bright > 0
+    is_full_scale = value in (2.0**bits - 1 for bits in (8, 12, 14, 15, 16, 32))
+    return value <= 0 or bright > 10 * value or (is_full_scale and bright < 0.8 * value)
 
 
 def logarithm(

@@ -71,7 +71,7 @@ class ScanSource:
             raise ValueError("views must be a range such as ::6 (every sixth) or a list of indices")
         self._views = selected("views", options["views"], views)
         self._rows = selected("slices", options["slices"], rows)
-        self._preprocessing = Preprocessing(recording, options)
+        self._preprocessing = Preprocessing(recording, options, detector.angles)
 
         notes = dict(recording.notes)
         if layout.keys.get("angles") is not recording.geometry.get("angles"):

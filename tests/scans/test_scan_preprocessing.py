@@ -97,7 +97,7 @@ def test_bad_counts_are_masked_and_counted(load):
     counts = dark + (flat - dark) * np.exp(-discs(geometry))
     counts[3, 40], counts[7, 50], flat[60] = 0, 20, dark[60]
     scan = load(counts, geometry, flats=flat, darks=dark, offset=0)
-    assert scan.counts == {"dead_bins": [1], "starved_rays": [2]}
+    assert scan.counts == {"dead_bins": [1], "starved_rays": [2], "zingers": [0]}
     masked = np.zeros(counts.shape, bool)
     masked[3, 40] = masked[7, 50] = masked[:, 60] = True
     np.testing.assert_allclose(scan.weights, np.where(masked, 0, (counts - 50) / 950), rtol=1e-5)
