@@ -24,8 +24,8 @@ views: null  # a range such as ::6, or a list of indices
 slices: null  # a range such as 10:20, an index, or a list of indices
 binning: 1  # neighbouring bins to average
 zingers: true  # leave out stray hits, in projections, flats and darks
-blank_frames: true  # leave out frames that were taken without beam
-drift: true  # follow a beam that changes from view to view
+blank_frames: true  # leave out frames that were taken without beam, and placeholder flats and darks
+drift: true  # follow a beam that changes from view to view, or whose air reads far above 0
 air_offset: null  # a line integral to subtract, or true to estimate it, or false
 rings: false  # true, or the width of the stripe filter in bins
 beam_hardening: null  # [c1, c2, ...] replaces y by c1 y + c2 y^2 + ...

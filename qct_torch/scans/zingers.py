@@ -117,6 +117,8 @@ def _unexplained(
 
     bends = np.pad(np.abs(np.diff(values, 2)) / 2, ((0, 0), (1, 1)), "edge")
     bend, pit, floor = usual_most(bends), usual_most(depth), -usual_most(-values)
+    # Mirrored at the detector's edge, a slope becomes a pit.
+    bend *= np.where(np.minimum(column, bins - 1 - column) < _WIDEST // 2, 3, 1)
     is_too_sharp = depth[view, column] > 2 * pit + 3 * bend
     is_too_low = values[view, column] < floor - pit - 2 * bend - depth[view, column] / 4
     found[view, column] = is_too_sharp | is_too_low
