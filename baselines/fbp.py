@@ -13,7 +13,7 @@ from qct_torch.operators.ramp import missing_angle
 _NOTABLE_WEDGE = math.radians(2)
 
 
-@declares(takes=())
+@declares(takes=(), is_direct=True)
 def fbp(job: Job, *, filter: str = "ramp") -> Tensor:
     geometry = job.projector.geometry
     if (missing := missing_angle(geometry)) > _NOTABLE_WEDGE:

@@ -7,6 +7,7 @@ defaults:
 
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
 prior: null  # a file from qct train
+extend: true  # allow for an object that is wider than the detector or the image
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md
 batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, as the memory allows

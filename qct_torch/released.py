@@ -63,7 +63,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None},
     "reconstruct": {"entry": None}
-    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen"), False),
+    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend"), False),
 }
 
 

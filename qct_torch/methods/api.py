@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from qct_torch import config
+from qct_torch.checks import flag
+from qct_torch.methods.extension import parts
 from qct_torch.methods.intake import (
     as_preset,
     checked_job,
-    groups,
     qubo_method,
     warn_of_idle_inputs,
 )
@@ -37,6 +38,7 @@ def reconstruct(
     start: Tensor | None = None,
     callback: Callable[[Step], None] | None = None,
     trainer: Mapping[str, Any] | None = None,
+    extend: bool = True,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -51,6 +53,8 @@ def reconstruct(
         start: An image to start from, in place of the method's own.
         callback: Called with a `Step` after each round.
         trainer: Arguments for Lightning's Trainer, for methods that train.
+        extend: Allow for an object that is wider than the detector or the image. The radius
+            allowed for is `settings["extent"]`: 0 where the grid would do, a list for a batch.
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -62,15 +66,18 @@ def reconstruct(
     batch, whole_job = checked_job(y, A, weights, start, solver, seed)
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
-    estimates, histories = [], []
-    for job in groups(replace(whole_job, callback=callback, trainer=trainer or {}), chosen):
-        outcome = run(job)
+    estimates, histories, extents = [], [], []
+    whole_job = replace(whole_job, callback=callback, trainer=trainer or {})
+    for part in parts(whole_job, chosen, flag("extend", extend)):
+        outcome = run(job := part.job)
         if isinstance(outcome, Preset):
             with torch.no_grad():
                 for _ in refine(outcome, job):
                     pass
                 outcome = outcome.estimate()
-        estimates.append(outcome if isinstance(outcome, Estimate) else Estimate(outcome))
+        estimate = outcome if isinstance(outcome, Estimate) else Estimate(outcome)
+        estimates.append(part.cropped(estimate))
+        extents += [part.extent] * len(job.sinogram)
         histories += job.histories
     settings = {
         "method": chosen.get("name", chosen["_target_"]),
@@ -78,6 +85,8 @@ def reconstruct(
         "solver": solver_settings.get("name"),
         "solver_options": config.options(solver_settings),
         "seed": whole_job.seed,
+        "extend": extend,
+        "extent": extents if batch else extents[0],
     }
     return Reconstruction(
         history=_merge(histories) if batch else histories[0],

@@ -43,6 +43,7 @@ class Traits:
         trains: It uses the trainer's limits.
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
+        is_direct: It filters the views and fits nothing, so its grid need not hold the object.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
         cost: From its options and the scan to its memory and time, for the batch and the forecast.
     """
@@ -53,6 +54,7 @@ class Traits:
     by_view: bool = False
     rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
     cost: Callable[[Mapping[str, Any], Geometry], Cost] | None = None
+    is_direct: bool = False
 
 
 def declares(**traits: Any) -> Callable[[F], F]:

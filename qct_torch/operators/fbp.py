@@ -45,7 +45,8 @@ def _margin(geometry: Geometry) -> int:
     """The filter's tails reach past the detector, and pixels out there need them."""
     reach = geometry.radius / math.sqrt(1 - (geometry.radius * geometry.convergence) ** 2)
     farthest = reach * geometry.magnification / geometry.bin_size + abs(geometry.offset)
-    return min(max(0, math.ceil(farthest - geometry.bins / 2) + 1), geometry.bins // 2 + 1)
+    most = geometry.bins // 2 + 1 + 2 * int(min(abs(geometry.offset), geometry.bins))
+    return min(max(0, math.ceil(farthest - geometry.bins / 2) + 1), most)
 
 
 def _is_plain(sinogram: Tensor) -> bool:

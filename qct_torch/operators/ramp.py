@@ -15,6 +15,8 @@ from qct_torch.geometry import Geometry
 # A gap between views this many times the third largest is a missing wedge, not uneven sampling.
 _WEDGE = 2.5
 _LEAST_FADE_BINS = 8
+_NEARLY_A_TURN = 1.5 * math.pi
+_FAR_OFFSET = 0.1  # of the detector
 _SAMPLES_PER_CHUNK = 2**19
 # What each filter keeps of the ramp, by the frequency in cycles a bin.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -58,6 +60,14 @@ def coverage(geometry: Geometry, period: float = 2 * math.pi) -> Coverage:
     return Coverage(shares, (angles - first) % period + step / 2, not missing.any())
 
 
+def is_nearly_a_turn(geometry: Geometry) -> bool:
+    """Whether most lines near the axis are measured from both sides."""
+    if geometry.views < 4:
+        return False
+    turn = coverage(geometry)
+    return turn.arc > _NEARLY_A_TURN and turn.shares.max() < _NEARLY_A_TURN / 3 + 1e-6
+
+
 def bin_positions(geometry: Geometry) -> np.ndarray:
     """Each bin's distance from the central ray, scaled to the axis."""
     centred = np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset
@@ -82,6 +92,9 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
     turn = coverage(geometry)
     if turn.closed and (geometry.convergence or geometry.offset):
         return turn.shares[:, None] * _offset_weights(geometry)
+    if abs(geometry.offset) >= _FAR_OFFSET * geometry.bins and is_nearly_a_turn(geometry):
+        own, opposite = _offset_weights(geometry) + 1e-9, _has_opposite(geometry, turn.shares.max())
+        return turn.shares[:, None] * own / (own + (1 - own) * opposite)
     if geometry.convergence:
         fan_angles = np.arctan(bin_positions(geometry) / geometry.focal_length)
         weights = _parker(
@@ -156,3 +169,13 @@ def _offset_weights(geometry: Geometry) -> np.ndarray:
     fade = min(short_side, max(_LEAST_FADE_BINS, 2 * abs(geometry.offset)))
     rise = _fade(np.abs(towards_long_side) - (short_side - fade), fade)
     return (1 + np.sign(towards_long_side) * rise) / 2
+
+
+def _has_opposite(geometry: Geometry, step: float) -> np.ndarray:
+    """1 for each ray whose line has a view from the other side, fading to 0 in a gap."""
+    angles = np.array(geometry.angles) % (2 * math.pi)
+    fan_angles = np.arctan(bin_positions(geometry) * geometry.convergence)
+    opposite = (angles[:, None] + math.pi - 2 * fan_angles) % (2 * math.pi)
+    known = np.sort(np.concatenate([angles + turns * 2 * math.pi for turns in (-1, 0, 1)]))
+    after = np.searchsorted(known, opposite)
+    return _fade(step - np.minimum(known[after] - opposite, opposite - known[after - 1]), step / 2)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qct_torch.checks import whole
+from qct_torch.checks import flag, whole
 from qct_torch.learning.options import determinism, seeded
 from qct_torch.methods.api import reconstruct
 from qct_torch.methods.job import Step
@@ -33,6 +33,7 @@ class Slicewise:
         self.solver = make_solver(config["solver"])
         self.seed = whole("seed", config["seed"], 0)
         self.trainer = config["trainer"]
+        self.extend = flag("extend", config.get("extend", True))
         self.dtype = torch.float64 if "64" in str(self.trainer["precision"]) else torch.float32
         views = source.geometry.views
         self.scored_views = list(range(0, views, math.ceil(views / _MOST_SCORED_VIEWS)))
@@ -57,6 +58,7 @@ class Slicewise:
                 weights=weights,
                 callback=callback,
                 trainer=self.trainer,
+                extend=self.extend,
             )
         layers = layers_of(result)
         residuals = self._relative_residuals(result.image, sinogram, weights)
@@ -73,7 +75,7 @@ class Slicewise:
                 "seconds": result.seconds / len(batch),
                 "counts": {name: int(counts[place]) for name, counts in scan.counts.items()},
                 "levels": history[-1].get("levels") if history else None,
-                "settings": result.settings,
+                "settings": result.settings | {"extent": result.settings["extent"][place]},
                 "history": history,
             }
             yield index, {name: layer[place] for name, layer in layers.items()}, record

@@ -69,6 +69,7 @@ def _asked(job: Invocation, kernel: str) -> Settings:
     config = job.config
     values = {
         **{key: config[key] for key in (*load_config("scan", "default"), "backend", "seed")},
+        "extend": config["extend"],
         "kernel": kernel,
         "method": recorded(chosen_method(config)),
         "solver": deciding(config["solver"]),

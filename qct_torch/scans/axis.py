@@ -1,28 +1,40 @@
 """Find the bin that the rotation axis projects onto."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 from qct_torch.geometry import Geometry, known
 from qct_torch.scans.corrections import air_at_edges
 
 _TURN = 2 * math.pi
 _LEAST_VIEWS = 4
-_DENSE_VIEWS = 90  # from here on, neighbouring views are alike enough to interpolate
-_LEAST_OVERLAP = 0.1  # of the detector, between a view and its mirror image
-_COARSE_BINS = 128
-_SAMPLED_VIEWS = 32
+_DENSE_STEP = math.radians(4.1)  # up to here, neighbouring views are alike enough to interpolate
+_DENSE_BINS = 64
+_COARSE_BINS = 256
+_SAMPLED_VIEWS = 96
 _SAMPLED_SLICES = 3
-_SMALL_GAP = math.radians(15)
+_LEAST_SURPLUS = math.radians(10)  # over half a turn, to compare opposite rays
+_MOST_SHORTFALL = math.radians(30)  # of half a turn, for the centre of mass
+_WIDEST_SEAM = math.radians(15)
+_SEAM = math.radians(1.5)  # on each side
+# Shares of the detector that a view has in common with its mirror image.
+_LEAST_OVERLAP, _AMPLE_OVERLAP, _SEAM_OVERLAP = 0.02, 0.1, 0.35
+_MOST_SPECTRUM = 2**18  # rays; Vo's method transforms all of them for each place it tries
+_WORST_MATCH = 0.7  # unrelated rays give 1
+
+# From twice the axis' column to how ill the rays match.
+Mismatch = Callable[[int], float]
 
 
 def is_searchable(geometry: Geometry) -> bool:
-    """Whether the scan sees lines from both sides: a fan's full turn or a parallel half turn."""
+    """Whether the scan turns far enough: over half a turn for a fan, else nearly half a turn."""
     angles, _ = _in_order(geometry)
-    arc = _TURN if geometry.convergence else math.pi
-    return len(angles) >= _LEAST_VIEWS and _covers(angles, arc)
+    least = math.pi + (_LEAST_SURPLUS if geometry.convergence else -_MOST_SHORTFALL)
+    return len(angles) >= _LEAST_VIEWS and np.ptp(angles) + _step(angles) >= least - 1e-5
 
 
 def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[float, str] | None:
@@ -31,24 +43,25 @@ def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[fl
     contrast = [float(sinogram.std()) for sinogram in sinograms]
     clearest = np.argsort(contrast)[::-1][:_SAMPLED_SLICES]
     slices = [sinograms[at][order] for at in clearest if contrast[at] > max(contrast) / 2]
-    half_turn = angles < angles[0] + math.pi - 1e-6
-    gaps = np.diff(angles[half_turn])
-    is_dense = len(angles) >= _DENSE_VIEWS and geometry.bins >= _COARSE_BINS / 2
     whole_objects = [sinogram for sinogram in slices if len(air_at_edges(sinogram)) == 2]
-    if _covers(angles, _TURN) and (is_dense or not whole_objects):
-        method = "opposite rays"
-        columns = [_by_opposite_rays(sinogram, angles, geometry) for sinogram in slices]
-    elif is_dense and gaps.max() < 2.5 * gaps.min():
-        method = "sinogram spectrum"
-        columns = [_by_spectrum(sinogram[half_turn]) for sinogram in slices]
+    step, surplus = _step(angles), np.ptp(angles) - math.pi
+    is_dense = step <= _DENSE_STEP and geometry.bins >= _DENSE_BINS
+    has_moments = whole_objects and (not geometry.convergence or surplus + 2.1 * step >= math.pi)
+    is_joined = is_dense and max(step, -surplus / 2) <= _SEAM
+    is_even = np.diff(angles).max() < 2.5 * step and surplus >= -2.1 * step
+    if geometry.convergence or surplus >= _LEAST_SURPLUS:
+        search = _by_moments if has_moments and not is_dense else _by_opposite_rays
+    elif has_moments and not is_joined:
+        search = _by_moments
+    elif has_moments and is_even and whole_objects[0].size <= _MOST_SPECTRUM:
+        search = _by_spectrum
     else:
-        method = "centre of mass"
-        columns = [_by_moments(sinogram, angles, geometry) for sinogram in whole_objects]
-    if not columns or not np.isfinite(columns).all():
+        search = _by_mirrored_ends
+    suited = whole_objects if search in (_by_moments, _by_spectrum) else slices
+    columns = np.array([search(sinogram, angles, geometry) for sinogram in suited])
+    if not np.isfinite(columns).any():
         return None
-    # A fan's strip projector is exact, and much quicker to build, for offsets in half bins.
-    steps = 2 if geometry.convergence else 20
-    return round((float(np.median(columns)) - (geometry.bins - 1) / 2) * steps) / steps, method
+    return round((float(np.nanmedian(columns)) - (geometry.bins - 1) / 2) * 20) / 20, _NAMES[search]
 
 
 def _in_order(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
@@ -60,62 +73,82 @@ def _in_order(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     return angles * _TURN, np.roll(order, -first)
 
 
-def _covers(angles: np.ndarray, arc: float) -> bool:
-    allowed = 2.1 * float(np.median(np.diff(angles)))
-    if arc == _TURN:
-        allowed = max(allowed, _SMALL_GAP)
-    return bool(angles[-1] - angles[0] >= arc - min(allowed, arc / _LEAST_VIEWS + 1e-5))
+def _step(angles: np.ndarray) -> float:
+    return float(np.median(np.diff(angles))) if len(angles) > 1 else 0.0
 
 
 def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
-    """A full turn measures each line twice, in bins mirrored about the axis."""
-    views, bins = sinogram.shape
-    span = sum(geometry.distances) / geometry.bin_size or math.inf
+    """Past half a turn, lines are measured twice, in bins mirrored about the axis."""
     closed = np.append(angles, angles[0] + _TURN)
+    is_bridged = np.append(np.diff(closed) <= 3 * _step(angles), False)
+    paired = np.flatnonzero(np.abs(angles - angles.mean()) >= math.pi - np.ptp(angles) / 2 - 0.5)
+    views = paired[:: max(1, len(paired) // _SAMPLED_VIEWS)]
+    floor = 1e-4 * sinogram.var()
 
-    def mismatch(twice_axis: int, view_step: int, bin_step: int) -> float:
-        own = np.arange(max(0, twice_axis - bins + 1), min(bins, twice_axis + 1), bin_step)
-        opposite = (
-            angles[::view_step, None] + math.pi - 2 * np.arctan((own - twice_axis / 2) / span)
-        )
-        place = np.interp((opposite - angles[0]) % _TURN + angles[0], closed, np.arange(views + 1))
-        before, share = place.astype(int), place % 1
-        first, second = (sinogram[view % views, twice_axis - own] for view in (before, before + 1))
-        seen, mirrored = sinogram[::view_step, own], first + share * (second - first)
-        variance = seen.var() + mirrored.var()  # without it, air would match air best
-        return float(np.square(seen - mirrored).mean() / variance) if variance > floor else math.inf
+    def mismatch_at(factor: int) -> Mismatch:
+        rays = _pooled(sinogram, factor)
+        bins = rays.shape[1]
+        span = sum(geometry.distances) / (geometry.bin_size * factor) or math.inf
 
-    floor = 1e-3 * sinogram.var()
-    margin = max(4, round(_LEAST_OVERLAP * bins))
-    steps = max(1, views // _SAMPLED_VIEWS), max(1, bins // _COARSE_BINS)
-    candidates = range(margin, 2 * bins - 1 - margin)
-    if not candidates:
+        def mismatch(twice_axis: int) -> float:
+            own = _overlap(twice_axis, bins)
+            fan = np.arctan((own - twice_axis / 2) / span) if geometry.convergence else np.zeros(1)
+            opposite = (angles[views, None] + math.pi - 2 * fan - angles[0]) % _TURN + angles[0]
+            place = np.interp(opposite, closed, np.arange(len(closed)))
+            before, share = place.astype(int), place % 1
+            first, second = (rays[at % len(rays), twice_axis - own] for at in (before, before + 1))
+            measured = np.broadcast_to(is_bridged[before], first.shape)
+            mirrored = first + share * (second - first)
+            cost = _unlikeness(rays[views[:, None], own][measured], mirrored[measured], floor)
+            return cost / min(1, len(own) / (_AMPLE_OVERLAP * bins)) ** 0.5
+
+        return mismatch
+
+    return _best_column(mismatch_at, geometry.bins, _LEAST_OVERLAP)
+
+
+def _by_mirrored_ends(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
+    """A half turn joins its mirror image without a jump only about the true axis."""
+    ahead, behind = angles - angles[0], angles - angles[0] - math.pi
+    last = int(np.searchsorted(behind, 1e-5))
+    gap = -behind[last - 1]
+    if gap > _WIDEST_SEAM - 1e-5:
         return math.nan
-    coarse = min(candidates, key=lambda twice_axis: mismatch(twice_axis, *steps))
-    costs = np.array([mismatch(coarse + shift, 1, 1) for shift in range(-3, 4)])
-    best = 1 + int(costs[1:-1].argmin())
-    left, middle, right = costs[best - 1 : best + 2].tolist()
-    curvature = left - 2 * middle + right
-    between = (left - right) / (2 * curvature) if 0 < curvature < math.inf else 0
-    return (coarse - 3 + best + float(np.clip(between, -1, 1))) / 2
+    count = min(last // 2, max(3, int(np.searchsorted(ahead, max(_SEAM, gap / 2)))))
+    # A line with a jump at the seam is fitted to each bin; the jump is linear in the views.
+    times = np.concatenate([ahead[:count], behind[last - count : last]]) + gap / 2
+    shares = np.linalg.pinv(np.stack([np.arange(2 * count) < count, times**0, times], 1))[0]
+    ends = np.stack(
+        [shares[:count] @ sinogram[:count], -shares[count:] @ sinogram[last - count : last]]
+    )
+    floor = 1e-2 * ends.var()
+
+    def mismatch_at(factor: int) -> Mismatch:
+        start, end = _pooled(ends, factor)
+
+        def mismatch(twice_axis: int) -> float:
+            own = _overlap(twice_axis, len(start))
+            return _unlikeness(start[own], end[twice_axis - own], floor)
+
+        return mismatch
+
+    is_whole = len(air_at_edges(sinogram)) == 2
+    return _best_column(mismatch_at, geometry.bins, _AMPLE_OVERLAP if is_whole else _SEAM_OVERLAP)
 
 
-def _by_spectrum(sinogram: np.ndarray) -> float:
-    """Vo's method: a half turn joins its mirror image smoothly only about the true axis."""
-    from algotom.prep.calculation import find_center_vo
+def _by_spectrum(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
+    """Vo's method judges the same join by its spectrum, near where the ends put the axis."""
+    from algotom.prep.calculation import fine_search_cor
 
-    views, bins = sinogram.shape
-    factor = max(1, bins // _COARSE_BINS)
-    width = bins // factor
-    small = sinogram[:, : width * factor].reshape(views, width, factor).mean(2)
-    rough = find_center_vo(small, width // 5, width - width // 5, step=0.5, radius=2, ncore=1)
-    near = round((rough + 0.5) * factor - 0.5)
-    return float(find_center_vo(sinogram, near - 2 * factor, near + 2 * factor, radius=2, ncore=1))
+    if math.isnan(near := _by_mirrored_ends(sinogram, angles, geometry)):
+        return _by_moments(sinogram, angles, geometry)
+    half_turn = sinogram[angles < angles[0] + math.pi - 1e-6]
+    return float(fine_search_cor(half_turn, round(2 * near) / 2, radius=1.5, step=0.25, ncore=1))
 
 
 def _by_moments(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
     """The centre of mass of an object that stays in view swings about the axis."""
-    net = sinogram - np.median(np.concatenate(air_at_edges(sinogram)))
+    net = sinogram - np.median(np.hstack(air_at_edges(sinogram)))
     mass, moment = net.sum(1), net @ np.arange(geometry.bins)
     if mass.min() <= 0:
         return math.nan
@@ -125,3 +158,50 @@ def _by_moments(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) ->
         return float(shares @ moment / (shares @ mass))
     swing = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
     return float(np.linalg.lstsq(swing, moment / mass)[0][0])
+
+
+_NAMES = {
+    _by_opposite_rays: "opposite rays",
+    _by_mirrored_ends: "mirrored ends",
+    _by_spectrum: "sinogram spectrum",
+    _by_moments: "centre of mass",
+}
+
+
+def _best_column(mismatch_at: Callable[[int], Mismatch], bins: int, overlap: float) -> float:
+    """Try every half bin of a coarse detector, then walk downhill on the real one."""
+    factor = math.ceil(bins / _COARSE_BINS)
+    width = bins // factor
+    margin = max(3, round(overlap * width))
+    if not (candidates := range(margin, 2 * width - 1 - margin)):
+        return math.nan
+    coarse = mismatch_at(factor)
+    best = min(candidates, key=coarse)
+    if coarse(best) > _WORST_MATCH:
+        return math.nan
+    mismatch, best = cache(mismatch_at(1)), (best + 1) * factor - 1
+    for stride in (factor // 2**power for power in range(factor.bit_length())):
+        near = (best + stride * steps for steps in (0, -1, 1, -2, 2))
+        best = min((at for at in near if 1 < at < 2 * bins - 3), key=mismatch)
+    left, middle, right = (mismatch(best + shift) for shift in (-1, 0, 1))
+    curvature = left - 2 * middle + right
+    between = (left - right) / (2 * curvature) if 0 < curvature < math.inf else 0
+    return (best + float(np.clip(between, -1, 1))) / 2
+
+
+def _pooled(rays: np.ndarray, factor: int) -> np.ndarray:
+    """Groups of bins, smoothed so that the match has one wide minimum."""
+    width = rays.shape[1] // factor
+    means = rays[:, : width * factor].reshape(len(rays), width, factor).mean(2)
+    return ndimage.gaussian_filter1d(means, max(0.6, width / 1024), mode="nearest")
+
+
+def _overlap(twice_axis: int, bins: int) -> np.ndarray:
+    return np.arange(max(0, twice_axis - bins + 1), min(bins, twice_axis + 1))
+
+
+def _unlikeness(seen: np.ndarray, mirrored: np.ndarray, floor: float) -> float:
+    """Relative to the rays' variance, without which air would match air best."""
+    if not seen.size or (variance := seen.var() + mirrored.var()) <= floor:
+        return math.inf
+    return float(np.square(seen - mirrored).mean() / variance)

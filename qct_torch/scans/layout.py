@@ -52,6 +52,11 @@ class Layout:
         """How many angles are listed; None for an arc, which suits any number of views."""
         return len(self._listed_angles()) if "angles" in self.keys else None
 
+    @property
+    def states_size(self) -> bool:
+        """Whether a file states the image's size."""
+        return any("size" in layer for layer in self._layers[:-1])
+
     def geometry(self, views: int, bins: int) -> Geometry:
         """The whole detector and the image that the files state, before the options change it."""
         needed = (self.listed_views or views, self.keys.get("bins", bins))

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from qct_torch import config, memory
-from qct_torch.checks import finite, one_of, positive, whole
+from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import Geometry
-from qct_torch.scans import axis
+from qct_torch.scans import axis, grid
 from qct_torch.scans.formats.arrangement import arranged
 from qct_torch.scans.formats.readers import read_recording
 from qct_torch.scans.formats.recording import Reading
@@ -82,7 +82,11 @@ class ScanSource:
                 "Otherwise give angles= or arc=.",
                 stacklevel=2,
             )
-        found = self._find_axis(detector, layout.keys.get("offset"))
+        good = self._preprocessing.good_views
+        lit, probes = detector.with_views(good), self._preprocessing.probes
+        if len(good) < views:
+            probes = [probe[good] for probe in probes]
+        found = _find_axis(lit, probes, layout.keys.get("offset"), notes.get("stated_axis"))
         self.steps: list[dict[str, Any]] = [
             {"name": "read", "format": recording.kind, "views": views, "slices": rows, "bins": bins}
             | notes,
@@ -92,8 +96,25 @@ class ScanSource:
         for name, indices in (("views", self._views), ("slices", self._rows)):
             if options[name] is not None:
                 self.steps.append({"name": name, "indices": indices.tolist()})
-        geometry = layout.binned(detector, found["offset"], self._preprocessing.binning)
+        self._views = self._views[np.isin(self._views, good)]
+        if not len(self._views):
+            raise ValueError("All the frames that views= selects were taken without beam")
+        offset = found["offset"]
+        may_widen = flag("widen", options["widen"]) and not layout.states_size
+        is_half = grid.is_half_acquisition(lit, offset, probes)
+        field = grid.widened(detector, offset) if is_half and may_widen else detector
+        geometry = layout.binned(field, offset, self._preprocessing.binning)
         self.geometry = geometry.with_views(self._views)
+        if is_half:
+            self.steps.append(
+                {
+                    "name": "half_acquisition",
+                    "overlap_bins": round(bins - 2 * abs(offset), 2),
+                    "widened": geometry
+                    != layout.binned(detector, offset, self._preprocessing.binning),
+                    "size": list(geometry.shape),
+                }
+            )
         self.length_unit = layout.length_unit
         pitch = layout.keys.get("slice_spacing", detector.bin_size / detector.magnification)
         stride = max(1, int(np.gcd.reduce(np.diff(self._rows))))
@@ -122,16 +143,29 @@ class ScanSource:
         described = (self.length_unit, self.slice_spacing, self.steps)
         return Scan(sinogram, self.geometry, weights, *described, counts)
 
-    def _find_axis(self, detector: Geometry, given: Any) -> dict[str, Any]:
-        if given is not None:
-            return {"offset": finite("offset", given), "source": "given"}
-        if not axis.is_searchable(detector):
-            return {"offset": 0.0, "source": "left: the arc is too short for a search"}
-        if found := axis.find_offset(self._preprocessing.probes, detector):
-            return {"offset": found[0], "source": found[1]}
+
+def _find_axis(
+    detector: Geometry, probes: list[np.ndarray], given: Any, stated: float | None
+) -> dict[str, Any]:
+    """The axis as given, else as found, else as the file states it, else in the middle."""
+    if given is not None:
+        return {"offset": finite("offset", given), "source": "given"}
+    is_searchable = axis.is_searchable(detector)
+    if is_searchable and (found := axis.find_offset(probes, detector)):
+        return {"offset": found[0], "source": found[1]}
+    offset, taken = 0.0, "it is taken to project onto the detector's middle"
+    source = "left: not found" if is_searchable else "left: the arc is too short for a search"
+    if stated is not None and -detector.bins / 2 < stated < detector.bins:
+        # Writers count from the edge or from the middle. The reading nearer the middle is taken.
+        offset = min(stated, stated - (detector.bins - 1) / 2, key=abs)
+        origin = "middle" if offset == stated else "first bin"
+        taken = f"the file's {stated:g} is taken to count from the {origin}: offset={offset:g}"
+        source = "stated in the file"
+    elif stated is not None:
+        taken += f", since the file's {stated:g} lies beside the detector"
+    if is_searchable or stated:
         warnings.warn(
-            "The rotation axis cannot be found in this scan, so it is taken to project onto the "
-            "detector's middle. Otherwise give offset=.",
+            f"The rotation axis cannot be found in this scan, so {taken}. Otherwise give offset=.",
             stacklevel=2,
         )
-        return {"offset": 0.0, "source": "left: not found"}
+    return {"offset": float(offset), "source": source}
