@@ -16,7 +16,7 @@ from qct_torch.geometry import Geometry
 _WEDGE = 2.5
 _LEAST_FADE_BINS = 8
 _NEARLY_A_TURN = 1.5 * math.pi
-_FAR_OFFSET = 0.1  # of the detector
+_WIDENING = 0.1  # of the detector
 _SAMPLES_PER_CHUNK = 2**19
 # What each filter keeps of the ramp, by the frequency in cycles a bin.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -46,12 +46,12 @@ class Coverage:
         return float(self.shares.sum())
 
 
-def coverage(geometry: Geometry, period: float = 2 * math.pi) -> Coverage:
+def coverage(geometry: Geometry, period: float = 2 * math.pi, wedge: float = _WEDGE) -> Coverage:
     angles = np.array(geometry.angles) % period
     order = np.argsort(angles)
     gaps = np.diff(angles[order], append=angles[order[0]] + period)
     distinct = np.sort(gaps[gaps > 1e-6])
-    missing = gaps > _WEDGE * distinct[-min(3, len(distinct))]
+    missing = gaps > wedge * distinct[-min(3, len(distinct))]
     widest, step = gaps.argmax(), np.median(distinct)
     gaps = np.where(missing, step, gaps)
     shares = np.empty_like(gaps)
@@ -92,9 +92,9 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
     turn = coverage(geometry)
     if turn.closed and (geometry.convergence or geometry.offset):
         return turn.shares[:, None] * _offset_weights(geometry)
-    if abs(geometry.offset) >= _FAR_OFFSET * geometry.bins and is_nearly_a_turn(geometry):
-        own, opposite = _offset_weights(geometry) + 1e-9, _has_opposite(geometry, turn.shares.max())
-        return turn.shares[:, None] * own / (own + (1 - own) * opposite)
+    if _is_widened(geometry) and is_nearly_a_turn(geometry):
+        # The views beside a gap stand in for it: those opposite may end inside the object.
+        return coverage(geometry, wedge=math.inf).shares[:, None] * _offset_weights(geometry)
     if geometry.convergence:
         fan_angles = np.arctan(bin_positions(geometry) / geometry.focal_length)
         weights = _parker(
@@ -171,11 +171,7 @@ def _offset_weights(geometry: Geometry) -> np.ndarray:
     return (1 + np.sign(towards_long_side) * rise) / 2
 
 
-def _has_opposite(geometry: Geometry, step: float) -> np.ndarray:
-    """1 for each ray whose line has a view from the other side, fading to 0 in a gap."""
-    angles = np.array(geometry.angles) % (2 * math.pi)
-    fan_angles = np.arctan(bin_positions(geometry) * geometry.convergence)
-    opposite = (angles[:, None] + math.pi - 2 * fan_angles) % (2 * math.pi)
-    known = np.sort(np.concatenate([angles + turns * 2 * math.pi for turns in (-1, 0, 1)]))
-    after = np.searchsorted(known, opposite)
-    return _fade(step - np.minimum(known[after] - opposite, opposite - known[after - 1]), step / 2)
+def _is_widened(geometry: Geometry) -> bool:
+    """Whether the image is wider than a detector whose axis lies well off its middle."""
+    width = max(geometry.shape) * geometry.pixel_size * geometry.magnification / geometry.bin_size
+    return min(2 * abs(geometry.offset), width - geometry.bins) >= _WIDENING * geometry.bins
