@@ -272,3 +272,9 @@ def test_darks_that_were_never_written_are_set_aside(tmp_path):
     path = partly_written(exchange(tmp_path), "exchange/data_dark", DARKS.shape, DARKS[:0])
     with pytest.warns(UserWarning, match="data_dark.*5 were never written"):
         assert fbp_error(qct.load_scan(path)) < RIGHT
+
+
+def test_an_entry_whose_file_is_missing_is_named(tmp_path):
+    path = put(nxtomo(tmp_path), {"entry2": h5py.ExternalLink("gone.nx", "entry")})
+    with pytest.warns(UserWarning, match="lead nowhere: entry2"):
+        qct.load_scan(path)

@@ -1,5 +1,6 @@
 """Find the scans in an HDF5 file, and read the one that is chosen."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,12 @@ def read_hdf5(path: Path, reading: Reading) -> Recording:
 
     file = reading.enter_context(h5py.File(path, "r"))
     if scans := exchange_scans(file) | nxtomo_scans(file):
+        if broken := [name for name in file if file.get(name) is None]:
+            warnings.warn(
+                f"{path} has links that lead nowhere: {', '.join(broken)}. "
+                "If they are further scans, copy their files too.",
+                stacklevel=2,
+            )
         name, notes = reading.choose(path, list(scans))
         recording = scans[name](reading)
         return replace(recording, notes=notes | recording.notes)

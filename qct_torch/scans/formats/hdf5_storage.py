@@ -54,7 +54,7 @@ def stored_frames(
     stack = array_stack(dataset, path)
     written, lacking = written_frames(dataset, reading, axis)
     if dataset.ndim == 1:
-        written = written.all(keepdims=True)
+        written = np.array([written.all()])
     count = np.count_nonzero(written)
     found = f"{dataset.name} in {path} declares {len(written):,} frames"
     where = f" (data are lacking in {', '.join(sorted(lacking))})" if lacking - {path.name} else ""
@@ -136,7 +136,7 @@ def _source_file(path: Path, name: str) -> Path:
     stated = Path(name.replace("%b", "0").replace("%%", "%"))
     relative = stated.name if stated.is_absolute() else stated
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
-    folders = [*filter(None, prefixes.split(os.pathsep)), path.parent, "."]
+    folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), path.parent, Path()]
     places = [stated] * stated.is_absolute() + [Path(folder, relative) for folder in folders]
     if found := next((place for place in places if place.is_file()), None):
         return found

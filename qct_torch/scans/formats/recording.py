@@ -151,7 +151,8 @@ def _runs(indices: np.ndarray) -> Iterator[tuple[slice, slice]]:
 
 def are_placeholders(angles: np.ndarray) -> bool:
     """Programs that know no angles write none, NaN, or one value for all views."""
-    return len(np.unique(angles[np.isfinite(angles)])) < 2
+    known = angles[np.isfinite(angles)]
+    return not (known != known[:1]).any()
 
 
 @dataclass(frozen=True)
