@@ -55,12 +55,16 @@ def guess_signal(data: np.ndarray) -> str | None:
 
 def guess_uneven_signal(data: np.ndarray) -> str | None:
     """As `guess_signal`, where the beam may drift, fade outwards or pass on one side only."""
+    if data.shape[-1] >= 16:  # a running median, so that stray hits do not pass for the brightest
+        padded = np.pad(data, ((0, 0), (0, 0), (2, 2)), "reflect")
+        data = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=-1))[..., 2]
     plain = guess_signal(data)
     air = np.max([np.median(edge, axis=-1, keepdims=True) for edge in edges(data)], axis=0)
     if plain in ("counts", "transmission") or np.percentile(air, 5) <= 0:
         return plain
     relative = data / np.maximum(air, np.percentile(air, 5))
-    is_shadow = plain is None and could_be_counts(data) and np.percentile(relative, 25) < 0.7
+    dim, bright = np.percentile(relative, [25, 95])
+    is_shadow = could_be_counts(data) and dim < 0.7 and (plain is None or bright < 1.2)
     if is_shadow or guess_signal(relative) == "transmission":
         return "transmission" if 0.8 <= np.median(air) <= 1.2 else "counts"
     return plain
@@ -68,8 +72,8 @@ def guess_uneven_signal(data: np.ndarray) -> str | None:
 
 def could_be_counts(data: np.ndarray) -> bool:
     """Whether the values are too large for line integrals, with no air near 0 to excuse it."""
-    low, high = np.percentile(data, [1, 99])
-    return bool(high > _MOST_LINE_INTEGRAL and low > 0 and open_beam(data) > 0.1 * high)
+    low, high = np.percentile(data, [1, 90])
+    return bool(high > _MOST_LINE_INTEGRAL and low > high / 200 and open_beam(data) > 0.1 * high)
 
 
 def is_placeholder(name: str, frames: np.ndarray, data: np.ndarray) -> bool:

@@ -235,7 +235,7 @@ class Preprocessing:
                 "The scan has no flats, and no air at its edges tells what its values are. "
                 "Give flats=, signal=transmission or signal=line_integrals."
             )
-        if signal is None and intensities.could_be_counts(sample):
+        if signal in (None, "line_integrals") and intensities.could_be_counts(sample):
             warnings.warn(
                 f"The scan's values reach {sample.max():g} and show no air, and are taken as line "
                 "integrals. If they are counts, give flats= or signal=counts.",

@@ -5,6 +5,7 @@ A real feature returns in the next views, no further away than the turn can have
 """
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -68,12 +69,10 @@ def _strays(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
     span, least = high - low, 7 * noise(sample) + _LEAST_DEPTH * (high - low)
     pits = _depth(values)
     bright = _unexplained(values, pits, pits > least, angles, radius=1)
-    # Nothing is much brighter than air, unless the whole scan has the wrong sign.
     is_positive = np.median(sample.mean(1) - sample[:, [0, -1]].min(1)) > -least / 7
-    air = np.minimum((values + pits).min(1, keepdims=True), 0)
-    glaring = is_positive & (pits > least) & (values < air - max(_BELOW_AIR, span / 4, least))
+    glaring = is_positive & _glaring(values, pits, max(_BELOW_AIR, span / 4, least), least)
     # Small dense things are common and dark outliers rare, so these need far more evidence.
-    negative = -np.where(bright | glaring, values + pits, values)
+    negative = -bridged(SliceRays(values, ~(bright | glaring))).values
     peaks = _depth(negative)
     dark = _unexplained(negative, peaks, peaks > 2 * least + max(span, 1), angles, radius=3)
     if not (stray := (bright | dark) & ~glaring).any():
@@ -88,11 +87,24 @@ def _strays(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return glaring | (stray & ~is_real[:, None])
 
 
-def _depth(values: np.ndarray) -> np.ndarray:
-    """How far each value lies below the rim of a pit no wider than a cluster: a black top-hat."""
-    closed = np.pad(values, ((0, 0), (_WIDEST, _WIDEST)), "reflect")
+def _glaring(values: np.ndarray, pits: np.ndarray, margin: float, least: float) -> np.ndarray:
+    """The pits far brighter than air, which nothing real is. These may be wide, and many."""
+    at_edges = (values + pits)[:, [0, -1]].min(1, keepdims=True)
+    usual = min(0.0, float(np.median(values[:, [0, -1]].min(1))))
+    glaring = values < np.minimum(at_edges, usual) - margin
+    if (views := glaring.any(1)).any():
+        is_walled = _depth(values[views], 4 * _WIDEST, "edge") > margin
+        glaring[views] &= is_walled | (pits[views] > max(least, margin / 2))
+    return glaring
+
+
+def _depth(
+    values: np.ndarray, width: int = _WIDEST, beyond: Literal["reflect", "edge"] = "reflect"
+) -> np.ndarray:
+    """How far each value lies below the rim of a pit up to 2^n bins wide: a black top-hat."""
+    closed = np.pad(values, ((0, 0), (width, width)), beyond)
     for extreme in (np.maximum, np.minimum):
-        for step in (1, 2, 4, 1):  # these add up to the widest cluster
+        for step in (*(2**power for power in range(width.bit_length() - 1)), 1):
             closed = extreme(closed[:, step:], closed[:, :-step])
     return closed - values
 

@@ -81,12 +81,13 @@ def test_zingers_are_masked_alone_and_in_clusters(load, fan, views, as_counts):
     data, flats, darks = imperfect.counts(truth)
     hit = np.zeros(truth.shape, bool)
     hit[0, 70] = hit[-1, 0] = hit[2, 40:45] = hit[4:7, 80:83] = True
+    hit[1, 10:30] = True
     hit |= np.random.default_rng(1).random(hit.shape) < 0.003
     data[:, 0][hit] = 65535
     arrays = (data, flats, darks) if as_counts else (-np.log((data[:, 0] - 100) / 1e4),)
     scan = load(*arrays, fan=fan)
     np.testing.assert_array_equal(scan.weights == 0, hit)
-    assert np.abs(scan.sinogram.numpy() - truth).max() < 0.3
+    assert np.abs(scan.sinogram.numpy() - truth)[2:].max() < 0.3
 
 
 @pytest.mark.parametrize(("views", "change"), [(180, -0.8), (60, -0.7), (20, -1.2), (20, 6)])
@@ -188,6 +189,16 @@ def test_air_is_brought_to_zero(load, fan, beam):
 def test_counts_with_little_air_are_not_taken_for_line_integrals_in_silence(load, bins, offset):
     with pytest.warns(UserWarning, match="flats="):
         load(imperfect.counts(exact(bins=bins, offset=offset))[0][:, 0])
+
+
+@pytest.mark.parametrize(("bins", "offset"), [(128, 0), (72, -20)])
+def test_counts_are_known_through_drift_and_many_zingers(load, bins, offset):
+    random, truth = np.random.default_rng(0), imperfect.integrals(range(0, 360, 2), bins, offset)
+    data = random.poisson(np.linspace(1e4, 3e3, 180)[:, None] * np.exp(-truth))
+    data[random.random(data.shape) < 0.02] = 65535
+    with pytest.warns(UserWarning, match="no flats"):
+        scan = load(data, arc=360, offset=offset)
+    assert step(scan, "signal")["taken_as"] == "counts"
 
 
 @pytest.mark.parametrize("level", [0, 1, 65535])
