@@ -6,14 +6,14 @@ import warnings
 from torch import Tensor
 
 from qct_torch.methods.job import Job
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Cost, declares
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.ramp import missing_angle
 
 _NOTABLE_WEDGE = math.radians(2)
 
 
-@declares(takes=(), is_direct=True)
+@declares(takes=(), is_direct=True, cost=lambda *_: Cost(images=3, sinograms=12))
 def fbp(job: Job, *, filter: str = "ramp") -> Tensor:
     geometry = job.projector.geometry
     if (missing := missing_angle(geometry)) > _NOTABLE_WEDGE:

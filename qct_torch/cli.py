@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -153,12 +154,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
     name = _main_parser().parse_args(argv[:1]).command
-    options = _command_parser(name).parse_intermixed_args(argv[1:])
+    options, unknown = _command_parser(name).parse_known_intermixed_args(argv[1:])
+    if options.config and options.config.is_dir():
+        if (options.config / "config.yaml").exists():
+            options.config /= "config.yaml"
+        else:  # in release 0.1.0 it was short for --config-dir
+            options.config, options.config_dir = None, options.config
     if options.config_dir:  # in the environment, it also reaches the processes that we start
         folders = (str(options.config_dir.absolute()), os.environ.get("QCT_CONFIG_PATH"))
         os.environ["QCT_CONFIG_PATH"] = os.pathsep.join(filter(None, folders))
     try:
-        file, overrides = _split_file(COMMANDS[name], options.arguments)
+        _refuse_flags(unknown, argv)
+        file, overrides = _file_and_overrides(name, options.arguments, options.config)
 
         from qct_torch.commands import launch
 
@@ -168,10 +175,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(launch.describe(name, overrides), end="")
             else:
                 launch.launch(name, file, overrides, sweep=options.multirun)
-    except (ValueError, OSError, MemoryError) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1" or not (message := _explained(error)):
             raise
-        print(f"qct: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"qct: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("qct: interrupted", file=sys.stderr)
@@ -197,7 +204,7 @@ def _command_parser(name: str) -> argparse.ArgumentParser:
     file = f"[{command.file_label}]" if command.default_file else command.file_label
     parser = argparse.ArgumentParser(
         prog=f"qct {name}",
-        usage=f"%(prog)s {file}".strip() + " [KEY=VALUE ...] [-m] [--cfg job]",
+        usage=f"%(prog)s {file}".strip() + " [KEY=VALUE ...] [-m] [--cfg job] [--config FILE]",
         description=f"{command.summary.capitalize()}.",
         epilog=command.details,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -208,6 +215,9 @@ def _command_parser(name: str) -> argparse.ArgumentParser:
     )
     parser.add_argument("--cfg", choices=["job"], help="print the config and stop")
     parser.add_argument(
+        "--config", metavar="FILE", type=Path, help="run a saved config.yaml again; keys change it"
+    )
+    parser.add_argument(
         "--config-dir",
         metavar="DIR",
         type=Path,
@@ -216,23 +226,63 @@ def _command_parser(name: str) -> argparse.ArgumentParser:
     return parser
 
 
+def _refuse_flags(unknown: list[str], argv: list[str]) -> None:
+    """Answer `--size 64` with `size=64`."""
+    hints = []
+    for flag, following in zip(argv, [*argv[1:], "--"], strict=True):
+        if flag in unknown and re.match(r"--?[a-zA-Z]", flag):
+            key, _, value = flag.lstrip("-").partition("=")
+            is_value = not re.match(r"--|-[a-zA-Z]|[\w.]+=", following)
+            value = value or (following if is_value else "true")
+            hints.append(f"{key.replace('-', '_')}={shlex.quote(value)}")
+    if unknown:
+        hint = f"; write {' '.join(hints)}" if hints else ""
+        raise ValueError(f"options are written KEY=VALUE, not {unknown[0]}{hint}")
+
+
+def _file_and_overrides(
+    name: str, arguments: list[str], saved: Path | None
+) -> tuple[str, list[str]]:
+    """A saved config may also stand in the file's place, or beside the file."""
+    command = COMMANDS[name]
+    for item in arguments if saved is None else ():
+        if item.lower().endswith((".yaml", ".yml")) and _is_file(item):
+            return _file_and_overrides(name, [i for i in arguments if i != item], Path(item))
+    file, overrides = _split_file(command, arguments)
+    if saved is not None:
+        from qct_torch.commands.replay import replayed
+
+        saved_file, overrides = replayed(name, saved, overrides)
+        if not (file := file or saved_file) and command.file_label:
+            raise ValueError(f"{saved} does not name its input; give {command.file_label} too")
+    if command.file_label and not (file or command.default_file):
+        raise ValueError(f"{command.file_label} is missing")
+    return file or command.default_file, overrides
+
+
+def _is_file(item: str) -> bool:
+    """A file that exists may have any name, even "a=b.png"."""
+    # Path.exists would raise on an override longer than a file name may be.
+    return os.path.exists(item) or not re.match(r"\+{0,2}\w[\w./@]*=", item)  # noqa: PTH110
+
+
 def _split_file(command: Command, arguments: list[str]) -> tuple[str, list[str]]:
-    """Tell the file from the overrides. A file that exists may have any name, even "a=b.png"."""
-    files = [
-        item
-        for item in arguments
-        # Path.exists would raise on an override longer than a file name may be.
-        if os.path.exists(item) or not re.match(r"\+{0,2}\w[\w./@]*=", item)  # noqa: PTH110
-    ]
+    files = list(filter(_is_file, arguments))
     if len(files) > bool(command.file_label):
         raise ValueError(
             f"unexpected argument {files[-1]}; write options as KEY=VALUE, "
             "and quote a path that has spaces"
         )
-    if command.file_label and not (files or command.default_file):
-        raise ValueError(f"{command.file_label} is missing")
     overrides = [item for item in arguments if item not in files]
-    return files[0] if files else command.default_file, overrides
+    return files[0] if files else "", overrides
+
+
+def _explained(error: Exception) -> str:
+    """Empty for a fault of ours, which keeps its traceback."""
+    cure = "out of memory; reduce size, views, bins or batch"
+    if isinstance(error, RuntimeError):  # torch has no class for a failed allocation on the CPU
+        return cure if re.search("allocate memory|out of memory|bad_alloc", str(error)) else ""
+    return str(error) or cure
 
 
 def _show_warning(message: Warning | str, *_args: object, **_kwargs: object) -> None:

@@ -36,12 +36,13 @@ _FILES = ("table.csv", "figure.png", "images.tif", "truth.tif")
 def run(job: Invocation) -> None:
     methods = _labelled_methods(job.config)
     solver = make_solver(job.config["solver"])
-    folder = RunFolder(job.out, _FILES, job.config["overwrite"])
+    folder = RunFolder(job.out, _FILES, job.config["overwrite"], job.inputs)
+    configs = [load_config("method", method) for method in methods.values()]
+    case = simulate_case(job, configs)
+    size = len(methods) * case.truth.nbytes
 
-    with folder.reserve(), tempfile.TemporaryDirectory() as log_dir:
-        case = simulate_case(job)
+    with folder.claim(size + case.truth.nbytes, size), tempfile.TemporaryDirectory() as log_dir:
         geometry = case.projector.geometry
-        configs = [load_config("method", method) for method in methods.values()]
         warn_of_idle_inputs(configs, solver, job.config["trainer"])
         plan = [work for config in configs for work in planned(config, geometry.shape)]
         with billed(solver, plan), progress_bar("compare", visible=not job.parallel) as update:
@@ -71,7 +72,7 @@ def run(job: Invocation) -> None:
                 "images.tif": partial(write_tiff, torch.stack(list(images.values()))),
                 "truth.tif": partial(write_tiff, case.truth),
             },
-            job.config,
+            job.saved_config("compare"),
             {
                 "command": "compare",
                 "input": job.file,

@@ -8,6 +8,7 @@ import re
 import secrets
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -29,6 +30,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from qct_torch.config import own_folders, usual_solver
 from qct_torch.runs.invocation import OUTPUTS, Invocation
+from qct_torch.runs.warning_log import logged_warnings
 
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
 PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior")
@@ -52,14 +54,12 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
             _run(command, job)
             return
 
-        from qct_torch.runs.output import RECORD, refuse_overwriting, removed_if_empty
-
-        refuse_overwriting(out.glob(f"*/{RECORD}"), config.overwrite)
         if "${" in str(out):
             raise ValueError("Hydra cannot sweep into a path that contains ${; choose another out=")
         folder = QuotedString(str(out), Quote.single).with_quotes()
         overrides = [*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides]
-        with removed_if_empty(out), _without_bare_sweep_files(out):
+        inputs = Invocation(file, out, paths, {}).inputs
+        with _claimed_for_sweep(out, config.overwrite, inputs):
             hydra.multirun(command, partial(_run_in_sweep, command, file, paths, given), overrides)
 
 
@@ -77,7 +77,9 @@ def _run(command: str, job: Invocation) -> None:
     module = _import_for_good(f"qct_torch.commands.{command}")
     if command != "reconstruct":  # the only one that shares its work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
-    module.run(job)
+    # Afresh, so that each job of a sweep hears what an earlier one was told.
+    with warnings.catch_warnings(), logged_warnings():
+        module.run(job)
 
 
 def _import_for_good(name: str) -> ModuleType:
@@ -108,18 +110,29 @@ def _run_in_sweep(
 
 
 @contextmanager
-def _without_bare_sweep_files(out: Path) -> Iterator[None]:
-    """Hydra lays out a sweep's folder before any job can refuse its input."""
-    is_new = not out.exists()
-    try:
-        yield
-    finally:
-        if is_new and out.is_dir():
-            for folder in out.iterdir():
-                with suppress(OSError):
-                    folder.rmdir()
-            if list(out.iterdir()) == [overview := out / "multirun.yaml"]:
-                overview.unlink()
+def _claimed_for_sweep(out: Path, overwrite: bool, inputs: tuple[Path, ...]) -> Iterator[None]:
+    """Hydra lays out a sweep's folder before any job can refuse its input, which is then undone."""
+    from qct_torch.runs.output import RECORD, RunFolder, refuse_overwriting, set_aside
+
+    def work_done() -> dict[Path, int]:
+        files = (path for path in out.glob("[0-9]*/**/*") if path.is_file())
+        return {path: path.stat().st_mtime_ns for path in files}
+
+    overview = out / "multirun.yaml"
+    # Its results are its jobs', and each job claims a folder of its own.
+    with RunFolder(out, (overview.name,), True, inputs).claim():
+        refuse_overwriting(out.glob(f"*/{RECORD}"), overwrite)
+        earlier_entries, earlier_work = set(out.iterdir()), work_done()
+        with set_aside(out, [overview]) as put_back:
+            try:
+                yield
+            except BaseException:
+                if work_done().items() <= earlier_work.items():
+                    put_back()
+                for folder in set(out.glob("[0-9]*")) - earlier_entries:
+                    with suppress(OSError):
+                        folder.rmdir()
+                raise
 
 
 def _new_folder(command: str) -> Path:

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -12,18 +12,20 @@ from typing import Any
 
 from qct_torch.checks import flag, whole
 from qct_torch.methods.job import Step
+from qct_torch.runs.assumptions import assumptions
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.forecast import fitted_batch, forecast
+from qct_torch.runs.forecast import fitted_batch, forecast, require_one_slice
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import RunFolder, exclusive
+from qct_torch.runs.output import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.slice_log import check_log
-from qct_torch.runs.slice_store import SliceStore
+from qct_torch.runs.slice_store import FOLDER, SliceStore
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.stacks import file_names
 from qct_torch.runs.team import Team
 from qct_torch.runs.volume_report import FIGURE, publish_volume
 from qct_torch.runs.volume_settings import open_volume
+from qct_torch.runs.warning_log import logged_warnings
 
 
 def run(job: Invocation) -> None:
@@ -47,19 +49,22 @@ def _run(job: Invocation, team: Team) -> None:
     began = time.perf_counter()
     config = job.config
     asked_batch = None if config["batch"] in (None, "auto") else whole("batch", config["batch"])
-    names = (*file_names(config["format"]), FIGURE)
+    names = (*file_names(config["format"]), FIGURE, LOG)
     check_log(config["trainer"]["loggers"])
 
     with ExitStack() as held:
         job, work, identity = open_volume(job, held)
         source, opening_seconds = work.source, time.perf_counter() - began
 
+        inputs = (*job.inputs, *source.files)
+
         def claim() -> tuple[Path, set[int]]:
-            folder = RunFolder(job.out, names, config["overwrite"])
-            _refuse_replacing_input(folder, work)
+            require_one_slice(work, team.device)
+            folder = RunFolder(job.out, names, config["overwrite"], inputs)
             advice = _how_to_resume(job, folder.path)
-            store = held.enter_context(_claimed(folder, identity, len(source), advice))
-            return folder.path, {index for index in range(len(source)) if not store.has(index)}
+            missing = held.enter_context(_claimed(folder, identity, work, advice))
+            print(assumptions(source), file=sys.stderr, flush=True)
+            return folder.path, missing
 
         team.launch()
         out, missing = team.first(claim)
@@ -75,7 +80,7 @@ def _run(job: Invocation, team: Team) -> None:
             "processes": team.size,
             "batch": batch_size,
         }
-        summary = publish_volume(job, RunFolder(out, names, overwrite=True), store, work, facts)
+        summary = publish_volume(job, RunFolder(out, names, True, inputs), store, work, facts)
         store.discard()
     print(summary)
 
@@ -121,9 +126,11 @@ def _finish_slices(
         def finish(batch: range | None) -> int:
             if batch is None:
                 return 0
-            for index, layers, record in work.reconstruct(batch, team.device, follow):
-                if index in missing:
-                    store.save(index, layers, record)
+            # Warnings stay with the slices, to outlast an interruption and reach the first process.
+            with logged_warnings() as heard:
+                for index, layers, record in work.reconstruct(batch, team.device, follow):
+                    if index in missing:
+                        store.save(index, layers, record | {"warnings": heard})
             return len(missing.intersection(batch))
 
         for turn in range(0, len(batches), team.size):
@@ -135,12 +142,6 @@ def _finish_slices(
         update(done, total, "")
 
 
-def _refuse_replacing_input(folder: RunFolder, work: Slicewise) -> None:
-    for path in (folder.path / name for name in folder.names):
-        if path.is_file() and any(map(path.samefile, work.source.files)):
-            raise ValueError(f"The result would replace its own input {path}; choose another out=")
-
-
 def _how_to_resume(job: Invocation, out: Path) -> str:
     what = f"run this job alone with out={out}" if job.in_sweep else "repeat the command"
     return f"To go on, {what}{', without overwrite=true' if job.config['overwrite'] else ''}."
@@ -148,27 +149,56 @@ def _how_to_resume(job: Invocation, out: Path) -> str:
 
 @contextmanager
 def _claimed(
-    folder: RunFolder, identity: dict[str, Any], slices: int, how_to_resume: str
-) -> Iterator[SliceStore]:
-    """Hold the folder against other runs, with a store that is ready for this run's slices."""
-    store = SliceStore(folder.path, identity)
+    folder: RunFolder, identity: dict[str, Any], work: Slicewise, how_to_resume: str
+) -> Iterator[set[int]]:
+    """Hold the folder with a store that is ready for this run, and yield the slices it lacks."""
+    store, slices = SliceStore(folder.path, identity), len(work.source)
     afresh = flag("overwrite", folder.overwrite)
-    # Files beside a resumable store were moved in by that run, or it had leave to replace them.
-    with (
-        replace(folder, overwrite=afresh or store.is_resumable()).reserve(),
-        exclusive(folder.path),
-    ):
+    with ExitStack() as held:
+        held.enter_context(
+            replace(folder, overwrite=afresh or _has_leave(store)).claim(goes_on_from=FOLDER)
+        )
         if not afresh:
             store.refuse_other_run()
-        if not (afresh or store.is_resumable()):
-            folder.refuse_earlier_result()  # another run may have ended just before the lock
+        is_new = afresh or not store.is_resumable()
+        missing = {index for index in range(slices) if is_new or not store.has(index)}
+        pixels = math.prod(work.source.geometry.shape)
+        # The slices stay until the files are whole. Only a new run is asked for the largest of
+        # those: one that has begun loses nothing by finishing its slices.
+        size = (slices + len(missing)) * pixels * _pixel_bytes(work.method)
+        folder.require_room(size, largest_file=4 * slices * pixels * is_new)
+        put_back = held.enter_context(set_aside(folder.path, store.files() if is_new else ()))
         try:
-            if afresh or not store.is_resumable():
+            if is_new:
                 store.begin()
-            yield store
-        except BaseException:
-            if kept := len(store):
-                print(f"qct: {kept} of {slices} slices are kept. {how_to_resume}", file=sys.stderr)
-            else:
+            yield missing
+        except BaseException as error:
+            kept = len(store)
+            is_in_vain = is_new and kept < slices and _is_final(error) and not work.solver.is_paid
+            if is_in_vain or not kept:
                 store.discard()
+                put_back()
+            else:
+                print(f"qct: {kept} of {slices} slices are kept. {how_to_resume}", file=sys.stderr)
             raise
+
+
+def _has_leave(store: SliceStore) -> bool:
+    """Files beside a resumable store are that run's, or it had leave to replace them.
+
+    That does not hold for a result that another command has put there since.
+    """
+    record = store.path.parent / RECORD
+    return store.is_resumable() and not (
+        store.is_older_than(record) and b'"command": "reconstruct"' not in record.read_bytes()
+    )
+
+
+def _is_final(error: BaseException) -> bool:
+    """Whether the input or a setting was refused, so that the same command can never finish."""
+    may_pass = isinstance(error, MemoryError) or isinstance(error.__cause__, OSError)
+    return isinstance(error, ValueError) and not may_pass
+
+
+def _pixel_bytes(method: Mapping[str, Any]) -> int:
+    return 4 + 4 * bool(method.get("uncertainty")) + (method.get("materials") is not None)

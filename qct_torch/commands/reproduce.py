@@ -24,7 +24,7 @@ from qct_torch.runs.billing import billed
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.methods import as_list
 from qct_torch.runs.metrics import SSIM_VARIANT
-from qct_torch.runs.output import RunFolder
+from qct_torch.runs.output import RunFolder, removed_if_empty
 from qct_torch.runs.progress import progress_bar
 
 EXPERIMENTS: dict[str, Callable[[Study], Section]] = {
@@ -45,10 +45,11 @@ def run(job: Invocation) -> None:
     if not chosen:
         raise ValueError(f"experiments is empty. Valid: all, {', '.join(EXPERIMENTS)}")
     study = Study(config, Store(_store_folder(job)), job.given)
-    folder = RunFolder(job.out, ("report.html", "tables.md"), config["overwrite"])
+    folder = RunFolder(job.out, ("report.html", "tables.md"), config["overwrite"], job.inputs)
 
     with (
-        folder.reserve(),
+        folder.claim(),
+        removed_if_empty(study.store.folder),
         billed(study.hybrid_solver, study.hybrid_plan(chosen)),
         warnings.catch_warnings(action="ignore", category=IdleInputWarning),
     ):
@@ -63,7 +64,7 @@ def run(job: Invocation) -> None:
             claims = {name: list(map(asdict, part.claims)) for name, part in sections.items()}
             folder.publish(
                 {"report.html": report.write_html, "tables.md": report.write_markdown},
-                config,
+                job.saved_config("reproduce"),
                 {
                     "command": "reproduce",
                     "ssim_variant": SSIM_VARIANT,

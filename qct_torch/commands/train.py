@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +31,7 @@ from qct_torch.learning.training_images import Split, drawn_images, split_images
 from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint
 from qct_torch.runs.figures import comparison_figure, save_figure
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import RECORD, RunFolder, exclusive
+from qct_torch.runs.output import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.progress import progress_bar
 from qct_torch.solvers.api import make_solver
 from qct_torch.store import Settings, differences, released_defaults
@@ -41,6 +42,8 @@ _MOST_FINER = 4
 # A descent direction is enough here, and the learned quadratic is well conditioned.
 _CG_ITERATIONS = 10
 _BYTES_PER_PIXEL = 80  # of an example, while they are being joined
+_BYTES_PER_RAY = 16
+_CHECKPOINT_COPIES = 4  # of the weights: the latest, the best and the optimiser's two
 _UNRECORDED = ("out", "resume", "overwrite", "trainer")
 _FREE_KEYS = ("epochs", "solver", "backend")  # what a run may change when it resumes in its out=
 
@@ -57,8 +60,8 @@ def run(job: Invocation) -> None:
         raise ValueError("Training takes tens of thousands of rounds; use a local solver")
 
     random = np.random.default_rng(seed)
-    split = _split(job, random)
     scanner = _scanner(config)
+    split = _split(job, random)
     with seeded(seed):
         prior = LearnedPrior(config["width"], config["renewals"])
     layer = QuboLayer(
@@ -84,11 +87,12 @@ def run(job: Invocation) -> None:
         | {"images": _names(split)},
         "given": checkpoint.get("given", asked.given),
     }
-    folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed))
+    inputs = (*job.inputs, *filter(None, {*split.training, *split.validation}))
+    folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed), inputs)
+    size = sum(weights.nbytes for weights in prior.parameters())
 
     with (
-        folder.reserve(),
-        exclusive(job.out),
+        folder.claim((2 * _CHECKPOINT_COPIES + 1) * size, size, goes_on_from=CHECKPOINT),
         progress_bar("train", visible=not job.parallel) as update,
         open_local_trainer(
             config["trainer"],
@@ -97,16 +101,19 @@ def run(job: Invocation) -> None:
             num_sanity_val_steps=0,
             reload_dataloaders_every_n_epochs=1,
         ) as trainer,
+        ExitStack() as held,
     ):
         examples = _examples(split, scanner, config, trainer, random, update)
         # Until it is published anew, the folder must not pass for a finished run.
-        for name in (RECORD, "metrics.csv", *(() if resumed else (CHECKPOINT,))):
-            (job.out / name).unlink(missing_ok=True)
+        earlier = (RECORD, LOG, *(() if resumed else (CHECKPOINT,)))
+        put_back = held.enter_context(set_aside(job.out, (job.out / name for name in earlier)))
         data = ExampleData(*examples, batch, warm_epochs, seed)
         trainer.callbacks.append(_Keeper(job.out, identity, update))  # type: ignore[attr-defined]
         try:
             trainer.fit(fitter, datamodule=data, ckpt_path=resumed, weights_only=True)
         except BaseException:
+            if len(fitter.history) <= len(checkpoint.get("history", ())):
+                put_back()
             if fitter.history:
                 how = " without overwrite=true" * (config["overwrite"] and not config["resume"])
                 print(
@@ -129,12 +136,14 @@ def _scanner(config: Mapping[str, Any]) -> Scanner:
     if protocol.size is None:
         raise ValueError("Training needs one size for all images; give size=")
     shape = protocol.shape((1, 1))
+    scanner = Scanner(protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape))))
+    scans, rays = whole("scans", config["scans"], 2), scanner.projector.geometry.sinogram_shape
     memory.require(
-        _BYTES_PER_PIXEL * config["scans"] * math.prod(shape),
-        "{} scans of {}×{} pixels".format(config["scans"], *shape),
+        scans * (_BYTES_PER_PIXEL * math.prod(shape) + _BYTES_PER_RAY * math.prod(rays)),
+        "{} scans of {}×{} pixels, in {} views of {} bins,".format(scans, *shape, *rays),
         "Reduce scans or size.",
     )
-    return Scanner(protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape))))
+    return scanner
 
 
 def _resumed(job: Invocation) -> tuple[Invocation, Mapping[str, Any]]:
@@ -263,7 +272,7 @@ def _publish(
     figure = comparison_figure("A validation image", truth, images, PEAK)
     folder.publish(
         {PRIOR: layer.prior.save, "figure.png": partial(save_figure, figure)},
-        job.config,
+        job.saved_config("train"),
         {
             "command": "train",
             "input": job.file,

@@ -10,6 +10,7 @@ from qct_torch.config import warn_of_idle
 from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
+_RAY_BYTES = 48  # while projecting, and while counting photons
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +68,15 @@ class Protocol:
 
     def geometry(self, shape: tuple[int, int], sample: str | None = None) -> Geometry:
         """Return the scan of an image of unit pixels; a built-in sample may set the view count."""
-        angles = self._angles(sample)
+        geometry = self._geometry(shape, self._angles(sample))
+        memory.require(
+            _RAY_BYTES * geometry.views * geometry.bins,
+            f"a scan of {geometry.views} views and {geometry.bins} bins",
+            "Reduce the views or the bins, or choose a larger bin_size.",
+        )
+        return geometry
+
+    def _geometry(self, shape: tuple[int, int], angles: tuple[float, ...]) -> Geometry:
         radius = math.hypot(*shape) / 2
         if self.beam == "parallel":
             bins, bin_size = self._detector(shape, radius, magnification=1.0)

@@ -37,9 +37,7 @@ def working_bytes(
     cost: Cost, projector: Projector, slices: int, dtype: torch.dtype, device: torch.device
 ) -> float:
     """Host memory for `slices` at a time. An idle lane takes as much as a used one."""
-    geometry = projector.geometry
-    values = cost.images * math.prod(geometry.shape)
-    values += cost.sinograms * math.prod(geometry.sinogram_shape)
+    values = _values(cost, projector.geometry)
     lanes = len(lanes_for(slices)) if device.type == "cpu" else 0
     return values * dtype.itemsize * lanes + projector.bytes_to_build(device)
 
@@ -61,3 +59,19 @@ def require_memory(job: Job, cost: Cost) -> None:
         "Reconstructing {} slice(s) of {}x{} pixels".format(len(rays), *projector.geometry.shape),
         "Reduce the image size, the number of views or the slices in a batch.",
     )
+
+
+def require_arrays(cost: Cost, geometry: Geometry, dtype: torch.dtype) -> None:
+    """For one slice. A matrix is checked when it is built, which not every method does."""
+    memory.require(
+        _values(cost, geometry) * dtype.itemsize,
+        "An image of size {}×{} from {} views of {} bins".format(
+            *geometry.shape, *geometry.sinogram_shape
+        ),
+        "Reduce the size, the views or the bins.",
+    )
+
+
+def _values(cost: Cost, geometry: Geometry) -> float:
+    pixels, rays = math.prod(geometry.shape), math.prod(geometry.sinogram_shape)
+    return cost.images * pixels + cost.sinograms * rays

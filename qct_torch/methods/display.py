@@ -1,13 +1,46 @@
-"""A result as a picture, for notebooks."""
+"""A result as a picture for notebooks, and the window and scale bar of every figure."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 _MOST_SLICES = 4
 _COLOURS = {"labels": "viridis", "uncertainty": "magma"}
+_OUTLIERS = 0.002  # the share of the values at each end that a window leaves out
+
+
+def window(values: Tensor) -> tuple[float, float]:
+    """A range that a few outliers cannot stretch, unless they are all there is to see."""
+    flat = values.numpy(force=True).ravel()
+    if not len(flat := flat[np.isfinite(flat)]):
+        return 0.0, 1.0
+    skipped = min(math.ceil(_OUTLIERS * len(flat)), (len(flat) - 1) // 2)
+    for ends in ([skipped, -1 - skipped], [min(1, skipped), -1 - min(1, skipped)], [0, -1]):
+        low, high = np.partition(flat, ends)[ends].tolist()
+        if low < high:
+            break
+    return low, high
+
+
+def draw_scale_bar(axes: Any, pixel_size: float = 1.0, unit: str = "px") -> None:
+    """A bar of a round length, over at most a third of the image that `axes` shows."""
+    from matplotlib.lines import Line2D
+    from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
+
+    most = axes.images[0].get_array().shape[1] * pixel_size / 3
+    power = 10.0 ** math.floor(math.log10(most))
+    length = power * max(step for step in (1, 2, 5) if step == 1 or step * power <= most)
+    bar = AuxTransformBox(axes.transData)
+    bar.add_artist(Line2D([0, length / pixel_size], [0, 0], color="w", lw=2, solid_capstyle="butt"))
+    label = TextArea(f"{length:g} {unit}", textprops={"color": "w", "size": 8})
+    both = VPacker(children=[bar, label], align="center", pad=0, sep=3)
+    box = AnchoredOffsetbox("lower right", child=both, pad=0.35, borderpad=0.2)
+    box.patch.set(facecolor="black", alpha=0.5, linewidth=0)
+    axes.add_artist(box)
 
 
 def as_png(title: str, layers: Mapping[str, Tensor], history: Sequence[Mapping[str, Any]]) -> bytes:
@@ -21,15 +54,20 @@ def as_png(title: str, layers: Mapping[str, Tensor], history: Sequence[Mapping[s
         panels = {name: layer.reshape(images.shape[1:]) for name, layer in layers.items()}
     rows = [row for row in history if "residual" in row]
     count = len(panels) + (len(rows) > 1)
-    figure = Figure(figsize=(max(3.1 * count, 6), 2.9), layout="constrained")
+    figure = Figure(figsize=(max(3.4 * count, 6), 2.9), layout="constrained")
     figure.suptitle(title, fontsize=9, parse_math=False)
     cells = figure.subplots(1, count, squeeze=False)[0]
-    low, high = (float(end) for end in images[:_MOST_SLICES].aminmax())
+    low, high = window(images[:_MOST_SLICES])
     for axes, (name, panel) in zip(cells, panels.items(), strict=False):
-        scale = {} if name in _COLOURS else {"vmin": low, "vmax": high}
-        drawn = axes.imshow(panel.numpy(force=True), cmap=_COLOURS.get(name, "gray"), **scale)
+        ends = {"labels": (None, None), "uncertainty": (0, window(panel)[1] or 1)}
+        vmin, vmax = ends.get(name, (low, high))
+        drawn = axes.imshow(
+            panel.numpy(force=True), _COLOURS.get(name, "gray"), vmin=vmin, vmax=vmax
+        )
+        draw_scale_bar(axes)
         axes.set(title=name, xticks=[], yticks=[])
-        figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+        unit = "material" if name == "labels" else "per unit of length"
+        figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
     if count > len(panels):
         values = [row["residual"] for row in rows]
         curves = [v[:_MOST_SLICES] if isinstance(v, list) else [v] for v in values]

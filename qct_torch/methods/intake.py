@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qct_torch import config
 from qct_torch.checks import whole
-from qct_torch.methods.cost import widest_batch
+from qct_torch.methods.cost import require_arrays, widest_batch
 from qct_torch.methods.job import Job
 from qct_torch.methods.loop import Preset
 from qct_torch.methods.traits import Cost, cost_of, traits_of
@@ -102,6 +102,10 @@ def checked_job(
 def groups(job: Job, method: Mapping[str, Any] | None = None) -> Iterator[Job]:
     """On the CPU, as many slices at a time as fill a vector and fit in memory."""
     rays, cost = job.sinogram, cost_of(method, job.projector.geometry) if method else Cost()
+    if rays.is_cpu:
+        # Every slice's image is kept, and copied once more when they are joined.
+        kept = cost._replace(images=max(cost.images, 2 * len(rays)))
+        require_arrays(kept, job.projector.geometry, rays.dtype)
     size = widest_batch(cost, job.projector, rays.dtype, rays.device) if rays.is_cpu else len(rays)
     for first in range(0, len(job.sinogram), size):
         part = slice(first, first + size)

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qct_torch.methods.display import draw_scale_bar, window
 from qct_torch.methods.result import Reconstruction
 from qct_torch.runs.metrics import psnr
 
@@ -31,6 +31,8 @@ class Panel(NamedTuple):
     high: float
     colours: str = "gray"
     stretched: bool = False  # to a square, as suits a sinogram
+    unit: str = "Grey level"  # of its values
+    pixel: tuple[float, str] = (1.0, "px")  # a pixel's side, and the unit of that
 
 
 def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]) -> Figure:
@@ -39,39 +41,51 @@ def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[st
     count = len(panels) + bool(curves)
     rows = 1 if count <= _MOST_COLUMNS else 2
     columns = -(-count // rows)
-    figure = Figure(figsize=(3.7 * columns, 3.3 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(3.9 * columns, 3.3 * rows + 0.4), layout="constrained")
     _set_title(figure, title)
     cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for axes, panel in zip(cells, panels, strict=False):
         draw_image(axes, panel.title, panel.image, panel.colours, panel.low, panel.high)
         if panel.stretched:
-            axes.set(aspect="auto", box_aspect=1)
+            axes.set(aspect="auto", box_aspect=1, xlabel="Bin", ylabel="View")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MaxNLocator(4, integer=True))
+        else:
+            draw_scale_bar(axes, *panel.pixel)
         ticks = None if panel.image.is_floating_point() else MaxNLocator(integer=True)
-        figure.colorbar(axes.images[0], cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=ticks)
+        bar = axes.inset_axes((1.03, 0, 0.04, 1))
+        figure.colorbar(axes.images[0], cax=bar, ticks=ticks, label=panel.unit)
     if curves:
         _draw_convergence(cells[-1], history, curves)
     return figure
 
 
 def uncertainty_panel(spread: torch.Tensor) -> Panel:
-    return Panel("Uncertainty", spread, 0, float(spread.max()) or 1.0, "magma")
+    return Panel("Uncertainty", spread, 0, window(spread)[1] or 1.0, "magma")
 
 
 def labels_panel(labels: torch.Tensor) -> Panel:
-    return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis")
+    return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis", unit="Material")
 
 
 def measurement_panels(
-    sinogram: torch.Tensor, layers: Mapping[str, torch.Tensor], unit: str | None
+    sinogram: torch.Tensor,
+    layers: Mapping[str, torch.Tensor],
+    unit: str | None,
+    pixel_size: float = 1.0,
 ) -> list[Panel]:
     """Sinogram and image, then the labels and the uncertainty, where present."""
-    image = layers["image"]
-    panels = [
-        Panel("Sinogram", sinogram, *_window(sinogram), stretched=True),
-        Panel(f"Attenuation per {unit}" if unit else "Attenuation", image, *_window(image)),
+    unit = (unit or ("px" if pixel_size == 1 else "unit")).replace("um", "µm")
+    values = f"Attenuation per {unit}"
+    panels = [Panel("Result", layers["image"], *window(layers["image"]), unit=values)]
+    if "labels" in layers:
+        panels.append(labels_panel(layers["labels"]))
+    if "uncertainty" in layers:
+        panels.append(uncertainty_panel(layers["uncertainty"])._replace(unit=values))
+    return [
+        Panel("Sinogram", sinogram, *window(sinogram), stretched=True, unit="Line integral"),
+        *(panel._replace(pixel=(pixel_size, unit)) for panel in panels),
     ]
-    extras = {"labels": labels_panel, "uncertainty": uncertainty_panel}
-    return panels + [draw(layers[name]) for name, draw in extras.items() if name in layers]
 
 
 def simulation_panels(
@@ -79,13 +93,14 @@ def simulation_panels(
 ) -> list[Panel]:
     """Truth, other methods' images, start image, result, error and uncertainty, where present."""
     images = {**others, "Start": result.start, "Result": result.image}
-    panels = [Panel("Truth", truth, 0, peak)] + [
-        Panel(f"{name}, {psnr(image, truth, peak):.2f} dB", image, 0, peak)
+    greys = _greys(truth, peak)
+    panels = [Panel("Truth", truth, *greys)] + [
+        Panel(f"{name}, {psnr(image, truth, peak):.2f} dB", image, *greys)
         for name, image in images.items()
         if image is not None
     ]
     error = result.image - truth
-    limit = float(error.abs().max()) or 1.0
+    limit = window(error.abs())[1] or 1.0
     panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
     if result.labels is not None:
         panels.append(labels_panel(result.labels))
@@ -118,18 +133,20 @@ def comparison_figure(
     _set_title(figure, title)
     top, bottom = figure.subplots(2, columns)
 
-    draw_image(top[0], "truth", truth, "gray", 0, peak)
+    greys = _greys(truth, peak)
+    draw_image(top[0], "truth", truth, "gray", *greys)
+    draw_scale_bar(top[0])
     if sinogram is None:
         bottom[0].set_axis_off()
     else:
-        bottom[0].imshow(sinogram.numpy(force=True), cmap="gray", aspect="auto")
-        bottom[0].set(title="sinogram", xticks=[], yticks=[])
+        draw_image(bottom[0], "sinogram", sinogram, "gray", *window(sinogram))
+        bottom[0].set(aspect="auto")
         bottom[0].set_box_aspect(truth.shape[0] / truth.shape[1])
     scale = LogNorm(peak / _ERROR_RANGE, peak)
     for above, below, label, image in zip(
         top[1:], bottom[1:], labels, images.values(), strict=True
     ):
-        draw_image(above, label, image, "gray", 0, peak)
+        draw_image(above, label, image, "gray", *greys)
         error = (image.cpu() - truth.cpu()).abs().clamp(min=peak / _ERROR_RANGE)
         below.imshow(error.numpy(force=True), cmap="magma", norm=scale)
         below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
@@ -156,10 +173,10 @@ def save_figure(figure: Figure, path: Path | BinaryIO) -> None:
         figure.savefig(path, dpi=120)
 
 
-def _window(values: torch.Tensor) -> tuple[float, float]:
-    """A range that a few outliers cannot stretch, unless they are all there is to see."""
-    low, high = np.quantile(values.numpy(force=True), (0.001, 0.999)).tolist()
-    return (low, high) if low < high else (float(values.min()), float(values.max()))
+def _greys(truth: torch.Tensor, peak: float) -> tuple[float, float]:
+    """The whole scale, unless an outlier has squeezed the image into a part of it."""
+    low, high = window(truth)
+    return (low, high) if 0 < high - low < peak / 2 else (0, peak)
 
 
 def _set_title(figure: Figure, title: str) -> None:

@@ -6,7 +6,7 @@ import time
 import torch
 
 from qct_torch.kernels.lanes import WIDTHS
-from qct_torch.methods.cost import widest_batch, working_bytes
+from qct_torch.methods.cost import require_arrays, widest_batch, working_bytes
 from qct_torch.methods.traits import Cost, cost_of
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.team import Team
@@ -19,6 +19,11 @@ _PROGRAM_BYTES = 0.45e9
 _LONG = 1e10
 _LARGE_BYTES = 1e9
 _PROBED_VIEWS = 64
+
+
+def require_one_slice(work: Slicewise, device: torch.device) -> None:
+    if device.type == "cpu":
+        require_arrays(_cost(work), work.projector.geometry, work.dtype)
 
 
 def fitted_batch(work: Slicewise, team: Team) -> int:

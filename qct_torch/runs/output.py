@@ -3,14 +3,16 @@
 import json
 import math
 import platform
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import psutil
 import tifffile
 import torch
 import yaml
@@ -18,24 +20,67 @@ from filelock import FileLock, Timeout
 
 from qct_torch import __version__, checks
 from qct_torch.files import remove_half_written, written_together
+from qct_torch.runs.warning_log import warnings_so_far
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 CONFIG = "config.yaml"
+LOG = "metrics.csv"
+# What an interrupted qct reconstruct and qct train go on from.
+_UNFINISHED = ("unfinished/manifest.json", "last.ckpt")
+_SMALL_FILES_BYTES = 2**19  # the figure, the log, the config and the record
 _LIBRARIES = ("torch", "numpy", "numba", "astra-toolbox", "dimod", "torchmetrics", "hydra-core")
 
 
 @dataclass(frozen=True)
 class RunFolder:
-    """A folder for some or all of the files in `names`, with the config and the record."""
+    """A folder for some or all of the files in `names`, with the config and the record.
+
+    Attributes:
+        inputs: Files that are never replaced, even with `overwrite`.
+    """
 
     path: Path
     names: tuple[str, ...]
     overwrite: bool
+    inputs: tuple[Path, ...] = ()
+
+    @contextmanager
+    def claim(
+        self, size: float = 0, largest_file: float = 0, goes_on_from: str = ""
+    ) -> Iterator[None]:
+        """Enclose a command's long work, once its input is checked. Every command does so.
+
+        Args:
+            size, largest_file: The bytes that its images will take on disk.
+            goes_on_from: The name of the unfinished work that this command judges for itself.
+        """
+        self._refuse_replacing_input()
+        with replace(self, overwrite=True).reserve(), exclusive(self.path):
+            self.refuse_earlier_result()
+            others = (name for name in _UNFINISHED if Path(name).parts[0] != goes_on_from)
+            refuse_overwriting((self.path / name for name in others), self.overwrite)
+            self.require_room(size, largest_file)
+            yield
+
+    def require_room(self, size: float, largest_file: float) -> None:
+        size += _SMALL_FILES_BYTES
+        if size > (free := shutil.disk_usage(self.path).free):
+            raise OSError(
+                f"The result needs {size / 1e6:,.1f} MB of disk space, and {self.path} has "
+                f"{free / 1e6:,.1f} MB free. Make room, or choose another out="
+            )
+        if hasattr(psutil, "RLIMIT_FSIZE"):
+            limit = psutil.Process().rlimit(psutil.RLIMIT_FSIZE)[0]
+            if limit != psutil.RLIM_INFINITY and largest_file > limit:
+                raise OSError(
+                    f"The result needs a file of {largest_file:,.0f} bytes on disk, and the file "
+                    f"size limit (ulimit -f) is {limit:,}. Raise it, or ask for a smaller result"
+                )
 
     @contextmanager
     def reserve(self) -> Iterator[None]:
-        """Enclose the long work, so that a folder which cannot take its result fails first."""
+        """Make the folder, and see that it can be written to."""
         self.refuse_earlier_result()
         with removed_if_empty(self.path):
             try:
@@ -56,11 +101,14 @@ class RunFolder:
         """Write every file aside, then move them in. The record, last, marks a whole run."""
         versions = {"qct-torch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _LIBRARIES}
-        record = {"format_version": FORMAT_VERSION, **record, "versions": versions}
-        written = [name for name in self.names if name in writers]
+        heard = list(dict.fromkeys([*warnings_so_far(), *record.get("warnings", ())]))
+        record = {"format_version": FORMAT_VERSION, **record}
+        record |= {"warnings": heard, "versions": versions}
+        written = [name for name in dict.fromkeys(self.names) if name in writers]
 
         def make_room() -> None:
-            self.refuse_earlier_result()  # another run may have finished meanwhile
+            self._refuse_replacing_input()  # the names of the logs are known only now
+            self.refuse_earlier_result()
             # An earlier result's file that this one lacks would pass for part of it.
             for name in (RECORD, *(name for name in self.names if name not in written)):
                 (self.path / name).unlink(missing_ok=True)
@@ -74,6 +122,35 @@ class RunFolder:
     def refuse_earlier_result(self) -> None:
         names = (*self.names, CONFIG, RECORD)
         refuse_overwriting((self.path / name for name in names), self.overwrite)
+
+    def _refuse_replacing_input(self) -> None:
+        for path in (self.path / name for name in (*self.names, CONFIG, RECORD)):
+            if path.is_file() and any(i.exists() and path.samefile(i) for i in self.inputs):
+                raise ValueError(
+                    f"The result would replace its own input {path}; choose another out="
+                )
+
+
+@contextmanager
+def set_aside(folder: Path, paths: Iterable[Path]) -> Iterator[Callable[[], None]]:
+    """Take earlier work out of the way, and yield what puts it back. After the block it is gone."""
+    aside = folder / ".partial-replaced"  # so the next run clears it if this one is killed
+    places = {path: aside / str(number) for number, path in enumerate(paths)}
+
+    def put_back() -> None:
+        for path, place in places.items():
+            path.unlink(missing_ok=True)
+            if place.exists():
+                path.parent.mkdir(exist_ok=True)
+                place.replace(path)
+
+    for path in filter(Path.exists, places):
+        aside.mkdir(exist_ok=True)
+        path.replace(places[path])
+    try:
+        yield put_back
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
 
 
 @contextmanager
@@ -92,6 +169,7 @@ def removed_if_empty(folder: Path) -> Iterator[None]:
 def exclusive(folder: Path) -> Iterator[None]:
     """Keep other runs out of a folder. The system drops the lock if this process is killed."""
     path = folder / ".lock"
+    stays = path.exists()  # even a killed run's lock outlasts a run that is refused
     try:
         lock = FileLock(path).acquire(blocking=False)
     except Timeout:
@@ -102,9 +180,11 @@ def exclusive(folder: Path) -> Iterator[None]:
         try:
             remove_half_written(folder)
             yield
+            stays = False
         finally:
-            with suppress(OSError):
-                path.unlink()
+            if not stays:
+                with suppress(OSError):
+                    path.unlink()
 
 
 def refuse_overwriting(paths: Iterable[Path], overwrite: bool) -> None:

@@ -62,10 +62,17 @@ class SliceStore:
         self.path.mkdir(exist_ok=True)
         save_record(self.path / _MANIFEST, _VERSION, self._manifest)
 
+    def files(self) -> list[Path]:
+        """Those of any run."""
+        return [*self.path.glob(_MANIFEST), *self.path.glob("slice-*.npz")]
+
+    def is_older_than(self, path: Path) -> bool:
+        return path.exists() and (self.path / _MANIFEST).stat().st_mtime < path.stat().st_mtime
+
     def discard(self) -> None:
         """Remove the store's own files. The folder may hold a user's too."""
         remove_half_written(self.path)
-        for path in (*self.path.glob(_MANIFEST), *self.path.glob("slice-*.npz")):
+        for path in self.files():
             path.unlink(missing_ok=True)
         with suppress(OSError):
             self.path.rmdir()

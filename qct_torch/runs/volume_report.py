@@ -29,10 +29,11 @@ def publish_volume(
     source, geometry = work.source, work.source.geometry
     spacing = source.slice_spacing or geometry.pixel_size
     grid = Grid(len(source), geometry.shape, geometry.pixel_size, spacing, source.length_unit)
-    rows, levels = [], []
+    rows, levels, heard = [], [], []
     for record in map(store.record, range(grid.slices)):
         rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
         levels.append(record["levels"])
+        heard += record.get("warnings", [])
     by_slice = {key: [row[key] for row in rows] for key in rows[0]}
     seconds = sum(by_slice["seconds"])
     metrics = {
@@ -52,6 +53,7 @@ def publish_volume(
         source.read(shown, shown + 1).sinogram[0],
         {name: torch.from_numpy(layer) for name, layer in layers.items()},
         grid.unit,
+        grid.pixel_size,
     )
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
     figure = run_figure(title + place, panels, record["history"])
@@ -65,7 +67,7 @@ def publish_volume(
                 **layer_writers(store.read, layers, grid, job.config["format"]),
                 FIGURE: partial(save_figure, figure),
             },
-            {**job.config, "out": str(folder.path)},
+            replace(job, out=folder.path).saved_config("reconstruct"),
             {
                 "command": "reconstruct",
                 "input": job.file,
@@ -87,6 +89,7 @@ def publish_volume(
                 "levels": levels if "labels" in layers else None,
                 "shown_slice": shown,
                 "history": record["history"],
+                "warnings": heard,
             },
         )
     return (

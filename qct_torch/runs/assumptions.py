@@ -1,0 +1,41 @@
+"""Tell in a few lines how a scan was read, and what is done to it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qct_torch.scans import ScanSource
+
+_OWN_LINES = {"read": "Scan", "axis": "Axis"}
+_MOST_LISTED = 6
+
+
+def assumptions(source: ScanSource) -> str:
+    """Any step is shown by its name and its values, so a new one needs nothing here."""
+    lines, others = [], []
+    for step in source.steps:
+        name, values = step["name"], _text({k: v for k, v in step.items() if k != "name"})
+        if name in _OWN_LINES:
+            lines.append(f"{_OWN_LINES[name]}: {values}")
+        else:
+            others.append(name + f" ({values})" * bool(values))
+    geometry = source.geometry
+    unit = source.length_unit or "(no unit stated)"
+    lines += [
+        f"Steps: {'; '.join(others) or 'none'}",
+        f"Image: {len(source)} slice{'s' * (len(source) > 1)} of "
+        f"{'×'.join(map(str, geometry.shape))}, pixel size {geometry.pixel_size:.4g} {unit}, "
+        f"from {geometry.views} {geometry.beam} views of {geometry.bins} bins",
+    ]
+    return "\n".join(lines)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        stated = (key for key in value if value[key] is not None)
+        return ", ".join(f"{str(key).replace('_', ' ')} {_text(value[key])}" for key in stated)
+    if isinstance(value, list | tuple):
+        if len(value) > _MOST_LISTED:
+            return f"{_text([*value[:2], '...', value[-1]])} ({len(value)} in all)"
+        return f"[{', '.join(map(_text, value))}]"
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return "".join(c if c.isprintable() else "?" for c in text)  # it may come from the file
