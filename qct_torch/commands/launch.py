@@ -161,8 +161,9 @@ def _split_paths(overrides: Sequence[str]) -> tuple[dict[str, str], list[str]]:
 
 
 def _is_literal(value: str) -> bool:
-    """An input can also be given in place, as a list or a mapping."""
-    return bool(re.fullmatch(r"\[.*\]|\{.*\}", value)) and not os.path.lexists(value)
+    """An input can also be given in place, as a list, a mapping or one level."""
+    pattern = r"\[.*\]|\{.*\}|-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+    return bool(re.fullmatch(pattern, value)) and not os.path.lexists(value)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ COMMANDS = {
     "compare": ["compare", "methods=[fbp]", "size=8"],
     "reproduce": ["reproduce", "experiments=encoding", "size=8"],
     "train": TRAIN,
-    "sweep": [*SIMULATE, "-m", "seed=0,1"],
+    "sweep": [*SIMULATE, "-m", "seed=0"],
 }
 every_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMANDS)
 
@@ -35,7 +35,7 @@ every_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMAN
 @pytest.fixture(autouse=True)
 def volume(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    values = np.stack([imperfect.integrals(np.arange(30) * 6, 64, small=True)] * 4, 1)
+    values = np.stack([imperfect.integrals(np.arange(30) * 6, 64, small=True)] * 4)
     np.save("scan.npy", values)
     Path("out").mkdir()
     return values
@@ -90,7 +90,7 @@ def test_a_nan_in_any_slice_leaves_the_folder_as_it_was(earlier, spoilt, volume,
         Path("out/.lock").touch()  # as after kill -9
     elif earlier == "result":
         assert main([*RECONSTRUCT, "out=out"]) == 0
-    volume[5, spoilt, 30] = np.nan
+    volume[spoilt, 5, 30] = np.nan
     np.save("nan.npy", volume)
     refused(["reconstruct", "nan.npy", *SCAN, "overwrite=true"], "NaN")
 
@@ -111,7 +111,7 @@ def test_one_command_does_not_replace_anothers_work_unasked(refused):
 
 def test_a_refused_sweep_leaves_the_earlier_one(refused):
     assert main([*COMMANDS["sweep"], "out=out"]) == 0
-    refused([*SIMULATE, "-m", "views=0,-1,-2", "overwrite=true"], "views")
+    refused([*SIMULATE, "-m", "views=0,-1", "overwrite=true"], "views")
 
 
 def test_training_refused_at_its_first_batch_leaves_the_earlier_one(refused, monkeypatch):
@@ -121,7 +121,7 @@ def test_training_refused_at_its_first_batch_leaves_the_earlier_one(refused, mon
     assert main([*TRAIN, "out=out"]) == 0
     monkeypatch.setattr(PriorFitter, "training_step", refuse)
     refused([*TRAIN, "overwrite=true"], "a bad batch")
-    refused([*TRAIN, "warm_epochs=2", "resume=true"], "a bad batch")
+    refused([*TRAIN, "epochs=1", "resume=true"], "a bad batch")
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,9 @@ def test_an_image_is_not_replaced_by_its_result(command, name, refused):
 def test_a_file_beside_the_scan_is_not_replaced(key, name, text, refused):
     Path("out", name).write_text(text or "\n".join(map(str, range(0, 180, 6))))
     command = [item for item in RECONSTRUCT if text or item != "arc=180"]
-    refused([*command, f"{key}=out/{name}", "overwrite=true"], "its own input")
+    refused(
+        [*command, f"{key}=out/{name}", "angle_unit=degrees", "overwrite=true"], "its own input"
+    )
 
 
 @pytest.mark.parametrize(

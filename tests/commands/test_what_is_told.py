@@ -100,7 +100,7 @@ def test_a_saved_config_runs_again(command):
 
 def test_a_saved_config_takes_changes_and_runs_from_elsewhere(monkeypatch):
     np.savetxt("angles.txt", ANGLES + 30)
-    options = ["angles=angles.txt", "method.filter=hann", "overwrite=true"]
+    options = ["angles=angles.txt", "angle_unit=degrees", "method.filter=hann", "overwrite=true"]
     assert main([*COMMAND, *options, "out=out"]) == 0
     monkeypatch.chdir("out")
     assert main(["reconstruct", "config.yaml", "out=again"]) == 0
