@@ -10,7 +10,7 @@ from qct_torch.geometry import Geometry
 from qct_torch.kernels.lanes import share_threads
 from qct_torch.kernels.smearing import smeared
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.ramp import bridged, ramp_filtered
+from qct_torch.operators.ramp import bridged, is_widened, ramp_filtered
 
 _SAMPLES_PER_CHUNK = 2**21
 
@@ -45,7 +45,9 @@ def _margin(geometry: Geometry) -> int:
     """The filter's tails reach past the detector, and pixels out there need them."""
     reach = geometry.radius / math.sqrt(1 - (geometry.radius * geometry.convergence) ** 2)
     farthest = reach * geometry.magnification / geometry.bin_size + abs(geometry.offset)
-    most = geometry.bins // 2 + 1 + 2 * int(min(abs(geometry.offset), geometry.bins))
+    most = geometry.bins // 2 + 1
+    if is_widened(geometry):  # the short side lacks that much more
+        most += 2 * int(min(abs(geometry.offset), geometry.bins))
     return min(max(0, math.ceil(farthest - geometry.bins / 2) + 1), most)
 
 

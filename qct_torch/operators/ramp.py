@@ -68,6 +68,13 @@ def is_nearly_a_turn(geometry: Geometry) -> bool:
     return turn.arc > _NEARLY_A_TURN and turn.shares.max() < _NEARLY_A_TURN / 3 + 1e-6
 
 
+def is_widened(geometry: Geometry) -> bool:
+    """Whether a turn about an axis well off the middle fills an image wider than the detector."""
+    width = max(geometry.shape) * geometry.pixel_size * geometry.magnification / geometry.bin_size
+    widening = min(2 * abs(geometry.offset), width - geometry.bins)
+    return widening >= _WIDENING * geometry.bins and is_nearly_a_turn(geometry)
+
+
 def bin_positions(geometry: Geometry) -> np.ndarray:
     """Each bin's distance from the central ray, scaled to the axis."""
     centred = np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset
@@ -92,7 +99,7 @@ def ray_shares(geometry: Geometry) -> np.ndarray:
     turn = coverage(geometry)
     if turn.closed and (geometry.convergence or geometry.offset):
         return turn.shares[:, None] * _offset_weights(geometry)
-    if _is_widened(geometry) and is_nearly_a_turn(geometry):
+    if is_widened(geometry):
         # The views beside a gap stand in for it: those opposite may end inside the object.
         return coverage(geometry, wedge=math.inf).shares[:, None] * _offset_weights(geometry)
     if geometry.convergence:
@@ -169,9 +176,3 @@ def _offset_weights(geometry: Geometry) -> np.ndarray:
     fade = min(short_side, max(_LEAST_FADE_BINS, 2 * abs(geometry.offset)))
     rise = _fade(np.abs(towards_long_side) - (short_side - fade), fade)
     return (1 + np.sign(towards_long_side) * rise) / 2
-
-
-def _is_widened(geometry: Geometry) -> bool:
-    """Whether the image is wider than a detector whose axis lies well off its middle."""
-    width = max(geometry.shape) * geometry.pixel_size * geometry.magnification / geometry.bin_size
-    return min(2 * abs(geometry.offset), width - geometry.bins) >= _WIDENING * geometry.bins

@@ -68,3 +68,12 @@ def test_an_image_that_fills_its_square_is_left_alone(method, keys):
 def test_a_large_grid_grows_by_a_bounded_share():
     geometry = qct.ParallelBeam(shape=(2048, 2048), angles=[0], bins=2048)
     assert extension._enlarged(geometry, 3072).shape == (3072, 3072)
+
+
+@pytest.mark.parametrize("case", ["paper", "clinical"])
+@pytest.mark.parametrize("keys", [{}, {"beam": "parallel", "arc": 60}, {"photons": 100}], ids=str)
+def test_simulated_cases_are_left_alone(case, keys):
+    for image in ("shepp_logan", "abdomen", np.random.default_rng(0).random((32, 32))):
+        made = qct.simulate(image, case, size=32, **keys)
+        result = qct.reconstruct(made.sinogram, made.projector, "fbp", weights=made.weights)
+        assert result.settings["extent"] == 0

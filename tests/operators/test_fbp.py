@@ -7,7 +7,7 @@ from skimage.transform import iradon
 
 import qct_torch as qct
 from qct_torch.operators.fbp import _interpolated, filtered_backprojection
-from qct_torch.operators.ramp import filter_name, ramp_filtered
+from qct_torch.operators.ramp import filter_name, is_widened, ramp_filtered
 
 
 def noise(*shape, dtype=torch.float64):
@@ -39,7 +39,8 @@ def test_the_kernel_agrees_with_torch_on_a_wide_margin(dtype, tolerance):
         expected = filtered_backprojection(sinogram.requires_grad_(), geometry).detach()
         assert image.dtype == dtype
         assert (image - expected).norm() <= tolerance * expected.norm(), geometry
-        wide = _interpolated(*ramp_filtered(sinogram, geometry, geometry.bins // 2 + 1))
+        unseen = 2 * int(min(abs(geometry.offset), geometry.bins)) * is_widened(geometry)
+        wide = _interpolated(*ramp_filtered(sinogram, geometry, geometry.bins // 2 + 1 + unseen))
         assert (expected - wide).norm() <= 1e-3 * wide.norm(), geometry
 
 
