@@ -53,7 +53,8 @@ class Preprocessing:
         self._angles = np.array(angles) if len(angles) else np.arange(views) * 2 * np.pi / views
         probed = np.unique(((np.arange(_PROBES) + 0.5) * rows / _PROBES).astype(int))
         raw = list(self._raw(probed))
-        sample = np.nan_to_num(np.float32([row["data"] for row in raw]), nan=0, posinf=0, neginf=0)
+        sample = np.array([row["data"] for row in raw], np.float32)
+        sample[~np.isfinite(sample)] = 0
         glimpse = sample[..., :: 1 + bins // _JUDGED_BINS]
 
         self.steps: list[dict[str, Any]] = []

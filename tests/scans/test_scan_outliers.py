@@ -157,6 +157,18 @@ def test_frames_without_beam_are_left_out(load, fan, blank, form):
         scan = load(*arrays.get(form, (data, flats, darks)), fan=fan)
     assert f"{len(blank)} of 180 frames show no beam" in str(words[0].message)
     assert step(scan, "blank_frames")["left_out"] == blank
+    assert np.abs(scan.sinogram.numpy() - np.delete(truth, blank, 0)).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("views", "blank", "level"), [(180, range(6), 100), (360, range(320, 360), 0)]
+)
+def test_the_axis_is_found_without_the_blank_frames(load, views, blank, level):
+    data, flats, darks = imperfect.counts(imperfect.integrals(range(views), offset=5))
+    data[blank] = np.random.default_rng(2).poisson(level, data[blank].shape)
+    with pytest.warns(UserWarning, match="no beam"):
+        scan = load(data, flats, darks, arc=views, offset=None)
+    assert scan.geometry.offset == pytest.approx(5, abs=0.2) and error(scan) < imperfect.RIGHT
 
 
 @both_beams
