@@ -13,7 +13,6 @@ from qct_torch.scans.formats.numpy_files import save_scan
 
 OFF = dict.fromkeys(("zingers", "blank_frames", "drift"), False)
 FAN = (300, 100)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 both_beams = pytest.mark.parametrize("fan", [None, FAN], ids=["parallel", "fan"])
 
 
@@ -40,6 +39,8 @@ def error(scan, method="fbp", small=False):
 
 @pytest.fixture
 def load(tmp_path):
+    warnings.simplefilter("error", UserWarning)  # pytest restores the filters after each test
+
     def load(data, flats=None, darks=None, fan=None, **options):
         keys = {"beam": "parallel", "offset": 0}
         if fan:
@@ -168,6 +169,7 @@ def test_the_axis_is_found_without_the_blank_frames(load, views, blank, level):
     data[blank] = np.random.default_rng(2).poisson(level, data[blank].shape)
     with pytest.warns(UserWarning, match="no beam"):
         scan = load(data, flats, darks, arc=views, offset=None)
+    warnings.filterwarnings("ignore", "The scan lacks 6°")  # as it now does
     assert scan.geometry.offset == pytest.approx(5, abs=0.2) and error(scan) < imperfect.RIGHT
 
 
