@@ -6,6 +6,7 @@ import torch
 from imperfect import error, integrals
 
 import qct_torch as qct
+from qct_torch.data import simulate
 from qct_torch.methods import extension
 
 FAN = (200, 100)
@@ -74,6 +75,6 @@ def test_a_large_grid_grows_by_a_bounded_share():
 @pytest.mark.parametrize("keys", [{}, {"beam": "parallel", "arc": 60}, {"photons": 100}], ids=str)
 def test_simulated_cases_are_left_alone(case, keys):
     for image in ("shepp_logan", "abdomen", np.random.default_rng(0).random((32, 32))):
-        made = qct.simulate(image, case, size=32, **keys)
+        made = simulate(image, case, size=32, **keys)
         result = qct.reconstruct(made.sinogram, made.projector, "fbp", weights=made.weights)
         assert result.settings["extent"] == 0
