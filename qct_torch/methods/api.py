@@ -13,6 +13,7 @@ from torch import Tensor
 from qct_torch import config
 from qct_torch.checks import flag
 from qct_torch.methods.extension import parts
+from qct_torch.methods.fit_check import warn_of_poor_fit
 from qct_torch.methods.intake import (
     as_preset,
     checked_job,
@@ -88,12 +89,14 @@ def reconstruct(
         "extend": extend,
         "extent": extents if batch else extents[0],
     }
-    return Reconstruction(
+    result = Reconstruction(
         history=_merge(histories) if batch else histories[0],
         settings=settings,
         seconds=time.perf_counter() - began,
         **_join(estimates, batch),
     )
+    warn_of_poor_fit(whole_job, result.image, chosen, max(extents))
+    return result
 
 
 @torch.no_grad()

@@ -64,6 +64,7 @@ def test_angle_lists_as_people_save_them(load, tmp_path, text, encoding):
         ("view;theta;time\n0;;5\n1;;7\n2;;8\n3;;9", "column 'theta' is empty"),
         ("index,angle\n0,\n1,10\n2,20\n3,30\n4,40", "line 2: ''"),
         ("file,angle\na0.tif,\na1.tif,1\na2.tif,5\na3.tif,7\na4.tif,9", "line 2: ''"),
+        ("index\n0\n1\n2\n3", "only the row count"),
         (",10,20,30,40", "line 1: ''"),
         ("0\n470\n940\n1,410", "line 4: '1,410'.*1410 or 1.410"),
         ("0\n10\noops\n30", "line 3: 'oops'"),
@@ -115,6 +116,12 @@ def test_many_turns_stated_in_degrees_draw_no_warning(load):
     load(beam="parallel", arc=3600)
     for method, options in [("fbp", {}), ("qubo", {"rounds": 2})]:
         qct.reconstruct(np.zeros((233, 24)), qct.Projector(geometry), method, **options)
+
+
+def test_a_geometry_file_may_hold_comments_and_a_stray_byte(load, tmp_path):
+    text = '// \udce9\n{"beam": "parallel", "arc": 180, "length_unit": "µm"}'
+    (path := tmp_path / "g.json").write_bytes(text.encode(errors="surrogateescape"))
+    assert load(geometry=path).length_unit == "um"
 
 
 FAN = "arc: 360\nbin_size: 1\nsource_distance: 1410\n"

@@ -26,6 +26,7 @@ _ANGLE_LABEL = re.compile(
 _HEADING = re.compile(
     r"index|value|pos|alpha|[-=_*]{3}|\d+([-/.])\d+\1\d|\w\W* .*\d|=", re.IGNORECASE
 )
+_COUNT_LABEL = re.compile(r"index|idx|n[or]\.?|number|view|frame|image|row", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!(?:DIV/0|VALUE|REF|NUM|NULL)!|N/A|NAME\?)")  # not a spreadsheet's error
 _DAMAGED = re.compile(r"nan|inf|n/?a|#.*|\([\d.,]+\)|[\d.,]+-", re.IGNORECASE)
 _SUMMARY = re.compile(r"(total|sum|mean|average)\W*", re.IGNORECASE)
@@ -58,10 +59,14 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > _MAX_BYTES:
         raise ScanError(f"{path} is above the limit of {_MAX_BYTES >> 20} MB for a text file")
     raw = path.read_bytes()
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")  # digits are the same in every code page
+    encoding = _encoding(raw)
+    text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    # What is not UTF-8 is taken for Windows' Latin; digits are the same in every code page.
+    text = re.sub(
+        "[\udc80-\udcff]",
+        lambda byte: bytes([ord(byte[0]) % 256]).decode("cp1252", "replace"),
+        text,
+    )
     text = text.rstrip("\x1a\0")
     if "\0" in text or (raw and not raw.strip(b"\0")):
         raise ScanError(f"{path} is not a text file; save it as UTF-8 text")
@@ -70,7 +75,7 @@ def read_text(path: Path) -> str:
 
 def read_mapping(path: Path) -> dict[str, Any]:
     """The keys of a YAML or JSON file."""
-    text = read_text(path)
+    text = re.sub(r"(?m)^[ \t]*(//|```).*", "", read_text(path))  # comments, and a pasted fence
     with decoding(path, "YAML or JSON"):
         try:
             content = json.loads(text, object_pairs_hook=lambda pairs: _unique(path, pairs))
@@ -251,6 +256,8 @@ def _refuse_empty_column(
 ) -> None:
     """Or another column, such as the row count, would stand in for the angles."""
     if len(labels) == 1 and _is_count([_angle("".join(row)) for row in rows]):
+        if _COUNT_LABEL.fullmatch(labels[0]):
+            raise ScanError(f"{path} holds only the row count {labels[0]!r}; add a column `angle`")
         labels = re.split(r"(?i)[,\t|]|(?<=^index) ", labels[0])
     elif separator == " " and len(labels) > max(map(len, rows)) + 1:
         return  # the words of a title
