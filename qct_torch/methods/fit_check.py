@@ -46,7 +46,7 @@ class PoorFitWarning(UserWarning):
 
 @torch.no_grad()
 def warn_of_poor_fit(job: Job, images: Tensor, method: Mapping[str, Any], extent: float) -> None:
-    """Judge the slice that fits worst. `extent` is the radius of an object beyond the image, or 0."""
+    """Judge the slice that fits worst. `extent` is the radius that it was extended to."""
     geometry = job.projector.geometry
     if geometry.bins < _LEAST_BINS:
         return
@@ -119,7 +119,7 @@ class _Rays:
         return (misfit - margin * self.noise).clamp(min=0) * self.shows_object
 
     def coarse_geometry(self, radius: float | None) -> Geometry:
-        """These rays' geometry, on the image's area or, with a radius, beyond it and all that is seen."""
+        """On the image's area or, given a radius, on one that holds it and all that is seen."""
         fine = self.geometry.with_views(self.views)
         bins, extent = self.values.shape[-1], np.array(fine.shape[-2:]) * fine.pixel_size
         if radius is not None:
