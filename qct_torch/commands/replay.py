@@ -38,7 +38,7 @@ def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, l
     dropped = set(_NOT_REPEATED)
     for group, name in choices.items():
         if given.get(group, name) != name:  # its options belong to the other choice
-            dropped |= set(load_config(group, name)) if group == "case" else {group}
+            dropped |= set(load_config(group, str(name))) if group == "case" else {group}
     chosen = [f"{group}={name}" for group, name in choices.items() if name]
     usual = dict(_entries(yaml.safe_load(describe(command, chosen))))
     repeated = [item for item in chosen if item.partition("=")[0] not in given]
