@@ -81,7 +81,7 @@ class Layout:
         grid = ((side, side), pixel_size)
         for layer in self._layers[:-1]:
             grid = _regridded(*grid, layer)
-        return _changed(geometry, shape=grid[0], pixel_size=grid[1])
+        return replace(geometry, shape=grid[0], pixel_size=grid[1])
 
     def binned(self, geometry: Geometry, offset: float, binning: int) -> Geometry:
         """The geometry to reconstruct in. The last bin may pool fewer than the others."""
@@ -90,7 +90,7 @@ class Layout:
         asked = {key: value for key, value in self._layers[-1].items() if key in _GRID_KEYS}
         grid = (geometry.shape, geometry.pixel_size)
         shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
-        return _changed(
+        return replace(
             geometry,
             shape=shape,
             pixel_size=pixel_size,
@@ -222,8 +222,3 @@ def _regridded(
     finer = positive("pixel_size", asked.get("pixel_size", pixel_size))
     rows, cols = (max(1, round(side * pixel_size / finer)) for side in shape)
     return (rows, cols), finer
-
-
-def _changed(geometry: Geometry, **changes: Any) -> Geometry:
-    with warnings.catch_warnings(action="ignore"):  # any doubt about the angles was raised once
-        return replace(geometry, **changes)
