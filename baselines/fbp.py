@@ -16,7 +16,7 @@ _NOTABLE_WEDGE = math.radians(2)
 @declares(takes=(), is_direct=True, cost=lambda *_: Cost(images=3, sinograms=12))
 def fbp(job: Job, *, filter: str = "ramp") -> Tensor:
     geometry = job.projector.geometry
-    if (missing := missing_angle(geometry)) > _NOTABLE_WEDGE:
+    if (missing := missing_angle(geometry.plane)) > _NOTABLE_WEDGE:
         warnings.warn(
             f"The scan lacks {math.degrees(missing):.0f}° of the arc that FBP needs; "
             "the missing data will show as streaks and shading.",

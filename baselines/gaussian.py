@@ -56,7 +56,7 @@ class GaussianSettings:
             whole("max_points", self.max_points, self.points)
 
 
-@declares(trains=True)
+@declares(trains=True, volumes=False)
 def gaussian(job: Job, **options: Any) -> Estimate:
     settings = GaussianSettings(**options)
     return fit(job, partial(Gaussians, settings=settings), settings.iterations)

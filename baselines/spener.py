@@ -55,7 +55,7 @@ class SpenerSettings:
         whole("log2_table_size", self.log2_table_size, 1, 32)
 
 
-@declares(trains=True)
+@declares(trains=True, volumes=False)
 def spener(job: Job, **options: Any) -> Estimate:
     settings = SpenerSettings(**options)
     return fit(job, partial(Spener, settings=settings), settings.epochs)

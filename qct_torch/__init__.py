@@ -10,6 +10,7 @@ released.install()
 
 # Imported on first use, so that `qct --help` does not wait for torch.
 _HOMES = {
+    "ConeBeam": "geometry",
     "FanBeam": "geometry",
     "LearnedPrior": "priors.network",
     "ParallelBeam": "geometry",
@@ -26,6 +27,7 @@ _HOMES = {
     "solve": "solvers.api",
 }
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "LearnedPrior",
     "ParallelBeam",
@@ -43,7 +45,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from qct_torch.geometry import FanBeam, ParallelBeam
+    from qct_torch.geometry import ConeBeam, FanBeam, ParallelBeam
     from qct_torch.learning.layer import QuboLayer
     from qct_torch.methods.api import build_qubo, reconstruct
     from qct_torch.methods.result import Reconstruction

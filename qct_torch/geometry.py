@@ -20,10 +20,10 @@ class SureRadians(tuple[float, ...]):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Geometry:
-    """What fan and parallel scans share.
+    """What all scans share.
 
     Attributes:
-        shape: The image's (rows, cols).
+        shape: The image's (rows, cols), or a volume's (slices, rows, cols).
         angles: One angle a view, in radians. Any sequence, array or tensor; stored as a tuple.
         bins: Detector bins a view.
         bin_size: Width of a bin, at the detector.
@@ -32,8 +32,9 @@ class Geometry:
     """
 
     beam: ClassVar[str]
+    is_volume: ClassVar[bool] = False
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     angles: Any
     bins: int
     bin_size: float = 1.0
@@ -43,7 +44,7 @@ class Geometry:
     def __post_init__(self) -> None:
         is_sure = isinstance(self.angles, SureRadians)
         self._store(
-            shape=_image_shape(self.shape),
+            shape=_image_shape(self.shape, self.is_volume),
             angles=_radians(self.angles),
             bins=whole("bins", self.bins),
             bin_size=positive("bin_size", self.bin_size),
@@ -68,13 +69,35 @@ class Geometry:
         return len(self.angles)
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
-        return self.views, self.bins
+    def slices(self) -> int:
+        return self.shape[0] if self.is_volume else 1
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return *self.shape[:-2], self.views, self.bins
+
+    @property
+    def plane(self) -> "Geometry":
+        """The scan of one slice in the orbit's plane."""
+        if not self.is_volume:
+            return self
+        shared = {field.name: getattr(self, field.name) for field in fields(Geometry)}
+        lengths = dict(zip(("source_distance", "detector_distance"), self.distances, strict=False))
+        return (FanBeam if lengths else ParallelBeam)(
+            **shared | {"shape": self.shape[1:]}, **lengths
+        )
+
+    @property
+    def axial(self) -> tuple[float, float, float, float]:
+        """The slice and the row in the orbit's plane, the rows a slice at the axis, and 1 over the
+        distance at which the rows' rays meet.
+        """
+        return 0.0, 0.0, 1.0, 0.0
 
     @property
     def radius(self) -> float:
         """Distance from the axis to the image's corners."""
-        return math.hypot(*self.shape) * self.pixel_size / 2
+        return math.hypot(*self.shape[-2:]) * self.pixel_size / 2
 
     @property
     def magnification(self) -> float:
@@ -169,7 +192,97 @@ class FanBeam(Geometry):
         return (self.source_distance + self.detector_distance) * math.tan(half_fan)
 
 
-BEAMS: dict[str, type[Geometry]] = {kind.beam: kind for kind in (FanBeam, ParallelBeam)}
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ConeBeam(FanBeam):
+    """A fan with detector rows, and a volume of cubes. Slices and rows count the same way.
+
+    Attributes:
+        row_size: Height of a row, at the detector. None: as `bin_size`.
+        row_offset: The orbit's plane meets row (detector_rows - 1) / 2 + row_offset.
+        slice_offset: It meets slice (slices - 1) / 2 + slice_offset.
+        tilt: The axis' rotation within the detector's plane, in radians, about the central ray.
+            If positive, the axis projects onto higher bins in higher rows.
+    """
+
+    beam: ClassVar[str] = "cone"
+    is_volume: ClassVar[bool] = True
+
+    detector_rows: int
+    row_size: Any = None
+    row_offset: float = 0.0
+    slice_offset: float = 0.0
+    tilt: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(
+            detector_rows=whole("detector_rows", self.detector_rows),
+            row_size=positive(
+                "row_size", self.bin_size if self.row_size is None else self.row_size
+            ),
+            **{
+                name: finite(name, getattr(self, name))
+                for name in ("row_offset", "slice_offset", "tilt")
+            },
+        )
+        if abs(self.tilt) > math.pi / 4:
+            raise ValueError(
+                f"tilt is in radians and at most π/4, got {self.tilt:g}. "
+                "If the axis lies horizontally, transpose the projections."
+            )
+        slice_centre, row_centre, slope, convergence = self.axial
+        rows = [
+            row_centre + (end - slice_centre) * slope / (1 + side * self.radius * convergence)
+            for end in (-0.5, self.slices - 0.5)
+            for side in (-1, 1)
+        ]
+        if not self.tilt and (max(rows) <= -0.5 or min(rows) >= self.detector_rows - 0.5):
+            raise ValueError(
+                f"row_offset={self.row_offset:g} puts all {self.detector_rows} rows beside the "
+                "volume. It counts rows from the middle of the detector."
+            )
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return self.detector_rows, self.views, self.bins
+
+    @property
+    def axial(self) -> tuple[float, float, float, float]:
+        slice_centre = (self.slices - 1) / 2 + self.slice_offset
+        row_centre = (self.detector_rows - 1) / 2 + self.row_offset
+        slope = self.pixel_size * self.magnification / self.row_size
+        return slice_centre, row_centre, slope, self.convergence
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SliceStack(Geometry):
+    """Neighbouring slices that are each scanned alike, as one volume."""
+
+    beam: ClassVar[str] = "stack"
+    is_volume: ClassVar[bool] = True
+
+    lengths: tuple[float, ...]
+
+    @classmethod
+    def of(cls, plane: Geometry, slices: int) -> "SliceStack":
+        shared = {field.name: getattr(plane, field.name) for field in fields(Geometry)}
+        return cls(**shared | {"shape": (slices, *plane.shape)}, lengths=plane.distances)
+
+    @property
+    def distances(self) -> tuple[float, ...]:
+        return self.lengths
+
+    @property
+    def magnification(self) -> float:
+        return sum(self.lengths) / self.lengths[0] if self.lengths else 1.0
+
+    def _shadow(self) -> float:
+        return self.plane._shadow()
+
+
+BEAMS: dict[str, type[Geometry]] = {
+    kind.beam: kind for kind in (FanBeam, ParallelBeam, ConeBeam, SliceStack)
+}
 
 
 def known(geometry: Geometry) -> Geometry:
@@ -177,16 +290,19 @@ def known(geometry: Geometry) -> Geometry:
     beam = getattr(geometry, "beam", "")
     if not isinstance(geometry, BEAMS.get(beam, ())):
         named = f", whose beam is {beam!r}" if beam else ""
-        raise ValueError(f"geometry must be a FanBeam or ParallelBeam, got {geometry!r}{named}")
+        raise ValueError(
+            f"geometry must be a ConeBeam, FanBeam or ParallelBeam, got {geometry!r}{named}"
+        )
     return geometry
 
 
-def _image_shape(shape: Any) -> tuple[int, int]:
+def _image_shape(shape: Any, is_volume: bool) -> tuple[int, ...]:
+    names = ("slices", "rows", "cols")[not is_volume :]
     try:
-        rows, cols = shape
+        sides = dict(zip(names, shape, strict=True))
     except (TypeError, ValueError):
-        raise ValueError(f"shape must be (rows, cols), got {shape!r}") from None
-    return whole("shape's rows", rows), whole("shape's cols", cols)
+        raise ValueError(f"shape must be ({', '.join(names)}), got {shape!r}") from None
+    return tuple(whole(f"shape's {name}", side) for name, side in sides.items())
 
 
 def _radians(angles: Any) -> tuple[float, ...]:

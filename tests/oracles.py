@@ -89,3 +89,40 @@ def random_tensor(*shape, seed=0, dtype=torch.float32):
 
 def psnr(image, truth, peak=255.0):
     return float(10 * torch.log10(peak**2 / (image - truth).double().square().mean()))
+
+
+# x, y, z, radius and added value. No mirror image or turn of them looks the same.
+BALLS = ((1, -2, 0, 12, 1.0), (6, 2, 4, 4, 1.0), (-5, 1, -5, 3.5, -1.0), (-10, 11, 7, 3.5, 2.0))
+
+
+def cone(shape=(8, 8, 8), views=5, **changes):
+    defaults = {"angles": turn(views, start=7), "bins": 56, "bin_size": 2.0, "detector_rows": 44}
+    defaults |= {"source_distance": 100.0, "detector_distance": 100.0}
+    return qct.ConeBeam(shape=shape, **defaults | changes)
+
+
+def ball_chords(geometry, balls=BALLS):
+    """Exact line integrals as (detector_rows, views, bins). z grows with the slices and rows."""
+    rows, angles = geometry.detector_rows, np.array(geometry.angles)[:, None]
+    u = (np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset) * geometry.bin_size
+    v = (np.arange(rows)[:, None, None] - (rows - 1) / 2 - geometry.row_offset) * geometry.row_size
+    cos, sin = np.cos(geometry.tilt), np.sin(geometry.tilt)
+    u, v = u * cos - v * sin, v * cos + u * sin
+    span, total = geometry.source_distance + geometry.detector_distance, 0
+    for x, y, z, radius, value in balls:
+        along = x * np.cos(angles) + y * np.sin(angles)
+        depth = geometry.source_distance - x * np.sin(angles) + y * np.cos(angles)
+        nearest = (along * u + depth * span + z * v) ** 2 / (u**2 + v**2 + span**2)
+        total += 2 * value * np.sqrt((radius**2 - along**2 - depth**2 - z**2 + nearest).clip(0))
+    return torch.from_numpy(total).float()
+
+
+def ball_volume(geometry, balls=BALLS, fine=3):
+    """Each voxel's mean of those balls."""
+    z, y, x = ((torch.arange(n * fine) + 0.5) / fine - n / 2 for n in geometry.shape)
+    z, y, x = (axis * geometry.pixel_size for axis in (z - geometry.slice_offset, -y, x))
+    values = sum(
+        value * ((x - a) ** 2 + (y[:, None] - b) ** 2 + (z[:, None, None] - c) ** 2 <= radius**2)
+        for a, b, c, radius, value in balls
+    )
+    return torch.nn.functional.avg_pool3d(values[None], fine)[0]

@@ -29,6 +29,7 @@ from qct_torch.kernels.simd import (
     floor,
     fold,
     if_less,
+    inlined,
     load,
     load_index,
     load_quad,
@@ -90,7 +91,7 @@ def _below(state: Any, count: int) -> Any:
 
 
 @njit(inline="always")
-def _shuffle(order: Any, state: Any) -> Any:
+def shuffle(order: Any, state: Any) -> Any:
     for last in range(len(order) - 1, 0, -1):
         state = _advance(state)
         other = _below(state, last + 1)
@@ -156,6 +157,19 @@ def _heat_bath(
         score = stiffness * rise * (slope + rise) - heat * gumbel
         choice, best = if_less(score, best, lowest + rise, choice), minimum(score, best)
     return choice
+
+
+@inlined
+def chosen_level(
+    level: Any, pull: Any, slope: Any, step: Any, top: int, chance: Any, lanes: Any
+) -> Any:
+    """By heat bath, or else the best one. `slope` is the curvature times the step."""
+    is_warm, heat, noise, state, key = chance
+    ideal = level + if_less(0, slope, pull / maximum(slope, _TINY), 0)
+    if not is_warm:
+        return minimum(maximum(floor(ideal + 0.5), 0), top)
+    draw = _below(_mix(state, key), NOISE_ROWS - CANDIDATES)
+    return if_less(0, slope, _heat_bath(ideal, slope * step, heat, top, noise, draw, lanes), level)
 
 
 @njit(inline="always")
@@ -240,7 +254,7 @@ def _anneal_tile(
     _fill_patch(patch, image, chains.edge_weights[group], box, tiles.cols, reach, lanes)
 
     for temperature in schedule:
-        state = _shuffle(places, state)
+        state = shuffle(places, state)
         count, moved = 0, False
         for place in places:
             order[count] = place
@@ -264,16 +278,9 @@ def _anneal_tile(
                 prior = multiply_add(hold, load(anchor_target, at, lanes) - value, prior)
                 degree = degree + hold
             slope = multiply_add(balance, degree, load(curvatures, at, lanes)) * step
-            shift = multiply_add(balance, prior, pull) / maximum(slope, _TINY)
-            ideal = level + if_less(0, slope, shift, 0)
-            if temperature > 0:
-                draw = _below(_mix(state, place), NOISE_ROWS - CANDIDATES)
-                choice = _heat_bath(
-                    ideal, slope * step, unit * temperature, top, noise, draw, lanes
-                )
-                choice = if_less(0, slope, choice, level)
-            else:
-                choice = minimum(maximum(floor(ideal + 0.5), 0), top)
+            pull = multiply_add(balance, prior, pull)
+            chance = (temperature > 0, unit * temperature, noise, state, place)
+            choice = chosen_level(level, pull, slope, step, top, chance, lanes)
             change = (choice - level) * step
             if any_nonzero(change):
                 moved = True

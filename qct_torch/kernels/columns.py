@@ -18,8 +18,8 @@ from qct_torch.kernels.simd import QUAD, load_index, load_quad, multiply_add, re
 
 TILE_SIDE = 16
 ALL_VIEWS = -1
-# An image this small fits in the cache whole.
-_ONE_TILE_PIXELS = 40 * 40
+# An image of up to this many tiles fits in the cache whole.
+_ONE_TILE = 6.25
 
 
 class Frames(NamedTuple):
@@ -40,9 +40,10 @@ def frames_for(source: Any, jobs: int) -> Frames:
 
 
 @lru_cache(maxsize=16)
-def tile_boxes(rows: int, cols: int) -> np.ndarray:
+def tile_boxes(rows: int, cols: int, side: int = TILE_SIDE) -> np.ndarray:
     """(tiles, 4): top, left, rows, cols."""
-    side = max(rows, cols) if rows * cols <= _ONE_TILE_PIXELS else TILE_SIDE
+    if rows * cols <= _ONE_TILE * side**2:
+        side = max(rows, cols)
     top, left = np.mgrid[:rows:side, :cols:side].reshape(2, -1)
     return np.stack([top, left, np.minimum(side, rows - top), np.minimum(side, cols - left)], 1)
 

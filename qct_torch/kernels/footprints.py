@@ -70,7 +70,8 @@ class Footprints(NamedTuple):
     part_views: int  # whose rays stay in the first cache together
     view_parts: int
     padded_rays: int
-    buffer_rays: int
+    buffer_rays: int  # that a tile touches in all views
+    part_rays: int  # and in one part
 
 
 @njit(cache=True, nogil=True, **BARE)
@@ -135,6 +136,12 @@ def plan_tile(
                 quads[listed] = quad
                 listed += 1
     return blocks, listed
+
+
+@inlined
+def runs_and_views(table: Any, at: int) -> tuple[int, int]:
+    """Of the block at `at`. `column` lists each view's first run, then each one's second."""
+    return int(table[at + _RUNS]), int(table[at + _COUNT])
 
 
 @inlined

@@ -9,6 +9,7 @@ Nothing here checks bounds.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -94,6 +95,61 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)
 
     return types.void(array, index, vector), emit
+
+
+def _masked(context: Any, builder: Any, signature: Any, args: Any, kind: Any, *bounds: Any) -> Any:
+    """The address of args[0][args[1]], and which elements from there lie within the bounds."""
+    numbers = ir.Constant(ir.VectorType(_INT32, kind.count), list(range(kind.count)))
+    index, masks = context.cast(builder, args[1], signature.args[1], types.intp), []
+    for relation, place in bounds:
+        room = builder.sub(
+            context.cast(builder, args[place], signature.args[place], types.intp), index
+        )
+        for side, limit in (("<", room.type(0)), (">", room.type(kind.count))):
+            room = builder.select(builder.icmp_signed(side, room, limit), limit, room)
+        limits = _widen(context, builder, room, types.intp, Vector(types.int32, kind.count))
+        masks.append(builder.icmp_signed(relation, numbers, limits))
+    return _address(context, builder, signature, args, kind), reduce(builder.and_, masks)
+
+
+def _call_masked(builder: Any, name: str, kind: Any, result: Any, *args: Any) -> Any:
+    bits = 32 if kind.element == ir.FloatType() else 64
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    name = f"llvm.masked.{name}.v{kind.count}f{bits}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+@intrinsic
+def load_within(typing: Any, array: Any, index: Any, start: Any, stop: Any, lanes: Any) -> Any:
+    """Like `load`, with zeros for the elements outside array[start:stop], which are not read."""
+    vector = Vector(array.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        address, mask = _masked(context, builder, signature, args, kind, (">=", 2), ("<", 3))
+        return _call_masked(builder, "load", kind, kind, address, _INT32(4), mask, kind(None))
+
+    return vector(array, index, start, stop, lanes), emit
+
+
+@intrinsic
+def store_within(typing: Any, array: Any, index: Any, stop: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[3].type
+        address, mask = _masked(context, builder, signature, args, kind, ("<", 2))
+        _call_masked(builder, "store", kind, ir.VoidType(), args[3], address, _INT32(4), mask)
+
+    return types.void(array, index, stop, vector), emit
+
+
+@intrinsic
+def lane_numbers(typing: Any, like: Any) -> Any:
+    """0, 1, 2 and so on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(args[0].type, [float(lane) for lane in range(like.width)])
+
+    return like(like), emit
 
 
 @intrinsic

@@ -15,13 +15,14 @@ from torch.nn import functional
 
 from qct_torch.kernels.lanes import share_threads
 
-Offsets = tuple[tuple[int, int], ...]
+# (down, right). Where a function says so, a third step leads to another slice of the batch.
+Offsets = tuple[tuple[int, ...], ...]
 
 
 def edge_ends(offsets: Offsets, shape: Any) -> Iterator[tuple[Any, Any]]:
     """For each offset, the index of the pixels that have such a neighbour, and of those."""
     rows, cols = shape[-2:]
-    for down, right in offsets:
+    for down, right, *_ in offsets:
         height, width = max(0, rows - down), max(0, cols - abs(right))
         near, far = max(0, -right), max(0, right)
         yield (
@@ -56,15 +57,18 @@ def times_end_sums(offsets: Offsets, weights: Tensor, factors: Tensor) -> Tensor
 
 def neighbours(offsets: Offsets, image: Tensor) -> Tensor:
     """The value at each edge's far end, and 0 where it would leave the image."""
-    reach, (rows, cols) = _reach(offsets), image.shape[-2:]
-    padded = functional.pad(image, (reach,) * 4)[..., reach:, :]
-    return torch.stack(
-        [padded[..., d : d + rows, reach + r : reach + r + cols] for d, r in offsets], -3
-    )
+    values = image.new_zeros(*image.shape[:-2], len(offsets), *image.shape[-2:])
+    for index, (here, there) in enumerate(edge_ends(offsets, image.shape)):
+        across = offsets[index][2:]
+        values[..., index, :, :][here] = (image.roll(-across[0], 0) if across else image)[there]
+    return values
 
 
 def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
-    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³."""
+    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³.
+
+    Offsets may lead to other slices; the caller clears the edges that then leave the batch.
+    """
     margin, side = _reach(offsets) + radius, 2 * radius + 1
     padded = functional.pad(image, (margin,) * 4, mode="replicate")
     if _fusable(image):
@@ -78,7 +82,7 @@ def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
 
 
 def _reach(offsets: Offsets) -> int:
-    return max(max(down, abs(right)) for down, right in offsets)
+    return max(max(down, abs(right) + any(across)) for down, right, *across in offsets)
 
 
 def _fusable(*tensors: Tensor) -> bool:
@@ -97,7 +101,7 @@ def _rows(batch: Tensor) -> np.ndarray:
 
 def _steps(offsets: Offsets, image: Tensor) -> np.ndarray:
     share_threads()
-    return np.array([(down, right * len(image)) for down, right in offsets], np.int64)
+    return np.array([(d, r * len(image) + sum(across)) for d, r, *across in offsets], np.int64)
 
 
 @njit(inline="always")

@@ -8,18 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch import config
-from qct_torch.checks import positive, whole
+from qct_torch.checks import flag, positive, whole
 from qct_torch.methods.intake import (
     as_preset,
     checked_job,
     checked_projector,
     groups,
     qubo_method,
+    require_geometry,
 )
 from qct_torch.methods.job import Job
 from qct_torch.methods.loop import refine
 from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import unfolded
 from qct_torch.priors.network import as_prior
 from qct_torch.qubo.implicit import Accuracy, with_gradient
 from qct_torch.solvers.api import make_solver
@@ -34,8 +36,8 @@ class QuboLayer(nn.Module):
 
     Args:
         method: Any that poses QUBOs.
-        solver, seed, options: As for `reconstruct`. With "qubo", `prior` takes a `LearnedPrior`
-            or its file, which becomes the submodule `prior`.
+        solver, seed, volume, options: As for `reconstruct`. With "qubo", `prior` takes a
+            `LearnedPrior` or its file, which becomes the submodule `prior`.
         cg_iterations, cg_tolerance: When the backward pass's conjugate gradients stop.
 
     Attributes:
@@ -51,11 +53,14 @@ class QuboLayer(nn.Module):
         *,
         cg_iterations: int = 300,
         cg_tolerance: float = 1e-4,
+        volume: bool = False,
         **options: Any,
     ) -> None:
         super().__init__()
         self.projector, self.seed = checked_projector(A), whole("seed", seed, 0)
         self.method = qubo_method(method, **options)
+        self.volume = flag("volume", volume)
+        require_geometry(self.method, A.geometry)
         if self.method.get("materials") is not None or self.method.get("uncertainty"):
             raise ValueError("A layer takes neither materials nor uncertainty; use reconstruct")
         self.solver = None if solver is None else make_solver(solver)
@@ -80,8 +85,12 @@ class QuboLayer(nn.Module):
     ) -> Tensor:
         """The image after each stage, on a new first axis. A learned prior adds stages."""
         start = start.detach() if isinstance(start, Tensor) else start
-        batch, job = checked_job(y, self.projector, weights, start, self.solver, self.seed)
-        images = torch.cat([self._solve(part) for part in groups(job)], 1).contiguous()
+        batch, job = checked_job(
+            y, self.projector, weights, start, self.solver, self.seed, self.volume
+        )
+        require_geometry(self.method, job.projector.geometry)
+        images = torch.cat([self._solve(part) for part in groups(job)], 1)
+        images = unfolded(images, job.projector.geometry.shape).contiguous()
         return images.view(len(images), *batch, *images.shape[2:])
 
     def extra_repr(self) -> str:

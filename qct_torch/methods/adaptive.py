@@ -21,7 +21,6 @@ from qct_torch.methods.traits import Rounds, declares
 from qct_torch.methods.uncertainty import sampled_spread
 from qct_torch.priors.adaptive_tv import AdaptiveTV
 from qct_torch.priors.network import LearnedPrior, as_prior
-from qct_torch.priors.nonlocal_tv import disc_offsets
 from qct_torch.qubo.intervals import AdaptiveIntervals
 
 _LEAST_STEP = 1e-7  # of the grey range
@@ -94,12 +93,19 @@ class AdaptivePreset(Preset):
         return Estimate(last.image, scan.start, spread)
 
     def _settling(self) -> Settling:
-        scan, settings, offsets = self.scan, self.settings, disc_offsets(self.settings.radius)
+        scan, settings, slices = self.scan, self.settings, self.scan.data.projector.geometry.slices
         step, period = _PACE_WITH_PLENTY if scan.has_plenty else _PACE
         return Settling(
             image=scan.start,
             known_residual=scan.residual,
-            prior=AdaptiveTV(scan.strength, self.smoothness, offsets, settings.patches, scan.start),
+            prior=AdaptiveTV(
+                scan.strength,
+                self.smoothness,
+                settings.radius,
+                settings.patches,
+                scan.start,
+                slices,
+            ),
             rounds=settings.rounds,
             momentum=settings.momentum,
             tolerance=settings.tolerance,
@@ -141,6 +147,8 @@ def _rounds(options: Mapping[str, Any]) -> Rounds:
 def qubo(job: Job, **options: Any) -> Preset:
     settings = QuboSettings(**options)
     network = as_prior(settings.prior)
+    if network and job.projector.geometry.is_volume:
+        raise ValueError("A learned prior takes 2D slices; leave out prior= or volume=true")
     require_memory(job, qubo_cost(options, job.projector.geometry))
     if settings.materials is None:
         if network is not None and network is not settings.prior:

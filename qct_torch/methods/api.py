@@ -18,12 +18,14 @@ from qct_torch.methods.intake import (
     as_preset,
     checked_job,
     qubo_method,
+    require_geometry,
     warn_of_idle_inputs,
 )
 from qct_torch.methods.job import Estimate, Step
 from qct_torch.methods.loop import Preset, refine
 from qct_torch.methods.result import Reconstruction
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import unfolded
 from qct_torch.priors.network import LearnedPrior
 from qct_torch.qubo.problem import Qubo
 
@@ -40,6 +42,7 @@ def reconstruct(
     callback: Callable[[Step], None] | None = None,
     trainer: Mapping[str, Any] | None = None,
     extend: bool = True,
+    volume: bool = False,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -56,6 +59,8 @@ def reconstruct(
         trainer: Arguments for Lightning's Trainer, for methods that train.
         extend: Allow for an object that is wider than the detector or the image. The radius
             allowed for is `settings["extent"]`: 0 where the grid would do, a list for a batch.
+        volume: Whether the axis before the views holds neighbouring slices, which then share the
+            prior. A cone beam's always do.
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -64,7 +69,9 @@ def reconstruct(
     began = time.perf_counter()
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
-    batch, whole_job = checked_job(y, A, weights, start, solver, seed)
+    batch, whole_job = checked_job(y, A, weights, start, solver, seed, volume)
+    geometry = whole_job.projector.geometry
+    require_geometry(chosen, geometry)
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
     estimates, histories, extents = [], [], []
@@ -93,7 +100,7 @@ def reconstruct(
         history=_merge(histories) if batch else histories[0],
         settings=settings,
         seconds=time.perf_counter() - began,
-        **_join(estimates, batch),
+        **_join(estimates, batch, geometry.shape),
     )
     warn_of_poor_fit(whole_job, result.image, chosen, max(extents))
     return result
@@ -107,12 +114,14 @@ def build_qubo(
     method: str | Mapping[str, Any] = "qubo_paper",
     *,
     weights: Tensor | None = None,
+    volume: bool = False,
     **options: Any,
 ) -> Qubo:
     """The QUBO of a method's first round around `image`, or around its own start image."""
-    run = config.bind(qubo_method(method, **options))
-    batch, job = checked_job(y, A, weights, image, None, 0)
-    return replace(next(as_preset(run(job)).stages()).pose(), batch_shape=batch)
+    chosen = qubo_method(method, **options)
+    batch, job = checked_job(y, A, weights, image, None, 0, volume)
+    require_geometry(chosen, job.projector.geometry)
+    return replace(next(as_preset(config.bind(chosen)(job)).stages()).pose(), batch_shape=batch)
 
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -128,12 +137,14 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _join(estimates: list[Estimate], batch: tuple[int, ...]) -> dict[str, Any]:
+def _join(
+    estimates: list[Estimate], batch: tuple[int, ...], shape: tuple[int, ...]
+) -> dict[str, Any]:
     joined = {}
     for field in fields(Estimate):
         parts = [getattr(estimate, field.name) for estimate in estimates]
         if parts[0] is not None:
-            joined[field.name] = torch.cat(parts).contiguous().view(*batch, *parts[0].shape[1:])
+            joined[field.name] = unfolded(torch.cat(parts), shape).contiguous().view(*batch, *shape)
     return joined
 
 

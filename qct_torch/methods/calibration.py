@@ -12,7 +12,7 @@ from qct_torch.methods.job import Job
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import missing_angle
-from qct_torch.operators.tensors import total
+from qct_torch.operators.tensors import folded, total, unfolded
 from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.priors.strength import Strength
 from qct_torch.qubo.data_term import DataTerm
@@ -37,7 +37,9 @@ class Calibration:
         geometry = job.projector.geometry
         self.has_plenty = has_plenty(geometry, plenty)
         if self.has_plenty:  # FBP needs no fitting then, which saves three passes
-            own_start = _softened(filtered_backprojection(self.sinogram, geometry, weights))
+            own_start = _softened(
+                filtered_backprojection(self.sinogram, geometry, weights), geometry
+            )
         else:
             own_start = start_image(self.sinogram, job.projector, weights)
         grey = grey_range(own_start)
@@ -53,8 +55,8 @@ def has_plenty(geometry: Geometry, plenty: float | None) -> bool:
     """Whether the views are complete, and `plenty` for each pixel of the image's side."""
     if plenty is None:
         return False
-    enough = max(_LEAST_PLENTY, nonnegative("plenty", plenty) * max(geometry.shape))
-    return geometry.views >= enough and missing_angle(geometry) < _SMALL_WEDGE
+    enough = max(_LEAST_PLENTY, nonnegative("plenty", plenty) * max(geometry.plane.shape))
+    return geometry.views >= enough and missing_angle(geometry.plane) < _SMALL_WEDGE
 
 
 def unit_mean(weights: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ def unit_mean(weights: Tensor) -> Tensor:
 
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
     """A blurred filtered backprojection, scaled to fit the data."""
-    image = _softened(filtered_backprojection(sinogram, projector, weights))
+    image = _softened(filtered_backprojection(sinogram, projector, weights), projector.geometry)
     rays = projector.project(image).double()
     fit = total(weights * rays * sinogram) / total(weights * rays * rays)
     return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)
@@ -76,5 +78,8 @@ def grey_range(image: Tensor) -> Tensor:
     return (2 * total(squares * image) / total(squares)).nan_to_num(0).to(image.dtype)
 
 
-def _softened(image: Tensor) -> Tensor:
-    return blurred(image, _START_BLUR).clamp(min=0)
+def _softened(image: Tensor, geometry: Geometry) -> Tensor:
+    if not geometry.is_volume:
+        return blurred(image, _START_BLUR).clamp(min=0)
+    slices = unfolded(image, geometry.shape)
+    return folded(blurred(slices.flatten(0, 1), _START_BLUR).view(slices.shape)).clamp(min=0)

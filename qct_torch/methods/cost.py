@@ -14,7 +14,7 @@ from qct_torch.methods.calibration import has_plenty
 from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Cost
 from qct_torch.operators.projector import Projector
-from qct_torch.priors.nonlocal_tv import disc_offsets
+from qct_torch.priors.nonlocal_tv import ball_offsets
 
 # The share of the free memory that a chosen batch may take: the estimate is not exact.
 _SHARE = 0.8
@@ -29,7 +29,7 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
         _TYPICAL_WITH_PLENTY if has_plenty(geometry, options.get("plenty")) else _TYPICAL_ROUNDS
     )
     rounds = min(whole("rounds", options["rounds"], least=0), typical)
-    edges = len(disc_offsets(options["radius"]))
+    edges = len(ball_offsets(options["radius"], geometry.slices))
     return Cost(images=30 + 4 * edges, sinograms=25, passes=_PASSES_A_ROUND * (rounds + 1))
 
 
@@ -37,8 +37,9 @@ def working_bytes(
     cost: Cost, projector: Projector, slices: int, dtype: torch.dtype, device: torch.device
 ) -> float:
     """Host memory for `slices` at a time. An idle lane takes as much as a used one."""
-    values = _values(cost, projector.geometry)
-    lanes = len(lanes_for(slices)) if device.type == "cpu" else 0
+    geometry = projector.geometry
+    values = _values(cost, geometry)
+    lanes = (slices if geometry.is_volume else len(lanes_for(slices))) * (device.type == "cpu")
     return values * dtype.itemsize * lanes + projector.bytes_to_build(device)
 
 
@@ -46,17 +47,19 @@ def widest_batch(
     cost: Cost, projector: Projector, dtype: torch.dtype, device: torch.device, processes: int = 1
 ) -> int:
     """The most slices at a time for each of a machine's `processes`, and at least 1."""
-    for width in WIDTHS[:0:-1]:
+    for width in () if projector.geometry.is_volume else WIDTHS[:0:-1]:
         if memory.fits(processes * working_bytes(cost, projector, width, dtype, device) / _SHARE):
             return width
     return 1
 
 
 def require_memory(job: Job, cost: Cost) -> None:
-    rays, projector = job.sinogram, job.projector
+    rays, projector, geometry = job.sinogram, job.projector, job.projector.geometry
     memory.require(
         working_bytes(cost, projector, len(rays), rays.dtype, rays.device),
-        "Reconstructing {} slice(s) of {}x{} pixels".format(len(rays), *projector.geometry.shape),
+        "Reconstructing {} slice(s) of {}x{} pixels".format(
+            len(rays) * geometry.slices, *geometry.plane.shape
+        ),
         "Reduce the image size, the number of views or the slices in a batch.",
     )
 
@@ -65,9 +68,8 @@ def require_arrays(cost: Cost, geometry: Geometry, dtype: torch.dtype) -> None:
     """For one slice. A matrix is checked when it is built, which not every method does."""
     memory.require(
         _values(cost, geometry) * dtype.itemsize,
-        "An image of size {}×{} from {} views of {} bins".format(
-            *geometry.shape, *geometry.sinogram_shape
-        ),
+        f"An image of size {'×'.join(map(str, geometry.shape))} from {geometry.views} views of "
+        f"{geometry.bins} bins",
         "Reduce the size, the views or the bins.",
     )
 

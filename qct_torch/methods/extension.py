@@ -20,6 +20,7 @@ from qct_torch.operators import truncation
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged
+from qct_torch.operators.tensors import folded, unfolded
 
 _LEAST_BINS = 16
 _AIR = 0.08  # of the largest line integral
@@ -43,7 +44,9 @@ class Part(NamedTuple):
         if not self.extent:
             return estimate
         layers = {name: layer for name, layer in vars(estimate).items() if layer is not None}
-        return Estimate(**{name: _middle(layer, self.shape) for name, layer in layers.items()})
+        return Estimate(
+            **{name: _inner(layer, self.job, self.shape) for name, layer in layers.items()}
+        )
 
 
 def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]:
@@ -69,6 +72,10 @@ def _extent(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bo
     """The radius to allow for, in halves of the detector's reach; 0 if the grid will do."""
     if geometry.bins < _LEAST_BINS:
         return 0.0
+    if geometry.is_volume:
+        rows = [unfolded(rays, geometry.sinogram_shape) for rays in (sinogram, weights)]
+        probed = {int(share * len(rows[0])) for share in (0.3, 0.5, 0.7)}
+        return max(_extent(rows[0][at], rows[1][at], geometry.plane, is_direct) for at in probed)
     views = overflow.sampled_views(geometry)
     sample = bridged(sinogram[views], weights[views] > 0)
     air = _AIR * sample.quantile(0.99).abs()
@@ -94,7 +101,11 @@ def _with_room(job: Job, asked: Geometry, extent: float, method: Mapping[str, An
     if not traits.is_direct:
         extent = min(extent, max(geometry.shape[-2:]) * geometry.pixel_size / 2)
     bins = max(1, round(extent / _spacing(geometry) - truncation.reach(geometry)))
-    views, wider = truncation.continued(bridged(job.sinogram, job.weights > 0), geometry, bins)
+    rays, weights = (
+        unfolded(part, geometry.sinogram_shape) for part in (job.sinogram, job.weights)
+    )
+    views, wider = truncation.continued(bridged(rays, weights > 0), geometry, bins)
+    views = folded(views) if geometry.is_volume else views
     if traits.is_direct:
         weights = torch.ones_like(views)
         return replace(job, sinogram=views, weights=weights, projector=_projector(job, wider))
@@ -102,13 +113,21 @@ def _with_room(job: Job, asked: Geometry, extent: float, method: Mapping[str, An
     if "start" in traits.takes:
         start = filtered_backprojection(views, wider, filter="hann").clamp(min=0)
         if job.start is not None:
-            _middle(start, asked.shape).copy_(job.start)
+            _middle(unfolded(start, geometry.shape), asked.shape).copy_(
+                unfolded(job.start, asked.shape)
+            )
 
     def report(step: Step) -> None:
         if callback:
             callback(replace(step, image=_middle(step.image, asked.shape)))
 
     return replace(job, start=start, callback=report)
+
+
+def _inner(images: Tensor, job: Job, shape: tuple[int, ...]) -> Tensor:
+    geometry = job.projector.geometry
+    middle = _middle(unfolded(images, geometry.shape), shape)
+    return folded(middle) if geometry.is_volume else middle
 
 
 def _enlarged(geometry: Geometry, extent: float) -> Geometry:

@@ -20,6 +20,7 @@ from qct_torch.methods.job import Job
 from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged
+from qct_torch.operators.tensors import unfolded
 
 _PROBED_VIEWS, _FITTED_VIEWS = 12, 36
 _COARSE_SIDE = 40
@@ -50,6 +51,10 @@ def warn_of_poor_fit(job: Job, images: Tensor, method: Mapping[str, Any], extent
     geometry = job.projector.geometry
     if geometry.bins < _LEAST_BINS:
         return
+    if geometry.is_volume:
+        if (planes := _planes(job, images)) is not None:
+            warn_of_poor_fit(*planes, method, extent)
+        return
     probe = _Rays(geometry, job.sinogram, job.weights, _PROBED_VIEWS)
     projector = job.projector.with_geometry(geometry.with_views(probe.views))
     projected = projector(images.to(job.sinogram).reshape(-1, *geometry.shape))
@@ -72,6 +77,22 @@ def warn_of_poor_fit(job: Job, images: Tensor, method: Mapping[str, Any], extent
         hint = hint and f"They fit far better {hint}. "
         message = f"The image does not explain its data: the fit is poor. {hint}{_CAUSES}"
         warnings.warn(message, PoorFitWarning, stacklevel=4)
+
+
+def _planes(job: Job, images: Tensor) -> tuple[Job, Tensor] | None:
+    """The parts of volumes that are scans of one slice: a cone has one, in the orbit's plane."""
+    geometry = job.projector.geometry
+    layers = [unfolded(rays, geometry.sinogram_shape) for rays in (job.sinogram, job.weights)]
+    layers.append(images.reshape(-1, *geometry.shape))
+    slice_centre, row_centre, _, convergence = geometry.axial
+    if convergence:
+        places = list(zip(layers, (row_centre, row_centre, slice_centre), strict=True))
+        if not all(0 <= at <= layer.shape[1] - 1 for layer, at in places):
+            return None
+        layers = [layer[:, int(at)].lerp(layer[:, math.ceil(at)], at % 1) for layer, at in places]
+    sinogram, weights, images = (layer.reshape(-1, *layer.shape[-2:]) for layer in layers)
+    projector = Projector(geometry.plane, job.projector.kernel)
+    return replace(job, sinogram=sinogram, weights=weights, projector=projector), images
 
 
 def _mistakes(geometry: Geometry) -> Iterator[tuple[str, Geometry]]:

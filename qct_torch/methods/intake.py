@@ -7,13 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from qct_torch import config
-from qct_torch.checks import whole
+from qct_torch.checks import flag, whole
+from qct_torch.geometry import Geometry
 from qct_torch.methods.cost import require_arrays, widest_batch
 from qct_torch.methods.job import Job
 from qct_torch.methods.loop import Preset
 from qct_torch.methods.traits import Cost, cost_of, traits_of
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked
+from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, checked, folded
 from qct_torch.solvers.api import default_solver, make_solver
 from qct_torch.solvers.base import Solver
 
@@ -51,6 +52,16 @@ def _warn(keys: list[str], when: str) -> None:
     config.warn_idle(keys, when, IdleInputWarning)
 
 
+def require_geometry(method: Mapping[str, Any], geometry: Geometry) -> None:
+    if geometry.is_volume and not traits_of(method).volumes:
+        configs = (config.load_config("method", name) for name in config.names("method"))
+        valid = ", ".join(other["name"] for other in configs if traits_of(other).volumes)
+        raise ValueError(
+            f"{method.get('name')} reconstructs 2D slices only, not a cone beam or volume=true. "
+            f"For volumes: {valid}"
+        )
+
+
 def qubo_method(method: str | Mapping[str, Any], **options: Any) -> dict[str, Any]:
     """The config of a method that has to be a QUBO method."""
     chosen = config.load_config("method", method, **options)
@@ -71,20 +82,28 @@ def checked_projector(projector: Any) -> Projector:
 
 
 def checked_job(
-    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any
+    y: Any, projector: Any, weights: Any, start: Any, solver: Any, seed: Any, volume: bool = False
 ) -> tuple[tuple[int, ...], Job]:
-    """Check the inputs and flatten their batch axes."""
+    """Check the inputs, flatten their batch axes, and fold volumes."""
     geometry = checked_projector(projector).geometry
     sinogram = checked("sinogram", y, geometry.sinogram_shape, SINOGRAM_AXES)
-    batch = tuple(sinogram.shape[:-2])
+    if flag("volume", volume) and not geometry.is_volume and sinogram.ndim > 2:
+        projector = projector.stacked(sinogram.shape[-3])
+        geometry = projector.geometry
+    batch = tuple(sinogram.shape[: -len(geometry.shape)])
 
-    def per_slice(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]) -> Tensor:
-        tensor = checked(name, values, shape, axes).to(sinogram)
+    def laid_out(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+        flat = values.expand(*batch, *shape).reshape(-1, *shape)
+        return folded(flat) if geometry.is_volume else flat
+
+    def per_slice(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
+        tensor = checked(name, values, shape[-2:], axes).to(sinogram)
         try:
-            return tensor.expand(*batch, *shape).reshape(-1, *shape)
+            return laid_out(tensor, shape)
         except RuntimeError:
             raise ValueError(
-                f"The {name} has batch axes {tuple(tensor.shape[:-2])}, the sinogram {batch}"
+                f"The {name} has batch axes {tuple(tensor.shape[:-2])}, "
+                f"the sinogram {(*batch, *shape[:-2])}"
             ) from None
 
     if weights is None:
@@ -94,9 +113,9 @@ def checked_job(
         raise ValueError("Ray weights must not be negative, nor all zero in a slice")
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
-    flat = sinogram.reshape(-1, *geometry.sinogram_shape)
+    flat = laid_out(sinogram, geometry.sinogram_shape)
     solver = make_solver(default_solver(flat, projector) if solver is None else solver)
-    return batch, Job(flat, projector, weights, solver, whole("seed", seed, 0), start)
+    return batch, Job(flat, projector.folded, weights, solver, whole("seed", seed, 0), start)
 
 
 def groups(job: Job, method: Mapping[str, Any] | None = None) -> Iterator[Job]:

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import unfolded
 from qct_torch.solvers.base import Solver
 
 
@@ -35,6 +36,8 @@ class Estimate:
 @dataclass
 class Job:
     """A batch of slices to reconstruct. A method is a function `method(job, **options)`.
+
+    A volume comes as one slice, folded (see `tensors.folded`), with a projector to match.
 
     Attributes:
         sinogram: (slices, views, bins), finite.
@@ -63,7 +66,7 @@ class Job:
     def start_or_zeros(self) -> Tensor:
         if self.start is not None:
             return self.start
-        return self.sinogram.new_zeros(len(self.sinogram), *self.projector.geometry.shape)
+        return self.sinogram.new_zeros(len(self.sinogram), *self.projector.image_shape)
 
     def report(
         self, image: Tensor, rounds: int, running: Tensor | None = None, **values: Any
@@ -79,5 +82,12 @@ class Job:
         for index, history in compress(enumerate(self.histories), took_part):
             history.append(shared | {key: entries[index] for key, entries in lists.items()})
         if self.callback:
-            self.callback(Step(self._round, rounds, image.detach(), shared | lists))
+            self.callback(
+                Step(
+                    self._round,
+                    rounds,
+                    unfolded(image.detach(), self.projector.geometry.shape),
+                    shared | lists,
+                )
+            )
         self._clock = time.perf_counter()

@@ -118,7 +118,7 @@ def _rounds(options: Mapping[str, Any]) -> Rounds:
     )
 
 
-@declares(poses_qubos=True, by_view=True, rounds=_rounds)
+@declares(poses_qubos=True, by_view=True, volumes=False, rounds=_rounds)
 def qubo_paper(
     job: Job, *, bits: int, x_max: float, r_init: float, r_min: float, shrink: float, **shared: Any
 ) -> PaperPreset:
@@ -140,7 +140,7 @@ def qubo_paper(
     return preset
 
 
-@declares(poses_qubos=True, by_view=True, rounds=_rounds)
+@declares(poses_qubos=True, by_view=True, volumes=False, rounds=_rounds)
 def qubo_fixed(job: Job, *, bits: int, x_max: float, **shared: Any) -> PaperPreset:
     bits, x_max = whole("bits", bits, most=_MOST_BITS), positive("x_max", x_max)
     preset = PaperPreset(job, lambda active: FixedIntervals(active, bits, x_max), **shared)

@@ -25,7 +25,7 @@ class Sart:
 
     def run(self, iterations: int, image: Tensor | None = None, clamp: bool = True) -> Tensor:
         if image is None:
-            image = self.sinogram.new_zeros(len(self.sinogram), *self.projector.geometry.shape)
+            image = self.sinogram.new_zeros(len(self.sinogram), *self.projector.image_shape)
         for _ in range(iterations):
             index = self.next_view
             view, (by_ray, by_pixel) = self.projector.single_views[index], self._normalisers(index)
@@ -38,7 +38,7 @@ class Sart:
 
     def _inverse_sums(self, index: int) -> tuple[Tensor, Tensor]:
         view, used = self.projector.single_views[index], self.used[:, index : index + 1]
-        lengths = view.project(used.new_ones(1, *view.geometry.shape))
+        lengths = view.project(used.new_ones(1, *view.image_shape))
         return _inverse(lengths) * used, _inverse(view.backproject(used))
 
 

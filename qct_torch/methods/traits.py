@@ -44,6 +44,7 @@ class Traits:
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
         is_direct: It filters the views and fits nothing, so its grid need not hold the object.
+        volumes: It takes folded volumes too.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
         cost: From its options and the scan to its memory and time, for the batch and the forecast.
     """
@@ -52,6 +53,7 @@ class Traits:
     trains: bool = False
     takes: tuple[str, ...] = ("start",)
     by_view: bool = False
+    volumes: bool = True
     rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
     cost: Callable[[Mapping[str, Any], Geometry], Cost] | None = None
     is_direct: bool = False

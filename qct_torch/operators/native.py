@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from qct_torch.geometry import Geometry
-from qct_torch.kernels.columns import frames_for, tile_boxes
+from qct_torch.kernels.columns import TILE_SIDE, frames_for, tile_boxes
 from qct_torch.kernels.footprints import BLOCK, Footprints
 from qct_torch.kernels.simd import QUAD
 from qct_torch.kernels.tile_kernels import list_columns
 from qct_torch.operators.tiled import Tiled
-
-_MOST_PART_VIEWS = 128
 
 
 class Native(Tiled):
@@ -36,10 +34,12 @@ class Native(Tiled):
         return listed[: len(source.sines) * source.bins, np.argsort(order)]
 
 
-def footprints(geometry: Geometry, kernel: str) -> Footprints:
+def footprints(
+    geometry: Geometry, kernel: str, side: int = TILE_SIDE, most_part_views: int = 128
+) -> Footprints:
     """The scan in pixels, with bounds on the working space that any tile needs."""
-    (rows, cols), unit = geometry.shape[-2:], geometry.pixel_size
-    views, bins, boxes = geometry.views, geometry.bins, tile_boxes(rows, cols)
+    (rows, cols), unit = geometry.shape, geometry.pixel_size
+    views, bins, boxes = geometry.views, geometry.bins, tile_boxes(rows, cols, side)
     spacing, convergence = geometry.bin_size / geometry.magnification / unit, geometry.convergence
     reach = geometry.radius * convergence
     # The most bins that a pixel's side can span, where it is nearest to the source.
@@ -47,7 +47,7 @@ def footprints(geometry: Geometry, kernel: str) -> Footprints:
     widest = math.sqrt(2) * stretch * (1 + 0.7072 * convergence * unit / (1 - reach))
     runs = math.ceil(min(bins, math.ceil(widest + 2e-3) + 1) / QUAD)
     window = min(bins, math.ceil(math.hypot(*boxes[0, 2:]) * stretch) + 5)
-    parts = math.ceil(views / _MOST_PART_VIEWS)
+    parts = math.ceil(views / most_part_views)
     part_views = math.ceil(views / parts / BLOCK) * BLOCK
     return Footprints(
         boxes=boxes,
@@ -66,4 +66,5 @@ def footprints(geometry: Geometry, kernel: str) -> Footprints:
         view_parts=math.ceil(views / part_views),
         padded_rays=(views * bins // QUAD + runs + 2) * QUAD,
         buffer_rays=views * (window // QUAD + runs + 2) * QUAD,
+        part_rays=part_views * (window // QUAD + runs + 2) * QUAD,
     )

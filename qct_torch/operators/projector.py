@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch.checks import one_of
-from qct_torch.geometry import Geometry, known
+from qct_torch.geometry import Geometry, SliceStack, known
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.by_device import Astra, Automatic, ByDevice, StoredMatrix
 from qct_torch.operators.external.tomosipo_backend import Tomosipo
@@ -16,8 +16,9 @@ from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
 from qct_torch.operators.native import Native
-from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, shaped
+from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, folded, shaped, unfolded
 from qct_torch.operators.tiled import Tiled
+from qct_torch.operators.volumes import NativeVolume, SliceBySlice
 
 BACKENDS: dict[str, type[Backend]] = {
     "auto": Automatic,
@@ -28,16 +29,18 @@ BACKENDS: dict[str, type[Backend]] = {
     "tomosipo": Tomosipo,
     "torch_radon": TorchRadon,
 }
+CONE_BACKENDS: dict[str, type[Backend]] = {"auto": NativeVolume, "native": NativeVolume}
 
 
 class Projector(nn.Module):
     """ASTRA's system matrix A: `A(x)` projects and `A.adjoint(y)` is its transpose.
 
-    Images are (..., rows, cols) and sinograms (..., views, bins), in float32 or float64. Both
+    Images are (..., rows, cols) and sinograms (..., views, bins), in float32 or float64. For a
+    `ConeBeam` they are (..., slices, rows, cols) and (..., detector_rows, views, bins). Both
     directions can be differentiated to any order.
 
     Args:
-        geometry: A `FanBeam` or `ParallelBeam`.
+        geometry: A `ConeBeam`, `FanBeam` or `ParallelBeam`.
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
         backend: "auto" chooses by the size and the device. "native" computes the entries as it
@@ -50,32 +53,59 @@ class Projector(nn.Module):
         self.geometry = known(geometry)
         self.kernel = one_of("kernel", kernel, KERNELS)
         self.backend = one_of("backend", backend, BACKENDS)
-        self._products = BACKENDS[backend](geometry, kernel)
+        self._products = _back_end(geometry, kernel, backend)
+        self.is_folded = False
         self._products.verify()
 
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self._shape(self.geometry.shape)
+
+    @property
+    def ray_shape(self) -> tuple[int, ...]:
+        return self._shape(self.geometry.sinogram_shape)
+
     def forward(self, image: Tensor) -> Tensor:
-        image = shaped("image", image, self.geometry.shape, IMAGE_AXES)
-        return _Product.apply(image, self, False)
+        return _Product.apply(shaped("image", image, self.image_shape, IMAGE_AXES), self, False)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        sinogram = shaped("sinogram", sinogram, self.geometry.sinogram_shape, SINOGRAM_AXES)
-        return _Product.apply(sinogram, self, True)
+        return _Product.apply(
+            shaped("sinogram", sinogram, self.ray_shape, SINOGRAM_AXES), self, True
+        )
 
     def project(self, images: Tensor) -> Tensor:
-        """A x for inner loops: (slices, rows, cols), unchecked, no gradient, any strides."""
-        return self._products.forward(images)
+        """A x for inner loops: one batch axis, unchecked, no gradient, any strides."""
+        return self._apply_product(self._products.forward, images, self.geometry.shape)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         """Aᵀ y for inner loops, like `project`."""
-        return self._products.adjoint(sinograms)
+        return self._apply_product(self._products.adjoint, sinograms, self.geometry.sinogram_shape)
 
     def curvature(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A as images, without a gradient."""
-        weights = shaped("weights", weights, self.geometry.sinogram_shape, SINOGRAM_AXES)
-        shape = (*weights.shape[:-2], *self.geometry.shape)
+        weights = shaped("weights", weights, self.ray_shape, SINOGRAM_AXES)
+        shape = (*weights.shape[: -len(self.ray_shape)], *self.image_shape)
         if not weights.numel():
             return weights.new_empty(shape)
-        return self._products.curvature(weights.reshape(-1, *weights.shape[-2:])).reshape(shape)
+        batch, rays = weights.reshape(-1, *self.ray_shape), self.geometry.sinogram_shape
+        return self._apply_product(self._products.curvature, batch, rays).reshape(shape)
+
+    @property
+    def folded(self) -> "Projector":
+        """The projector that a method gets: it takes and gives volumes as `tensors.folded` ones."""
+        if self.is_folded or not self.geometry.is_volume:
+            return self
+        return self._with(self._products, self.backend, is_folded=True)
+
+    def stacked(self, slices: int) -> "Projector":
+        """This scan of so many neighbouring slices, as one volume."""
+        return self._with(
+            SliceBySlice(SliceStack.of(self.geometry, slices), self._products), self.backend
+        )
+
+    def by_row(self, rays: Tensor) -> Tensor:
+        """Folded rays with one line for each view and detector row: (volumes, lines, bins)."""
+        return unfolded(rays, self.geometry.sinogram_shape).flatten(1, -2)
 
     def bytes_to_build(self, device: torch.device | str) -> float:
         """Host memory that the first product on `device` will take; 0 once it is built."""
@@ -83,10 +113,13 @@ class Projector(nn.Module):
 
     def with_geometry(self, geometry: Geometry, kernel: str | None = None) -> "Projector":
         """A projector for another geometry on the same back end."""
-        other = Projector(geometry, self.kernel if kernel is None else kernel)
-        other.backend = self.backend
-        other._products = self._products.with_geometry(geometry, other.kernel)
-        return other
+        kernel = self.kernel if kernel is None else one_of("kernel", kernel, KERNELS)
+        has_volume = known(geometry).is_volume or self.geometry.is_volume
+        if has_volume and geometry.beam != self.geometry.beam:
+            return Projector(geometry, kernel, self.backend)
+        return self._with(
+            self._products.with_geometry(geometry, kernel), self.backend, self.is_folded
+        )
 
     @cached_property
     def single_views(self) -> tuple["Projector", ...]:
@@ -104,7 +137,12 @@ class Projector(nn.Module):
     def tiled(self) -> Tiled:
         """The back end whose columns solvers read: this one's, or else the native one."""
         own = self._on_cpu
-        return own if isinstance(own, Tiled) else Native(self.geometry, self.kernel)
+        native = NativeVolume if self.geometry.is_volume else Native
+        return own if isinstance(own, Tiled) else native(self.geometry, self.kernel)
+
+    def on_tiled(self) -> "Projector":
+        """This projector with the products of `tiled`."""
+        return self._with(self.tiled, "native", self.is_folded)
 
     @property
     def as_matrix(self) -> "Projector":
@@ -125,20 +163,38 @@ class Projector(nn.Module):
     def _twin(self) -> "Projector":
         return Projector(self.geometry, self.kernel, "matrix")
 
+    def _with(self, products: Backend, backend: str, is_folded: bool = False) -> "Projector":
+        other = Projector(products.geometry, products.kernel, "native")
+        other.backend, other._products, other.is_folded = backend, products, is_folded
+        return other
+
+    def _shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (shape[1], shape[2] * shape[0]) if self.is_folded else shape
+
+    def _apply_product(self, product: Any, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return folded(product(unfolded(values, shape))) if self.is_folded else product(values)
+
     def extra_repr(self) -> str:
         return f"{self.geometry!r}, kernel={self.kernel!r}, backend={self.backend!r}"
+
+
+def _back_end(geometry: Geometry, kernel: str, name: str) -> Backend:
+    if isinstance(geometry, SliceStack):
+        return SliceBySlice(geometry, BACKENDS[name](geometry.plane, kernel))
+    if geometry.is_volume and name not in CONE_BACKENDS:
+        raise ValueError(f"backend={name} has no cone beam. Valid: {', '.join(CONE_BACKENDS)}")
+    return (CONE_BACKENDS if geometry.is_volume else BACKENDS)[name](geometry, kernel)
 
 
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, values: Tensor, projector: Projector, transposed: bool) -> Tensor:
         context.projector, context.transposed = projector, transposed
-        geometry = projector.geometry
-        shape = geometry.shape if transposed else geometry.sinogram_shape
-        result = values.new_empty(*values.shape[:-2], *shape)
+        shape, given = (projector.ray_shape, projector.image_shape)[:: -1 if transposed else 1]
+        result = values.new_empty(*values.shape[: -len(given)], *shape)
         if result.numel():
             product = projector.backproject if transposed else projector.project
-            result.view(-1, *shape).copy_(product(values.reshape(-1, *values.shape[-2:])))
+            result.view(-1, *shape).copy_(product(values.reshape(-1, *given)))
         return result
 
     @staticmethod

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-IMAGE_AXES = ("row", "col")
-SINOGRAM_AXES = ("view", "bin")
+IMAGE_AXES = ("slice", "row", "col")
+SINOGRAM_AXES = ("detector row", "view", "bin")
 
 
-def shaped(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]) -> Tensor:
-    """`values` as a float32 or float64 tensor whose last two axes have `shape`."""
+def shaped(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
+    """`values` as a float32 or float64 tensor whose last axes have `shape`."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
@@ -21,16 +21,19 @@ def shaped(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]
     if values.is_complex():
         raise ValueError(f"The {name} must be real, got {values.dtype}")
     given = tuple(values.shape)
-    if given[-2:] != shape:
-        hint = " Transpose its last two axes." if given[-2:] == shape[::-1] else ""
+    if given[-len(shape) :] != shape:
+        is_turned = sorted(given[-len(shape) :]) == sorted(shape)
+        hint = (
+            " Transpose its last two axes." if len(shape) == 2 else " Permute its last three axes."
+        )
         raise ValueError(
             f"The {name} has shape {given}, but the geometry needs "
-            f"(..., {axes[0]}s, {axes[1]}s) ending in {shape}.{hint}"
+            f"(..., {'s, '.join(axes[-len(shape) :])}s) ending in {shape}.{hint * is_turned}"
         )
     return values if values.dtype in (torch.float32, torch.float64) else values.float()
 
 
-def checked(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str]) -> Tensor:
+def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
     """Like `shaped`, but an empty batch, NaN and infinity are refused too."""
     tensor = shaped(name, values, shape, axes)
     if tensor.numel() == 0:
@@ -41,7 +44,7 @@ def checked(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str
         where = f"slice {', '.join(map(str, batch))}, " if batch else ""
         raise ValueError(
             f"The {name} holds {int(bad.sum())} NaN or infinite value(s), the first at "
-            f"{where}{axes[0]} {first}, {axes[1]} {second}. Replace them with finite numbers."
+            f"{where}{axes[-2]} {first}, {axes[-1]} {second}. Replace them with finite numbers."
         )
     return tensor
 
@@ -49,3 +52,16 @@ def checked(name: str, values: Any, shape: tuple[int, int], axes: tuple[str, str
 def total(values: Tensor) -> Tensor:
     """The sum of each slice, as (slices, 1, 1). Summed in float64, so any batch rounds alike."""
     return values.sum((1, 2), keepdim=True, dtype=torch.float64).to(values.dtype)
+
+
+def folded(volumes: Tensor) -> Tensor:
+    """(..., slices, rows, cols) as (..., rows, cols * slices), and likewise for their rays.
+
+    With the slices innermost a volume is one wide image, whose rounds are those of any other.
+    """
+    return volumes.movedim(-3, -1).flatten(-2)
+
+
+def unfolded(images: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The inverse of `folded`, as a view. Images of a 2D `shape` stay as they are."""
+    return images if len(shape) == 2 else images.unflatten(-1, (-1, shape[0])).movedim(-1, -3)

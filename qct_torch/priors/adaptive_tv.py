@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.stencils import Offsets
 from qct_torch.priors.base import Look, Prior
-from qct_torch.priors.nonlocal_tv import NonLocalTV, penalty_rise
+from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets, penalty_rise
 from qct_torch.priors.strength import Strength
 from qct_torch.qubo.graph import Graph
 
@@ -14,14 +13,22 @@ class AdaptiveTV(Prior):
     """It is stated in units of the grey range, and its quadratic in the image's own."""
 
     def __init__(
-        self, strength: Strength, smoothness: float, offsets: Offsets, by_patch: bool, guide: Tensor
+        self,
+        strength: Strength,
+        smoothness: float,
+        radius: float,
+        by_patch: bool,
+        guide: Tensor,
+        slices: int,
     ) -> None:
         self.strength, self.smoothness, self.grey = strength, smoothness, strength.grey
-        self.offsets, self.by_patch = offsets, by_patch
+        self.offsets, self.by_patch, self.slices = ball_offsets(radius, slices), by_patch, slices
         self.renew(guide)
 
     def renew(self, guide: Tensor) -> None:
-        self.neighbours = NonLocalTV.guided_by(guide / self.grey, self.offsets, self.by_patch)
+        self.neighbours = NonLocalTV.guided_by(
+            guide / self.grey, self.offsets, self.by_patch, self.slices
+        )
         self.epsilon = self.strength.epsilon
 
     @property

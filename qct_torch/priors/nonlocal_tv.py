@@ -29,6 +29,14 @@ def disc_offsets(radius: float) -> Offsets:
     return tuple(step for step in steps if math.hypot(*step) <= radius)
 
 
+def ball_offsets(radius: float, slices: int) -> Offsets:
+    """`disc_offsets`, and in a volume the steps to the nearest voxels of the next two slices."""
+    around = disc_offsets(1.5)
+    across = [(0, 0, 1), (0, 0, 2), *((*step, side) for step in around for side in (-1, 1))]
+    near = (step for step in across if math.hypot(*step) <= radius and abs(step[2]) < slices)
+    return (*disc_offsets(radius), *near)
+
+
 def blurred(images: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur by shifted sums, which round alike in any batch."""
     radius = math.ceil(2.5 * sigma)
@@ -53,11 +61,21 @@ class NonLocalTV:
     shares: Tensor
 
     @classmethod
-    def guided_by(cls, guide: Tensor, offsets: Offsets, by_patch: bool = True) -> "NonLocalTV":
-        """Affinity falls with distance and, if `by_patch`, with the patches' difference."""
-        patches = blurred(guide, _PATCH_BLUR) * (by_patch / _PATCH_WIDTH)
+    def guided_by(
+        cls, guide: Tensor, offsets: Offsets, by_patch: bool = True, slices: int = 1
+    ) -> "NonLocalTV":
+        """Affinity falls with distance and, if `by_patch`, with the patches' difference.
+
+        The images are folded volumes of so many `slices`. Patches lie within a slice.
+        """
         nearness = guide.new_tensor([1 / math.hypot(*step) for step in offsets])
-        likeness = patch_likeness(offsets, patches, _PATCH_RADIUS)
+        if slices == 1:
+            likeness = _likeness(guide, offsets, by_patch)
+        else:
+            volumes = guide.unflatten(2, (-1, slices)).movedim(3, 1)
+            parts = [_likeness(volume, offsets, by_patch).movedim(0, -1) for volume in volumes]
+            likeness = (parts[0][None] if len(parts) == 1 else torch.stack(parts)).flatten(-2)
+            offsets = tuple((d, r * slices + sum(across)) for d, r, *across in offsets)
         affinity = Graph(offsets, likeness.mul_((nearness / (2 * nearness.sum()))[:, None, None]))
         return cls(affinity, 1 / (affinity.curvature() + _LONELY))
 
@@ -70,6 +88,15 @@ class NonLocalTV:
         factors = self.shares * knee / (2 * roughness * (knee + roughness))
         offsets = self.affinity.offsets
         return Graph(offsets, times_end_sums(offsets, self.affinity.weights, factors))
+
+
+def _likeness(images: Tensor, offsets: Offsets, by_patch: bool) -> Tensor:
+    patches = blurred(images, _PATCH_BLUR) * (by_patch / _PATCH_WIDTH)
+    likeness = patch_likeness(offsets, patches, _PATCH_RADIUS)
+    for index, (_, _, *across) in enumerate(offsets):
+        if step := sum(across):
+            likeness[slice(-step, None) if step > 0 else slice(-step), index] = 0
+    return likeness
 
 
 def penalty_rise(before: Tensor, after: Tensor, knee: Tensor) -> Tensor:

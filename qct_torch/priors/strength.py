@@ -51,7 +51,9 @@ class Strength:
         self.unit = self.curvature.sqrt() * grey
         self.is_given = noise is not None
         if noise is None:
-            self.seen = seen = noise_level(sinogram, data.weights) / self.unit
+            self.seen = seen = (
+                noise_level(*map(data.projector.by_row, (sinogram, data.weights))) / self.unit
+            )
             self.expected = torch.hypot(seen, (_MODEL_TO_NOISE * seen).clamp(max=_MODEL_BLUR))
         else:
             self.expected = noise / self.unit

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,13 +39,19 @@ class DataTerm:
 
     @cached_property
     def _on_native(self) -> "DataTerm":
-        return DataTerm(
-            Projector(self.projector.geometry, self.projector.kernel, "native"), self.weights
-        )
+        return DataTerm(self.projector.on_tiled(), self.weights)
+
+    @cached_property
+    def upright(self) -> tuple[Tensor, Tensor]:
+        """For a volume: the weights on the upright detector, and AᵀWA between nearby slices."""
+        backend: Any = self.projector.tiled
+        weights = backend.detector.spread(self.weights.detach().cpu(), power=2)
+        bands = [backend.backprojected(weights, gap + 1) for gap in range(backend.bands)]
+        return weights, torch.stack(bands, 1) if bands else weights[:, :0]
 
     def couplings(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of AᵀWA between two lists of pixels: (slices, rows, columns), float64."""
-        shape = self.projector.geometry.shape
+        shape = self.projector.image_shape
         weights = self.weights[:1] if (self.weights == self.weights[:1]).all() else self.weights
         block = weights.new_empty(len(weights), len(rows), len(columns), dtype=torch.float64)
         count = max(1, _UNIT_IMAGE_PIXELS // math.prod(shape))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qct_torch import memory
+from qct_torch.operators.tensors import unfolded
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
@@ -62,7 +63,10 @@ class Qubo:
 
     def decode(self, z: Any) -> Tensor:
         """The image that bits of shape (..., variables) stand for."""
-        return self._unflatten(self.encoding.image(self._levels(z)), -3)
+        shape = self.data.projector.geometry.shape
+        return self._unflatten(
+            unfolded(self.encoding.image(self._levels(z)), shape), -1 - len(shape)
+        )
 
     def energy(self, z: Any) -> Tensor:
         """The energy of bits of shape (..., variables), in float64."""
@@ -205,4 +209,6 @@ def _add_laplacian(hessian: Tensor, graph: Graph, scale: Tensor, pixels: Tensor)
     first, second, weights = graph.edge_list()
     free = (rank[first] >= 0) & (rank[second] >= 0)
     for ends in ((first, second), (second, first)):
-        hessian[:, rank[ends[0][free]], rank[ends[1][free]]] -= scale * weights[:, free]
+        # Thin volumes list a pair twice, so the terms are added one by one.
+        pairs = rank[ends[0][free]] * len(pixels) + rank[ends[1][free]]
+        hessian.flatten(1).index_add_(1, pairs, -scale * weights[:, free])

@@ -1,0 +1,166 @@
+"""The annealer's sweep over a volume, in the waves of `anneal_kernel`.
+
+The voxels above a pixel get their pulls in one walk. They are coupled only to their nearest few, so
+every `colours`-th moves at once, and the others' pulls follow from the *bands* of the Hessian.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from qct_torch.kernels.anneal_kernel import chosen_level, shuffle
+from qct_torch.kernels.columns import ALL_VIEWS, open_tile, runs_of
+from qct_torch.kernels.simd import (
+    BARE,
+    any_nonzero,
+    filled,
+    floor,
+    if_less,
+    inlined,
+    lane_numbers,
+    load,
+    load_index,
+    load_within,
+    multiply_add,
+    store,
+    store_within,
+)
+from qct_torch.kernels.voxels import LANES, SINGLE, WIDTH, add_voxels, exchange, gather_column
+
+# A column's lines of working space. Its bands follow, each at the lower of its two voxels.
+_PULL, _DIAGONAL, _FALL, BANDS = range(4)
+
+
+@inlined
+def _add_prior(chains: Any, group: int, shifts: Any, at: int, stop: int, own: Any, z: int) -> None:
+    """Complete the pulls, the diagonal and the bands of the voxels from `at`."""
+    image, edges = chains.image[group], chains.edge_weights[group]
+    size, balance = len(image), chains.balance[group, 0]
+    value = load_within(image, at, 0, stop, LANES)
+    onward = backward = degree = filled(value, 0)
+    for index in range(len(shifts)):
+        shift, plane = load_index(shifts, index), index * size
+        ahead = load_within(edges, plane + at, 0, plane + stop, LANES)
+        behind = load_within(edges, plane + at - shift, plane, plane + stop - shift, LANES)
+        onward = multiply_add(ahead, load_within(image, at + shift, 0, size, LANES) - value, onward)
+        before = load_within(image, at - shift, 0, size, LANES)
+        backward, degree = multiply_add(behind, before - value, backward), degree + (ahead + behind)
+        if shift <= len(own) - BANDS:
+            band = own[BANDS + shift - 1]
+            store(band, z, load(band, z, LANES) - ahead * balance)
+    if chains.anchor_weights.shape[1]:
+        hold = load_within(chains.anchor_weights[group], at, 0, stop, LANES)
+        target = load_within(chains.anchor_target[group], at, 0, stop, LANES)
+        onward, degree = multiply_add(hold, target - value, onward), degree + hold
+    store(own[_PULL], z, multiply_add(onward + backward, balance, load(own[_PULL], z, LANES)))
+    curvature = load_within(chains.curvature[group], at, 0, stop, LANES)
+    store(own[_DIAGONAL], z, multiply_add(degree, balance, curvature))
+
+
+@inlined
+def _move(chains: Any, group: int, at: int, slices: int, own: Any, draw: Any) -> bool:
+    """Move a column's voxels, and leave how far each fell in `own[_FALL]`."""
+    top, temperature, state, place = draw
+    levels, image, fall = chains.levels[group], chains.image[group], own[_FALL]
+    colours, stop, moved = len(own) - BANDS + 1, at + slices, False
+    heat = temperature * chains.temperature[group, 0]
+    for colour in range(colours):
+        for z in range(0, slices, WIDTH):
+            pull, here = load(own[_PULL], WIDTH + z, LANES), WIDTH + z
+            for gap in range(1, colours if colour else 0):
+                band = own[BANDS + gap - 1]
+                pull = multiply_add(load(band, here, LANES), load(fall, here + gap, LANES), pull)
+                below = load(fall, here - gap, LANES)
+                pull = multiply_add(load(band, here - gap, LANES), below, pull)
+            level = load_within(levels, at + z, 0, stop, LANES)
+            turn = (lane_numbers(pull) + (z - colour + 0.5)) * (1 / colours)
+            step = load_within(chains.step[group], at + z, 0, stop, LANES)
+            step = if_less(turn - floor(turn), 1 / colours, step, 0)
+            slope, key = load(own[_DIAGONAL], here, LANES) * step, place * slices + z
+            chance = (temperature > 0, filled(pull, heat), chains.noise[group], state, key)
+            choice = chosen_level(level, pull, slope, step, top, chance, LANES)
+            change = (choice - level) * step
+            if any_nonzero(change):
+                moved = True
+                store_within(levels, at + z, stop, choice)
+                store_within(
+                    image, at + z, stop, load_within(image, at + z, 0, stop, LANES) + change
+                )
+                store(fall, here, load(fall, here, LANES) - change)
+    return moved
+
+
+@njit(cache=True, nogil=True, **BARE)
+def _anneal_tile(
+    source: Any, axial: Any, frames: Any, chains: Any, bands: Any, space: Any, task: Any
+) -> None:
+    """Sweep one tile once for each temperature; leave the residual's change in its buffer."""
+    tile, group, job, shifts, top, schedule, state = task
+    residual, weights, lines, own, order = space
+    row0, col0, height, width = source.boxes[tile]
+    cursor, quads = open_tile(source, tile, ALL_VIEWS, frames, job), frames.quads[job]
+    exchange(quads, chains.residual[group], residual, axial, 0)
+    exchange(quads, chains.ray_weights[group], weights, axial, 0)
+    zero, size, places = (
+        filled(load(lines, 0, LANES), 0),
+        len(chains.image[0]),
+        order[: height * width],
+    )
+    for place in range(len(places)):
+        places[place] = place
+    for temperature in schedule:
+        state, moved = shuffle(places, state), False
+        for place in places:
+            row, col = place // width, place % width
+            at = ((row0 + row) * source.cols + col0 + col) * axial.slices
+            stop, is_free = at + axial.slices, False
+            for z in range(0, axial.slices, WIDTH):
+                is_free |= any_nonzero(load_within(chains.step[group], at + z, 0, stop, LANES))
+                store(own[_PULL], WIDTH + z, zero)
+                store(own[_FALL], WIDTH + z, zero)
+                for band in range(len(own) - BANDS):
+                    end = min(band * size + stop, bands.shape[1])
+                    values = load_within(bands[group], band * size + at + z, 0, end, LANES)
+                    store(own[BANDS + band], WIDTH + z, values)
+            if not is_free:
+                continue
+            runs_of(cursor, row, col)
+            pixel, pulls = (row0 + row, col0 + col, 0), own[_PULL][WIDTH:]
+            gather_column(source, axial, cursor, pixel, residual, weights, SINGLE, lines, pulls)
+            for z in range(0, axial.slices, WIDTH):
+                _add_prior(chains, group, shifts, at + z, stop, own, WIDTH + z)
+            if _move(chains, group, at, axial.slices, own, (top, temperature, state, place)):
+                moved = True
+                add_voxels(source, axial, cursor, pixel, own[_FALL], residual)
+        if temperature == 0 and not moved:
+            break
+    exchange(quads, chains.residual[group], residual, axial, -1)
+
+
+@njit(cache=True, parallel=True, nogil=True)
+def anneal(
+    source: Any,
+    axial: Any,
+    frames: Any,
+    chains: Any,
+    bands: Any,
+    space: Any,
+    shifts: Any,
+    top: int,
+    waves: Any,
+    schedule: Any,
+    seeds: Any,
+) -> None:
+    """One pass over the volume, with one chain a group. `space` has rows for each job of a wave."""
+    groups, (residuals, weights, lines, own, orders) = len(chains.levels), space
+    for wave in waves:
+        count = np.count_nonzero(wave >= 0)
+        for index in prange(count * groups):
+            job = np.int64(index)
+            tile, group = wave[job // groups], job % groups
+            task = (tile, group, job, shifts, top, schedule, seeds[tile])
+            rows = (residuals[job], weights[job], lines[job], own[job], orders[job])
+            _anneal_tile(source, axial, frames, chains, bands, rows, task)
+        for job in range(count * groups):
+            exchange(frames.quads[job], chains.residual[job % groups], residuals[job], axial, 1)

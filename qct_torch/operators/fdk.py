@@ -1,0 +1,75 @@
+"""Feldkamp, Davis and Kress's filtered backprojection of a cone beam, through the adjoint."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from qct_torch.geometry import ConeBeam
+from qct_torch.operators.projector import Projector
+from qct_torch.operators.ramp import bridged, ramp_filtered, secants
+from qct_torch.operators.tensors import folded, unfolded
+from qct_torch.operators.upright import Upright
+
+_RAYS_PER_CHUNK = 2**25
+
+
+def fdk(
+    sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None, margin: int, filter: str
+) -> Tensor:
+    """(volumes, rows, views, bins) to (volumes, slices, rows, cols), with a fan's weights."""
+    rays, geometry = _upright(sinogram, geometry, weights)
+    slant = unfolded(Upright(geometry).slant[None], (geometry.detector_rows, 1, geometry.bins))
+    parts = [
+        ramp_filtered(row, geometry.plane, margin, filter)
+        for row in (rays / slant.to(rays)).split(16, 1)
+    ]
+    filtered, plane = torch.cat([part for part, _ in parts], 1), parts[0][1]
+    del parts
+
+    # Voxels beyond the first or the last row see that row, not nothing.
+    extra = _missing_rows(geometry)
+    wider = replace(geometry, bins=plane.bins, detector_rows=geometry.detector_rows + 2 * extra)
+    slant = unfolded(Upright(wider).slant[None], (wider.detector_rows, 1, wider.bins)).to(rays)
+    # A view's strips add up to FDK's weight, 1 / depth², times this.
+    density = slant * rays.new_tensor(secants(plane)) * geometry.axial[2]
+    density *= geometry.pixel_size**2 * geometry.magnification / geometry.bin_size
+    volumes: Any = 0
+    count = max(16, _RAYS_PER_CHUNK // slant.numel() // 16 * 16)
+    for first in range(0, geometry.views, count):
+        views = slice(first, first + count)
+        padded = functional.pad(
+            filtered[:, :, views].movedim(1, 2), (0, 0, extra, extra), "replicate"
+        )
+        part = Projector(wider.with_views(views), "strip")
+        volumes = volumes + part.adjoint(padded.movedim(2, 1) / density)
+    return volumes
+
+
+def _upright(sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None) -> tuple[Tensor, Any]:
+    """The rays on a detector without tilt, with those that were not measured bridged."""
+    measured = torch.ones_like(sinogram[:1]) if weights is None else (weights > 0).to(sinogram)
+    detector = Upright(geometry)
+    if detector.is_tilted:
+        shape = detector.geometry.sinogram_shape
+        sums, measured = (
+            unfolded(detector.spread(folded(part), power=0), shape)
+            for part in (sinogram * measured, measured)
+        )
+        sinogram = sums / measured.clamp(min=1e-6)
+        measured = measured > 1e-3
+    if weights is not None or detector.is_tilted:
+        sinogram = bridged(sinogram, (measured > 0).expand_as(sinogram))
+    return sinogram, detector.geometry
+
+
+def _missing_rows(geometry: ConeBeam) -> int:
+    slice_centre, row_centre, slope, convergence = geometry.axial
+    nearest = 1 - convergence * max(geometry.shape[1:]) * geometry.pixel_size / 2
+    ends = (z - slice_centre for z in (-0.5, geometry.shape[0] - 0.5))
+    rows = [row_centre + end * slope / depth for end in ends for depth in (nearest, 2 - nearest)]
+    beyond = max(0, -min(rows), max(rows) + 1 - geometry.detector_rows)
+    return min(geometry.detector_rows, math.ceil(beyond))

@@ -1,0 +1,139 @@
+"""The native projector for volumes: cone beams, and stacks of slices."""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import Geometry
+from qct_torch.kernels import voxels
+from qct_torch.kernels.columns import frames_for
+from qct_torch.kernels.footprints import BLOCK, Footprints
+from qct_torch.kernels.lanes import share_threads
+from qct_torch.kernels.voxels import SINGLE, WIDTH, Axial, line_length
+from qct_torch.operators.backend import Backend
+from qct_torch.operators.native import Native, footprints
+from qct_torch.operators.tensors import folded, unfolded
+from qct_torch.operators.tiled import Tiled
+from qct_torch.operators.upright import Upright
+
+_TILE_SIDE = 8
+_SHARES = 2  # of the tiles, in a projection
+_LINE_APERTURE = 1 / 8  # of a row
+_MOST_BANDS = 7
+_LEAST_OVERLAP = 0.35  # of a slice: voxels that share less of a row count as independent
+
+
+class NativeVolume(Tiled):
+    """The kernels project onto an upright detector, and leave out the rays' slant."""
+
+    def __init__(self, geometry: Geometry, kernel: str) -> None:
+        super().__init__(geometry, kernel)
+        self.detector = Upright(geometry)
+
+    @cached_property
+    def tiles(self) -> Footprints:
+        return footprints(self.detector.geometry.plane, self.kernel, _TILE_SIDE, BLOCK)
+
+    @cached_property
+    def axial(self) -> Axial:
+        geometry = self.detector.geometry
+        slices, rows = geometry.shape[0], geometry.sinogram_shape[0]
+        slice_centre, row_centre, slope, convergence = geometry.axial
+        aperture = _LINE_APERTURE if self.kernel == "line" and convergence else 1.0
+        height, convergence = -(-rows // WIDTH) * WIDTH, convergence * geometry.pixel_size
+        return Axial(slices, rows, height, slice_centre, row_centre, slope, convergence, aperture)
+
+    @property
+    def bands(self) -> int:
+        """How many slices away a voxel still shares rays."""
+        axial, reach = self.axial, self.geometry.radius / self.geometry.pixel_size
+        if not axial.convergence:
+            return 0
+        tallest = axial.aperture * (1 + reach * axial.convergence) / axial.slope
+        return min(_MOST_BANDS, max(1, math.ceil(tallest - _LEAST_OVERLAP)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        rays = torch.stack([self._project(volume) for volume in folded(images.detach()).cpu()])
+        rays = self.detector.measured(rays)
+        return unfolded(rays, self.geometry.sinogram_shape).to(images.device)
+
+    def adjoint(self, sinograms: Tensor, squared: bool = False) -> Tensor:
+        """With a tilt, the curvature is an upper bound."""
+        rays = self.detector.spread(folded(sinograms.detach()).cpu(), power=1 + squared)
+        volumes = self.backprojected(rays, 0 if squared else SINGLE)
+        return unfolded(volumes, self.geometry.shape).to(sinograms.device)
+
+    def backprojected(self, rays: Tensor, pair: int) -> Tensor:
+        """Folded volumes from the upright detector. See `voxels.SINGLE`."""
+        source, axial = self.tiles, self.axial
+        share_threads()
+        jobs, length = min(4 * torch.get_num_threads(), len(source.boxes)), line_length(axial)
+        space = tuple(
+            rays.new_zeros(jobs, -(-size // WIDTH) * WIDTH).numpy()
+            for size in (source.part_rays * axial.height, BLOCK * length, length)
+        )
+        volumes = rays.new_zeros(len(rays), source.rows, source.cols * axial.slices)
+        for own, volume in zip(rays.contiguous().flatten(1), volumes.flatten(1), strict=True):
+            frames = frames_for(source, jobs)
+            voxels.backproject(source, axial, frames, own.numpy(), volume.numpy(), space, pair)
+        return volumes
+
+    def columns(self, pixels: np.ndarray) -> Any:
+        from scipy import sparse
+
+        source, axial = self.tiles, self.axial
+        plane = Native(self.detector.geometry.plane, self.kernel)
+        vars(plane)["tiles"] = source  # the very same entries
+        runs = plane.columns(pixels // axial.slices).tocoo()
+        view, (row, col) = runs.row // source.bins, np.divmod(pixels // axial.slices, source.cols)
+        x, y = col[runs.col] - (source.cols - 1) / 2, (source.rows - 1) / 2 - row[runs.col]
+        depth = 1 + axial.convergence * (y * source.cosines[view] - x * source.sines[view])
+        slope = (axial.slope / depth)[:, None]
+        centre = (
+            axial.row_centre + (pixels[runs.col, None] % axial.slices - axial.slice_centre) * slope
+        )
+        half = (slope + axial.aperture) / 2
+        rows = np.ceil(centre - half) + np.arange(math.ceil(2 * half.max(initial=1)))
+        overlap = (half - np.abs(rows - centre)).clip(0, np.minimum(slope, axial.aperture))
+        entry, tap = np.nonzero((overlap > 0) & (rows >= 0) & (rows < axial.rows))
+        rays = runs.row[entry].astype(int) * axial.rows + rows[entry, tap].astype(int)
+        values = runs.data[entry] * overlap[entry, tap] / axial.aperture
+        shape = (runs.shape[0] * axial.rows, len(pixels))
+        upright = sparse.coo_array((values, (rays, runs.col[entry])), shape)
+        return self.detector.measured_columns(upright)
+
+    def _project(self, volume: Tensor) -> Tensor:
+        source, axial = self.tiles, self.axial
+        jobs, views = _SHARES * source.view_parts, len(source.sines)
+        sums = volume.new_zeros(_SHARES, 2, views * source.bins * axial.rows)
+        buffers = volume.new_empty(jobs, source.part_rays * axial.height).numpy()
+        lines = volume.new_zeros(jobs, line_length(axial)).numpy()
+        share_threads()
+        frames, flat = frames_for(source, jobs), volume.contiguous().flatten().numpy()
+        voxels.project(source, axial, frames, flat, sums.numpy(), buffers, lines)
+        first, *others = sums.flatten(0, 1)
+        return sum(others, first).view(views, -1)
+
+
+class SliceBySlice(Backend):
+    """A stack's products, as a batch on any back end for one slice."""
+
+    def __init__(self, geometry: Geometry, plane: Backend) -> None:
+        super().__init__(geometry, plane.kernel)
+        self.plane = plane
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.plane.forward(images.flatten(0, 1)).unflatten(0, images.shape[:2])
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        return self.plane.adjoint(sinograms.flatten(0, 1)).unflatten(0, sinograms.shape[:2])
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        return self.plane.curvature(weights.flatten(0, 1)).unflatten(0, weights.shape[:2])
+
+    def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
+        return type(self)(geometry, self.plane.with_geometry(geometry.plane, kernel))
