@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -253,6 +253,45 @@ class ConeBeam(FanBeam):
         slope = self.pixel_size * self.magnification / self.row_size
         return slice_centre, row_centre, slope, self.convergence
 
+    def rows_seeing(self, slices: range) -> range:
+        """The detector rows that these slices fall on, within the largest circle in a slice."""
+        slice_centre, row_centre, slope, _ = self.axial
+        ends = (at - 0.5 - slice_centre for at in (slices.start, slices.stop))
+        rows = [end * slope / depth for end in ends for depth in self._depths()]
+        return _covering(rows, row_centre, self._skew(), self.detector_rows)
+
+    def slices_seen(self, rows: range) -> range:
+        """The slices that the rays of these rows cross, within that circle."""
+        slice_centre, row_centre, slope, _ = self.axial
+        skew = self._skew()
+        ends = (rows.start - 0.5 - skew - row_centre, rows.stop - 0.5 + skew - row_centre)
+        slices = [end * depth / slope for end in ends for depth in self._depths()]
+        return _covering(slices, slice_centre, 0, self.slices)
+
+    def part(self, slices: range, rows: range) -> Self:
+        """The same scanner, with only these slices and detector rows."""
+        slice_centre, row_centre, *_ = self.axial
+        return replace(
+            self,
+            shape=(len(slices), *self.shape[1:]),
+            detector_rows=len(rows),
+            slice_offset=slice_centre - (slices.start + slices.stop - 1) / 2,
+            row_offset=row_centre - (rows.start + rows.stop - 1) / 2,
+        )
+
+    def _depths(self) -> tuple[float, float]:
+        reach = max(self.shape[1:]) * self.pixel_size / 2 * self.convergence
+        return 1 - reach, 1 + reach
+
+    def _skew(self) -> float:
+        """The most rows by which the tilt moves a ray."""
+        return (
+            (self.bins / 2 + abs(self.offset))
+            * self.bin_size
+            * abs(math.sin(self.tilt))
+            / self.row_size
+        )
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SliceStack(Geometry):
@@ -294,6 +333,11 @@ def known(geometry: Geometry) -> Geometry:
             f"geometry must be a ConeBeam, FanBeam or ParallelBeam, got {geometry!r}{named}"
         )
     return geometry
+
+
+def _covering(places: list[float], centre: float, margin: float, count: int) -> range:
+    low, high = centre + min(places) - margin, centre + max(places) + margin
+    return range(max(0, math.floor(low + 0.5)), min(count, math.ceil(high + 0.5)))
 
 
 def _image_shape(shape: Any, is_volume: bool) -> tuple[int, ...]:

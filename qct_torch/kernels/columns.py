@@ -14,7 +14,16 @@ from numba.extending import overload
 
 from qct_torch.kernels.footprints import BLOCK, TABLE, Beam, Footprints, column, plan_tile
 from qct_torch.kernels.lanes import rows_for
-from qct_torch.kernels.simd import QUAD, load_index, load_quad, multiply_add, repeat, spread, store
+from qct_torch.kernels.simd import (
+    BARE,
+    QUAD,
+    load_index,
+    load_quad,
+    multiply_add,
+    repeat,
+    spread,
+    store,
+)
 
 TILE_SIDE = 16
 ALL_VIEWS = -1
@@ -68,7 +77,7 @@ def stored_at(cursor: Any, row: int, col: int) -> int:
 
 
 # numba compares these functions' signatures with their inner ones, annotations included.
-@overload(open_tile, jit_options={"_nrt": False})
+@overload(open_tile, jit_options=BARE)
 def _open_tile(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
     def computed(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
         count = len(source.sines) if part == ALL_VIEWS else source.part_views

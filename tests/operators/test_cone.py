@@ -117,3 +117,14 @@ def test_what_has_no_cone_beam_says_so():
         replace(geometry, row_offset=200)
     with pytest.raises(ValueError, match="radians"):
         replace(geometry, tilt=2)
+
+
+@pytest.mark.parametrize("changes", SKEWED[:3])
+def test_a_part_projects_its_rows_as_the_whole_does(changes):
+    whole = cone((30, 36, 36), 5, **changes)
+    volume, rows = ball_volume(whole, BALLS[:3]), whole.rows_seeing(range(18, 22))
+    slices = whole.slices_seen(rows)
+    assert len(rows) < whole.detector_rows and len(slices) < 30
+    part = qct.Projector(whole.part(slices, rows), "strip")(volume[slices.start : slices.stop])
+    expected = qct.Projector(whole, "strip")(volume)[rows.start : rows.stop]
+    assert distance(part, expected) < 1e-3
