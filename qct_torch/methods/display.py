@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 _MOST_SLICES = 4
+_THINNEST = 0.25  # a cut's height over its width
 _COLOURS = {"labels": "viridis", "uncertainty": "magma"}
 _OUTLIERS = 0.002  # the share of the values at each end that a window leaves out
 
@@ -24,6 +25,20 @@ def window(values: Tensor) -> tuple[float, float]:
         if low < high:
             break
     return low, high
+
+
+def middle_planes(volume: Tensor, spacing: float = 1.0) -> list[tuple[str, Tensor, float]]:
+    """Three orthogonal cuts: a name, the image, and its pixels' height over their width.
+
+    `spacing` is that of the slices, in pixels. A cut that would be a sliver is stretched.
+    """
+    cuts = []
+    for axis, name in enumerate(("slice", "row", "column")):
+        image = volume.select(axis, middle := volume.shape[axis] // 2)
+        true = spacing if axis else 1.0
+        drawn = max(true, _THINNEST * image.shape[1] / len(image)) if axis else true
+        cuts.append((f"{name} {middle}" + " (stretched)" * (drawn > true), image, drawn))
+    return cuts
 
 
 def draw_scale_bar(axes: Any, pixel_size: float = 1.0, unit: str = "px") -> None:

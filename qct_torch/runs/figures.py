@@ -13,7 +13,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qct_torch.methods.display import draw_scale_bar, window
+from qct_torch.methods.display import draw_scale_bar, middle_planes, window
 from qct_torch.methods.result import Reconstruction
 from qct_torch.runs.metrics import psnr
 
@@ -33,14 +33,17 @@ class Panel(NamedTuple):
     stretched: bool = False  # to a square, as suits a sinogram
     unit: str = "Grey level"  # of its values
     pixel: tuple[float, str] = (1.0, "px")  # a pixel's side, and the unit of that
+    aspect: float = 1.0  # a pixel's height over its width
 
 
-def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]) -> Figure:
+def run_figure(
+    title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]], columns: int = 0
+) -> Figure:
     """Draw the panels and, if the history has a "psnr" or a "residual", the convergence."""
     curves = [key for key in _CURVES if history and key in history[0]]
     count = len(panels) + bool(curves)
-    rows = 1 if count <= _MOST_COLUMNS else 2
-    columns = -(-count // rows)
+    columns = columns or (count if count <= _MOST_COLUMNS else -(-count // 2))
+    rows = -(-count // columns)
     figure = Figure(figsize=(3.9 * columns, 3.3 * rows + 0.4), layout="constrained")
     _set_title(figure, title)
     cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
@@ -51,6 +54,7 @@ def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[st
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(4, integer=True))
         else:
+            axes.set_aspect(panel.aspect)
             draw_scale_bar(axes, *panel.pixel)
         ticks = None if panel.image.is_floating_point() else MaxNLocator(integer=True)
         bar = axes.inset_axes((1.03, 0, 0.04, 1))
@@ -58,6 +62,21 @@ def run_figure(title: str, panels: Sequence[Panel], history: Sequence[Mapping[st
     if curves:
         _draw_convergence(cells[-1], history, curves)
     return figure
+
+
+def planes_panels(
+    title: str, volume: torch.Tensor, low: float, high: float, spacing: float = 1.0, **style: Any
+) -> list[Panel]:
+    """Three orthogonal planes through the middle, which fill a row of `run_figure(columns=3)`.
+
+    Args:
+        spacing: Of the slices, in pixels.
+        style: Other fields of `Panel`.
+    """
+    return [
+        Panel(f"{title}, {name}", image, low, high, aspect=aspect, **style)
+        for name, image, aspect in middle_planes(volume, spacing)
+    ]
 
 
 def uncertainty_panel(spread: torch.Tensor) -> Panel:
