@@ -15,6 +15,7 @@ from qct_torch.operators.tensors import folded, unfolded
 from qct_torch.operators.upright import Upright
 
 _RAYS_PER_CHUNK = 2**25
+_LEAST_COVER = 0.3  # of an upright ray by measured ones
 
 
 def fdk(
@@ -59,8 +60,8 @@ def _upright(sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None) -> tu
             unfolded(detector.spread(folded(part), power=0), shape)
             for part in (sinogram * measured, measured)
         )
-        sinogram = sums / measured.clamp(min=1e-6)
-        measured = measured > 1e-3
+        sinogram = sums / measured.clamp(min=_LEAST_COVER)
+        measured = measured > _LEAST_COVER
     if weights is not None or detector.is_tilted:
         sinogram = bridged(sinogram, (measured > 0).expand_as(sinogram))
     return sinogram, detector.geometry

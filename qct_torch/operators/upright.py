@@ -1,7 +1,7 @@
 """The detector on which a volume's footprints split into a fan's and a run of rows.
 
-Its rows are parallel to the orbit. A tilted detector's rays are interpolated from it. All rays are
-folded: (..., views, bins * rows).
+Its rows are parallel to the orbit. A tilted detector's rays are interpolated from it, by cubics:
+the rounds would undo a linear interpolation's blur, and ring. All rays are folded.
 """
 
 import math
@@ -21,11 +21,12 @@ class Upright:
     def __init__(self, real: Geometry) -> None:
         self.real: Any = real
         self.geometry: Any = real
+        self._pairs: dict[Any, Any] = {}
         self.is_tilted = bool(getattr(real, "tilt", 0))
         if self.is_tilted:
             places = self._places()
-            low = [math.floor(place.min()) for place in places]
-            bins, rows = (math.floor(p.max()) + 2 - at for p, at in zip(places, low, strict=True))
+            low = [math.floor(place.min()) - 1 for place in places]
+            bins, rows = (math.floor(p.max()) + 3 - at for p, at in zip(places, low, strict=True))
             offsets = {"offset": -low[0] - (bins - 1) / 2, "row_offset": -low[1] - (rows - 1) / 2}
             self.geometry = replace(self.real, bins=bins, detector_rows=rows, tilt=0.0, **offsets)
 
@@ -46,8 +47,11 @@ class Upright:
         return times(self._pair(rays).matrix, rays) if self.is_tilted else rays
 
     def spread(self, rays: Tensor, power: int = 1) -> Tensor:
-        """The transpose of `measured`, with the slant to this power."""
-        rays = times(self._pair(rays).transpose, rays) if self.is_tilted else rays
+        """The transpose of `measured`, with the slant to this power.
+
+        With a power of 2 the rays are weights, and get each share's size: that bounds the misfit.
+        """
+        rays = times(self._pair(rays, power == 2).transpose, rays) if self.is_tilted else rays
         return rays * self.slant.to(rays) ** power
 
     def measured_columns(self, columns: Any) -> Any:
@@ -76,13 +80,22 @@ class Upright:
     def _interpolation(self) -> Any:
         from scipy import sparse
 
-        bins, rows = (place.ravel() - math.floor(place.min()) for place in self._places())
-        height, corners = self.geometry.detector_rows, np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
-        near = np.floor([bins, rows])[:, :, None] + corners[:, None]
-        shares = (1 - np.abs(near - np.stack([bins, rows])[:, :, None])).prod(0)
-        entries = (shares.ravel(), (near[0] * height + near[1]).astype(int).ravel())
-        shape = (len(bins), self.geometry.bins * height)
-        return sparse.csr_matrix((*entries, np.arange(0, shares.size + 1, 4)), shape)
+        places = np.stack([place.ravel() - math.floor(place.min()) + 1 for place in self._places()])
+        near = np.floor(places)[:, :, None] + np.arange(-1, 3)
+        apart = np.abs(near - places[:, :, None])
+        # Catmull and Rom's weights.
+        inner, outer = (1.5 * apart - 2.5) * apart**2 + 1, (1 - apart) * (2 - apart) ** 2 / 2
+        across, up = np.where(apart < 1, inner, outer)
+        height = self.geometry.detector_rows
+        rays = (near[0, :, :, None] * height + near[1, :, None]).astype(np.int32).ravel()
+        shares, shape = across[:, :, None] * up[:, None], (len(up), self.geometry.bins * height)
+        return sparse.csr_matrix((shares.ravel(), rays, np.arange(0, len(rays) + 1, 16)), shape)
 
-    def _pair(self, like: Tensor) -> Any:
-        return sparse_pair(self._interpolation, like.device, like.dtype)
+    def _pair(self, like: Tensor, sizes: bool = False) -> Any:
+        if (key := (like.device, like.dtype, sizes)) not in self._pairs:
+            matrix = abs(self._interpolation) if sizes else self._interpolation
+            self._pairs[key] = sparse_pair(matrix, like.device, like.dtype)
+        return self._pairs[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_pairs": {}}  # sparse tensors do not survive a copy

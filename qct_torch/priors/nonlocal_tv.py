@@ -20,6 +20,8 @@ _PATCH_BLUR = 0.7
 _PATCH_WIDTH = 0.04
 # A pixel with less total affinity than this is unlike all its neighbours, and is left freer.
 _LONELY = 0.004
+# Slices that share detector rows could trade mass freely if they counted as wholly unlike.
+_LEAST_ACROSS = 0.2
 
 
 def disc_offsets(radius: float) -> Offsets:
@@ -95,6 +97,8 @@ def _likeness(images: Tensor, offsets: Offsets, by_patch: bool) -> Tensor:
     likeness = patch_likeness(offsets, patches, _PATCH_RADIUS)
     for index, (_, _, *across) in enumerate(offsets):
         if step := sum(across):
+            if offsets[index] == (0, 0, 1):
+                likeness[:, index].clamp_(min=_LEAST_ACROSS)
             likeness[slice(-step, None) if step > 0 else slice(-step), index] = 0
     return likeness
 

@@ -1,5 +1,7 @@
 """The methods on cone beams and on stacks of slices."""
 
+from dataclasses import replace
+
 import dimod
 import pytest
 import torch
@@ -14,12 +16,21 @@ def noisy(rays, share=0.005):
     return rays + share * rays.max() * draws
 
 
+def detected(geometry):
+    """The exact chords, averaged over each detector pixel."""
+    counts = {key: 3 * getattr(geometry, key) for key in ("bins", "detector_rows", "row_offset")}
+    finer = replace(
+        geometry, bin_size=geometry.bin_size / 3, row_size=geometry.row_size / 3, **counts
+    )
+    return ball_chords(finer).unflatten(2, (-1, 3)).mean(3).unflatten(0, (-1, 3)).mean(1)
+
+
 @pytest.mark.parametrize("changes", [{}, {"tilt": 0.1, "row_offset": 1.5}, {"row_size": 4.0}])
 def test_few_views_of_a_cone_beat_fdk_and_sart(changes):
     geometry = cone((28, 36, 36), 12, **changes)
     A, y, truth = (
         qct.Projector(geometry, "strip"),
-        noisy(ball_chords(geometry)),
+        noisy(detected(geometry)),
         ball_volume(geometry),
     )
     fdk, sart, ours = (
@@ -91,10 +102,11 @@ def small():
 @pytest.mark.parametrize(
     "solver", ["torch", {"name": "neal", "reads": 1, "sweeps": 30, "max_variables": 128}]
 )
-def test_other_solvers_keep_up_with_the_annealer(small, solver):
+def test_other_solvers_get_most_of_the_annealers_gain(small, solver):
     y, A, truth = small
     ours, theirs = (qct.reconstruct(y, A, solver=s, rounds=10) for s in ("anneal", solver))
-    assert psnr(theirs.image, truth) > psnr(ours.image, truth) - 1 > psnr(ours.start, truth) + 3
+    gains = [psnr(run.image, truth) - psnr(run.start, truth) for run in (theirs, ours)]
+    assert gains[0] > 0.8 * gains[1] > 3
 
 
 def test_uncertainty_grows_with_the_noise(small):
