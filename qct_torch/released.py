@@ -62,7 +62,8 @@ _NAMES = {
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None},
-    "reconstruct": {"entry": None}
+    "reconstruct": {"entry": None, "cone": False}
+    | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend"), False),
 }
 

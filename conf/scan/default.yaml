@@ -1,7 +1,8 @@
 # @package _global_
 # How to read a measured scan. null: as the file says, or automatic. See docs/scans.md.
 geometry: null  # a YAML or JSON file of the geometry keys below, which override it
-beam: null  # parallel or fan
+beam: null  # parallel, fan or cone
+cone: true  # false reads a file that states a cone beam as a stack of fans
 angles: null  # a list, or a text, CSV or .npy file
 angle_unit: null  # degrees or radians
 arc: null  # degrees; in place of angles: evenly spaced from 0, the end left out
@@ -9,7 +10,11 @@ bin_size: null  # at the detector, before binning
 source_distance: null  # from the axis
 detector_distance: null  # from the axis
 offset: null  # of the axis from the detector's middle, in bins before binning
-size: null  # the image's side, or [rows, cols]; alone, it keeps the field of view
+row_size: null  # of a cone: a detector row's height before binning; null is as bin_size
+row_offset: null  # of the orbit's plane from the detector's middle, in rows before binning
+tilt: null  # radians; of a cone's axis within the detector's plane
+transpose: null  # true if the axis lies horizontally in the stored projections
+size: null  # the image's side, [rows, cols] or a cone's [slices, rows, cols]; alone, it keeps the field of view
 pixel_size: null  # alone, it keeps the field of view
 widen: true  # let the image cover all that a half-acquisition scanned
 slice_spacing: null
@@ -22,7 +27,7 @@ flats: null  # a file, a folder, a pattern such as flat_*.tif, or one level for 
 darks: null
 views: null  # a range such as ::6, or a list of indices
 slices: null  # a range such as 10:20, an index, or a list of indices
-binning: 1  # neighbouring bins to average
+binning: 1  # neighbouring bins to average, and as many rows of a cone
 zingers: true  # leave out stray hits, in projections, flats and darks
 blank_frames: true  # leave out frames that were taken without beam, and placeholder flats and darks
 drift: true  # follow a beam that changes from view to view, or whose air reads far above 0

@@ -72,3 +72,12 @@ def binned(rays: SliceRays, binning: int) -> SliceRays:
     filled = pooled(rays.values) / pooled(np.ones_like(usable))
     values = np.divide(pooled(rays.values * usable), count, out=filled, where=count > 0)
     return SliceRays(values, count**2 / np.where(count > 0, variance, 1) / binning)
+
+
+def joined(rows: Sequence[SliceRays], binning: int) -> SliceRays:
+    """Up to `binning` detector rows as one."""
+    if binning == 1:
+        return rows[0]
+    columns = (np.stack(part, -1).reshape(-1, len(rows)) for part in zip(*rows, strict=True))
+    pooled = binned(SliceRays(*columns), binning)
+    return SliceRays(*(part.reshape(rows[0].values.shape) for part in pooled))

@@ -5,21 +5,22 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qct_torch.checks import finite, one_of, positive, whole
-from qct_torch.geometry import BEAMS, Geometry, SureRadians
+from qct_torch.checks import finite, flag, one_of, positive, whole
+from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, SureRadians
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
 from qct_torch.scans.formats.text_files import number, read_angles, read_mapping, refuse_thousands
 
 _GRID_KEYS = ("size", "pixel_size")
+_CONE_KEYS = ("row_size", "row_offset", "tilt")
 _HOW_TO_GIVE = {
-    "beam": "beam= (parallel or fan)",
+    "beam": "beam= (parallel, fan or cone)",
     "angles": "angles= (a list or a file) with angle_unit=, or arc= (degrees)",
     "angle_unit": "angle_unit= (degrees or radians)",
 }
@@ -35,6 +36,8 @@ class Layout:
             self._described(options["geometry"]),
             _layer({key: options.get(key) for key in GEOMETRY_KEYS}),
         ]
+        if not flag("cone", options.get("cone", True)) and in_file.get("beam") == "cone":
+            self._layers[0]["beam"] = "fan"
         self.length_unit = self._unify_lengths()
         self.keys: dict[str, Any] = {}
         for layer in self._layers:
@@ -46,6 +49,16 @@ class Layout:
         if isinstance(self.keys.get("angles"), str | os.PathLike):
             self._read_angles(Path(self.keys["angles"]).expanduser())
         self._require_keys()
+        self.is_cone = self.keys["beam"] == "cone"
+        self.transposes = flag("transpose", self.keys.get("transpose", False))
+        # A volume's size is that of its plane, and a number of slices.
+        for layer in self._layers[: None if self.is_cone else -1]:
+            if isinstance(size := layer.get("size"), list) and len(size) == 3:
+                layer["slices"], layer["size"] = whole("size", size[0]), size[1:]
+
+    def is_given(self, *keys: str) -> bool:
+        """Whether the user states one of these, as an option or in a geometry file."""
+        return any(key in layer for layer in self._layers[1:] for key in keys)
 
     @property
     def listed_views(self) -> int | None:
@@ -58,7 +71,10 @@ class Layout:
         return any("size" in layer for layer in self._layers[:-1])
 
     def geometry(self, views: int, bins: int) -> Geometry:
-        """The whole detector and the image that the files state, before the options change it."""
+        """The whole detector and the image that the files state, before the options change it.
+
+        Of a cone, this is the fan in the orbit's plane.
+        """
         needed = (self.listed_views or views, self.keys.get("bins", bins))
         if needed != (views, bins):
             is_transposed = needed[0] == bins and self.keys.get("bins", views) == views
@@ -69,12 +85,14 @@ class Layout:
             )
         bin_size = positive("bin_size", self.keys.get("bin_size", 1.0))
         angles = self._radians(views)
-        fields: dict[str, Any] = {"angles": angles, "bins": bins, "bin_size": bin_size}
+        stated: dict[str, Any] = {"angles": angles, "bins": bins, "bin_size": bin_size}
         # A point-like image first: the real one follows from the magnification.
-        fields |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
-        if self.keys["beam"] == "fan":
-            fields |= {key: self.keys[key] for key in DISTANCES}
-        geometry = BEAMS[self.keys["beam"]](**fields)
+        stated |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
+        geometry: Geometry = (
+            ParallelBeam(**stated)
+            if self.keys["beam"] == "parallel"
+            else FanBeam(**stated, **{key: self.keys[key] for key in DISTANCES})
+        )
         pixel_size = bin_size / geometry.magnification
         # The corners must stay clear of the source.
         side = max(1, int(min(bins, 1.4 * geometry.focal_length / pixel_size)))
@@ -86,7 +104,9 @@ class Layout:
     def binned(self, geometry: Geometry, offset: float, binning: int) -> Geometry:
         """The geometry to reconstruct in. The last bin may pool fewer than the others."""
         bins = math.ceil(geometry.bins / binning)
-        coarser = {"size": [math.ceil(side / binning) for side in geometry.shape]}
+        coarser: dict[str, Any] = {"size": [math.ceil(side / binning) for side in geometry.shape]}
+        if self.is_cone:
+            coarser["pixel_size"] = geometry.pixel_size * binning
         asked = {key: value for key, value in self._layers[-1].items() if key in _GRID_KEYS}
         grid = (geometry.shape, geometry.pixel_size)
         shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
@@ -96,7 +116,34 @@ class Layout:
             pixel_size=pixel_size,
             bins=bins,
             bin_size=geometry.bin_size * binning,
-            offset=(finite("offset", offset) - (bins * binning - geometry.bins) / 2) / binning,
+            offset=_binned_offset(finite("offset", offset), geometry.bins, binning),
+        )
+
+    def cone(self, plane: Geometry, rows: int, binning: int, tilt: float = 0.0) -> ConeBeam:
+        """The cone around a fan, from the detector's rows before binning."""
+        if (stated := self.keys.get("detector_rows", rows)) != rows:
+            raise ValueError(
+                f"The projections have {rows} rows, and the geometry has detector_rows={stated}"
+            )
+        row_size = positive("row_size", self.keys.get("row_size", plane.bin_size / binning))
+        row_offset = finite("row_offset", self.keys.get("row_offset", 0.0))
+        row_offset, rows = _binned_offset(row_offset, rows, binning), math.ceil(rows / binning)
+        slices_a_row = row_size * binning / plane.magnification / plane.pixel_size
+        height, slice_offset = rows * slices_a_row, row_offset * slices_a_row
+        for layer in self._layers:
+            if "slices" in layer:
+                across = plane.pixel_size * max(plane.shape) / max(layer["size"])
+                scale = layer.get("pixel_size", across) / plane.pixel_size
+                height = layer["slices"] * scale
+                slice_offset = finite("slice_offset", layer.get("slice_offset", 0.0)) * scale
+        shared = {field.name: getattr(plane, field.name) for field in fields(FanBeam)}
+        return ConeBeam(
+            **shared | {"shape": (math.ceil(height - 1e-6), *plane.shape)},
+            detector_rows=rows,
+            row_size=row_size * binning,
+            row_offset=row_offset,
+            slice_offset=slice_offset,
+            tilt=tilt,
         )
 
     def _described(self, given: Any) -> dict[str, Any]:
@@ -139,13 +186,16 @@ class Layout:
 
     def _require_keys(self) -> None:
         if self.keys.keys() & DISTANCES:
-            self.keys.setdefault("beam", "fan")
+            self.keys.setdefault("beam", "cone" if self.is_given(*_CONE_KEYS) else "fan")
         needed = ["beam"]
         if "arc" not in self.keys:
             needed.append("angle_unit" if "angles" in self.keys else "angles")
         if "beam" in self.keys:
-            self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), ("parallel", "fan"))
-            if self.keys["beam"] == "fan":
+            beams = ("parallel", "fan", "cone")
+            beam = self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), beams)
+            if beam != "cone" and (unused := self._layers[-1].keys() & _CONE_KEYS):
+                raise ValueError(f"A {beam} beam has no {min(unused)}; give beam=cone with it")
+            if beam != "parallel":
                 needed += [*DISTANCES, "bin_size"]
             elif "beam" in self._layers[0] and self._layers[-1].keys() & DISTANCES:
                 raise ValueError("A parallel beam has no distances; give beam=fan with them")
@@ -180,6 +230,11 @@ class Layout:
                 stacklevel=2,
             )
         return SureRadians(np.deg2rad(angles))
+
+
+def _binned_offset(offset: float, count: int, binning: int) -> float:
+    """The last group may be short, which moves the detector's middle."""
+    return (offset - -count % binning / 2) / binning
 
 
 def _layer(stated: Mapping[Any, Any]) -> dict[str, Any]:

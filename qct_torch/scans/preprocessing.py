@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,17 @@ class Preprocessing:
     """
 
     def __init__(
-        self, recording: Recording, options: Mapping[str, Any], angles: Sequence[float] = ()
+        self,
+        recording: Recording,
+        options: Mapping[str, Any],
+        angles: Sequence[float] = (),
+        probed: np.ndarray | None = None,
+        numbers: np.ndarray | None = None,
     ) -> None:
-        """`angles` are in radians; without them the views are taken to fill a turn evenly."""
+        """`angles` are in radians; without them the views are taken to fill a turn evenly.
+
+        `probed` are the rows to probe, and `numbers` the views' places in the whole scan.
+        """
         self._recording = recording
         views, rows, bins = recording.data.shape
         self.binning = whole("binning", options["binning"], most=bins)
@@ -51,7 +60,8 @@ class Preprocessing:
         cure = "Crop or bin the scan before saving it."
         memory.require(_WORKING_BYTES * views * bins, f"A sinogram of shape {(views, bins)}", cure)
         self._angles = np.array(angles) if len(angles) else np.arange(views) * 2 * np.pi / views
-        probed = np.unique(((np.arange(_PROBES) + 0.5) * rows / _PROBES).astype(int))
+        self._numbers = np.arange(views) if numbers is None else numbers
+        probed = spread_rows(rows, _PROBES) if probed is None else probed
         raw = list(self._raw(probed))
         sample = np.array([row["data"] for row in raw], np.float32)
         sample[~np.isfinite(sample)] = 0
@@ -96,7 +106,8 @@ class Preprocessing:
     ) -> Iterator[tuple[SliceRays, dict[str, int]]]:
         """Each row's finished rays in the chosen views, and the count of what it masked."""
         for index, row in zip(rows, self._raw(rows), strict=True):
-            _refuse_non_finite(row["data"], index, views[np.isin(views, self.good_views)])
+            lit = views[np.isin(views, self.good_views)]
+            _refuse_non_finite(row["data"][lit], index, self._numbers[lit])
             rays, masked = self._probed.get(index) or self._measured(row, index)
             rays = SliceRays(rays.values - self._air, rays.weights)
             if self._ring_width:
@@ -107,6 +118,17 @@ class Preprocessing:
             if self.binning > 1:
                 rays = corrections.binned(rays, self.binning)
             yield rays, masked
+
+    def joined_rows(
+        self, rows: np.ndarray, views: np.ndarray
+    ) -> Iterator[tuple[SliceRays, dict[str, int]]]:
+        """As `slices`, for the rows of a detector that is binned both ways."""
+        fine = (rows[:, None] * self.binning + np.arange(self.binning)).ravel()
+        finished = self.slices(fine[fine < self._recording.data.shape[1]], views)
+        for _ in rows:
+            group, counts = zip(*islice(finished, self.binning), strict=True)
+            masked = {name: sum(count[name] for count in counts) for name in counts[0]}
+            yield corrections.joined(group, self.binning), masked
 
     def _raw(self, rows: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
         """Each row of every stack that the recording has, as (frames, bins)."""
@@ -209,11 +231,11 @@ class Preprocessing:
             )
         blank = beam.blank_views(glimpse, is_logarithm)
         self.good_views = np.flatnonzero(~blank)
-        self.steps.append({"name": "blank_frames", "left_out": np.flatnonzero(blank).tolist()})
+        self.steps.append({"name": "blank_frames", "left_out": self._numbers[blank].tolist()})
         if blank.any():
             warnings.warn(
                 f"{blank.sum()} of {len(blank)} frames show no beam and are left out, the first at "
-                f"view {blank.argmax()}. blank_frames=false keeps them.",
+                f"view {self._numbers[blank][0]}. blank_frames=false keeps them.",
                 stacklevel=2,
             )
 
@@ -289,6 +311,10 @@ class Preprocessing:
         return air + (level or 0.0)
 
 
+def spread_rows(rows: int, count: int) -> np.ndarray:
+    return np.unique(((np.arange(count) + 0.5) * rows / count).astype(int))
+
+
 def _warn_if_negative(probes: Sequence[np.ndarray]) -> None:
     values = np.array([probe[:: 1 + len(probe) // _JUDGED_VIEWS] for probe in probes])
     mean = values.mean()
@@ -302,7 +328,7 @@ def _warn_if_negative(probes: Sequence[np.ndarray]) -> None:
 
 
 def _refuse_non_finite(data: np.ndarray, row: int, views: np.ndarray) -> None:
-    if len(bad := np.argwhere(~np.isfinite(data[views]))):
+    if len(bad := np.argwhere(~np.isfinite(data))):
         raise ScanError(
             f"The scan is NaN or infinite at {len(bad)} place(s) of slice {row}, first at view "
             f"{views[bad[0, 0]]}, bin {bad[0, 1]}. Repair them, or leave them out with views= "

@@ -14,6 +14,7 @@ class Scan:
 
     Attributes:
         sinogram: float32, (slices, views, bins); `load_scan` gives (views, bins) for one slice.
+            A cone beam's is (detector_rows, views, bins).
         weights: Each ray's inverse variance up to a factor, 0 if masked; None if all are alike.
         length_unit: The unit of the geometry's lengths, or None if nothing states one.
         slice_spacing: The distance between slices, in that unit.

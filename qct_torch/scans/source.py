@@ -14,15 +14,19 @@ import torch
 
 from qct_torch import config, memory
 from qct_torch.checks import finite, flag, one_of, positive, whole
-from qct_torch.geometry import Geometry
+from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.operators.ramp import is_nearly_a_turn
 from qct_torch.scans import axis, grid
-from qct_torch.scans.formats.arrangement import arranged
+from qct_torch.scans.formats.arrangement import arranged, narrowed
 from qct_torch.scans.formats.readers import read_recording
 from qct_torch.scans.formats.recording import Reading
 from qct_torch.scans.layout import Layout
-from qct_torch.scans.preprocessing import Preprocessing
+from qct_torch.scans.preprocessing import Preprocessing, spread_rows
 from qct_torch.scans.scan import Scan
 from qct_torch.scans.selection import selected
+
+_CONE_PROBES = 15
+_FEWEST_SEARCHED, _AMPLY_SEARCHED = 24, 60  # views
 
 
 @contextmanager
@@ -37,6 +41,8 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Iterator["ScanSou
 def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     """Read a whole scan. Its sinogram is (views, bins) for one slice, else (slices, views, bins).
 
+    A cone beam's is (detector_rows, views, bins). With `slices=` it has the rows that see those
+    slices, and its geometry all the slices that these rows cross.
     The options are the keys of conf/scan/default.yaml.
 
     Raises:
@@ -44,8 +50,13 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         OSError: For a file that cannot be opened.
     """
     with open_scan(path, **options) as source:
-        scan = source.read(0, len(source))
-    if len(scan.sinogram) > 1:
+        rows, geometry = range(len(source)), source.geometry
+        if isinstance(geometry, ConeBeam) and len(source.wanted) < geometry.slices:
+            rows = geometry.rows_seeing(range(source.wanted.min(), source.wanted.max() + 1))
+            if not rows:
+                raise ValueError(f"No detector row sees slices={options['slices']}")
+        scan = source.read(rows.start, rows.stop)
+    if len(scan.sinogram) > 1 or geometry.is_volume:
         return scan
     weights = None if scan.weights is None else scan.weights[0]
     return replace(scan, sinogram=scan.sinogram[0], weights=weights)
@@ -54,8 +65,11 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
 class ScanSource:
     """The selected slices of an open scan. A slice reads the same whatever is read with it.
 
+    Of a cone beam, it holds all the detector's rows after binning instead.
+
     Attributes:
         geometry, length_unit, slice_spacing, steps: As in `Scan`.
+        wanted: The slices that `slices=` selects: of a cone, those of its volume.
         files: Every file that the result depends on.
     """
 
@@ -64,14 +78,21 @@ class ScanSource:
         open_keys = {key: item for key, item in recording.defaults.items() if options[key] is None}
         options = {**options, **open_keys}
         layout = Layout(recording.geometry, options)
-        recording = arranged(recording, options, layout.listed_views, reading)
+        recording = arranged(recording, options, layout.listed_views, reading, layout.transposes)
         views, rows, bins = recording.data.shape
         detector = layout.geometry(len(recording.present), bins).with_views(recording.present)
         if isinstance(options["views"], Integral):
             raise ValueError("views must be a range such as ::6 (every sixth) or a list of indices")
         self._views = selected("views", options["views"], views)
-        self._rows = selected("slices", options["slices"], rows)
-        self._preprocessing = Preprocessing(recording, options, detector.angles)
+        chosen, frames, probed = self._views, np.arange(views), None
+        if layout.is_cone:
+            frames = _needed_frames(detector, chosen, layout.is_given("offset"))
+            recording, detector = narrowed(recording, frames), detector.with_views(frames)
+            self._views = np.searchsorted(frames, chosen)
+            probed = spread_rows(rows, _CONE_PROBES)
+        else:
+            self._rows = self.wanted = selected("slices", options["slices"], rows)
+        self._preprocessing = Preprocessing(recording, options, detector.angles, probed, frames)
 
         notes = dict(recording.notes)
         if layout.keys.get("angles") is not recording.geometry.get("angles"):
@@ -84,7 +105,7 @@ class ScanSource:
             )
         good = self._preprocessing.good_views
         lit, probes = detector.with_views(good), self._preprocessing.probes
-        if len(good) < views:
+        if len(good) < len(frames):
             probes = [probe[good] for probe in probes]
         found = _find_axis(lit, probes, layout.keys.get("offset"), notes.get("stated_axis"))
         self.steps: list[dict[str, Any]] = [
@@ -93,9 +114,6 @@ class ScanSource:
             *self._preprocessing.steps,
             {"name": "axis", "column": (bins - 1) / 2 + found["offset"], **found},
         ]
-        for name, indices in (("views", self._views), ("slices", self._rows)):
-            if options[name] is not None:
-                self.steps.append({"name": name, "indices": indices.tolist()})
         self._views = self._views[np.isin(self._views, good)]
         if not len(self._views):
             raise ValueError("All the frames that views= selects were taken without beam")
@@ -105,6 +123,14 @@ class ScanSource:
         field = grid.widened(detector, offset) if is_half and may_widen else detector
         geometry = layout.binned(field, offset, self._preprocessing.binning)
         self.geometry = geometry.with_views(self._views)
+        if layout.is_cone:
+            tilt = layout.keys.get("tilt", 0.0)
+            cone = layout.cone(self.geometry, rows, self._preprocessing.binning, tilt)
+            self.geometry, self._rows = cone, np.arange(cone.detector_rows)
+            self.wanted = selected("slices", options["slices"], cone.slices)
+        for name, indices in (("views", chosen), ("slices", self.wanted)):
+            if options[name] is not None:
+                self.steps.append({"name": name, "indices": indices.tolist()})
         if is_half:
             self.steps.append(
                 {
@@ -112,12 +138,14 @@ class ScanSource:
                     "overlap_bins": round(bins - 2 * abs(offset), 2),
                     "widened": geometry
                     != layout.binned(detector, offset, self._preprocessing.binning),
-                    "size": list(geometry.shape),
+                    "size": list(self.geometry.shape),
                 }
             )
         self.length_unit = layout.length_unit
-        pitch = layout.keys.get("slice_spacing", detector.bin_size / detector.magnification)
-        stride = max(1, int(np.gcd.reduce(np.diff(self._rows))))
+        height = positive("row_size", layout.keys.get("row_size", detector.bin_size))
+        pitch = layout.keys.get("slice_spacing", height / detector.magnification)
+        pitch = geometry.pixel_size if layout.is_cone else pitch
+        stride = max(1, int(np.gcd.reduce(np.diff(self.wanted))))
         self.slice_spacing = positive("slice_spacing", pitch) * stride
         self.files = sorted({*reading.files, *layout.files})
 
@@ -125,23 +153,48 @@ class ScanSource:
         return len(self._rows)
 
     def read(self, start: int, stop: int) -> Scan:
-        """The selected slices from `start` up to `stop`, as (slices, views, bins)."""
+        """The selected slices from `start` up to `stop`, as (slices, views, bins).
+
+        Of a cone, those detector rows, with the geometry of the slices that they cross.
+        """
         start = whole("start", start, least=0, most=len(self) - 1)
         rows = self._rows[start : whole("stop", stop, least=start + 1)]
-        shape = (len(rows), *self.geometry.sinogram_shape)
+        geometry, spacing, steps = self.geometry, self.slice_spacing, self.steps
+        finished = self._preprocessing.slices
+        if isinstance(geometry, ConeBeam):
+            finished, spacing = self._preprocessing.joined_rows, geometry.pixel_size
+            if len(rows) < len(self):
+                geometry, step = _cut(geometry, range(start, start + len(rows)))
+                steps = [*steps, step]
+        shape = (len(rows), geometry.views, geometry.bins)
         cure = "Choose some with slices=, or read them in turn through open_scan."
         memory.require(8 * np.prod(shape, dtype=float), f"Reading {len(rows)} slices", cure)
         sinogram = torch.empty(shape, dtype=torch.float32, device="cpu")
         weights = torch.empty_like(sinogram) if self._preprocessing.has_weights else None
         counts: dict[str, list[int]] = {}
-        for at, (rays, masked) in enumerate(self._preprocessing.slices(rows, self._views)):
+        for at, (rays, masked) in enumerate(finished(rows, self._views)):
             sinogram[at] = torch.from_numpy(rays.values)
             if weights is not None:
                 weights[at] = torch.from_numpy(rays.weights)
             for name, count in masked.items():
                 counts.setdefault(name, []).append(count)
-        described = (self.length_unit, self.slice_spacing, self.steps)
-        return Scan(sinogram, self.geometry, weights, *described, counts)
+        return Scan(sinogram, geometry, weights, self.length_unit, spacing, steps, counts)
+
+
+def _cut(cone: ConeBeam, rows: range) -> tuple[ConeBeam, dict[str, Any]]:
+    if not (slices := cone.slices_seen(rows)):
+        raise ValueError(f"Rows {rows.start} to {rows.stop - 1} see none of the volume's slices")
+    step = {"name": "part", "first_row": rows.start, "first_slice": slices.start}
+    return cone.part(slices, rows), step
+
+
+def _needed_frames(detector: Geometry, chosen: np.ndarray, knows_axis: bool) -> np.ndarray:
+    """The chosen views in the scan's order, and others only if the axis cannot be found without."""
+    frames = np.unique(chosen)
+    suffice = len(frames) >= _FEWEST_SEARCHED and is_nearly_a_turn(detector.with_views(frames))
+    if knows_axis or suffice or not axis.is_searchable(detector):
+        return frames
+    return np.union1d(frames, np.linspace(0, detector.views - 1, _AMPLY_SEARCHED).astype(int))
 
 
 def _find_axis(

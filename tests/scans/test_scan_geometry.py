@@ -219,7 +219,7 @@ def test_selections_survive_the_command_line(load, text, views):
         ({"slices": 1}, "lies outside"),
         ({"binning": 0}, "binning must be"),
         ({"size": "big"}, "size must be"),
-        ({"beam": "cone"}, "parallel, fan"),
+        ({"beam": "helix"}, "parallel, fan"),
         ({"offset": 295}, "middle of the detector"),
         ({"beam_hardening": [0, 1]}, "does not rise"),
         ({"length_unit": "inch"}, "Valid: m, cm"),

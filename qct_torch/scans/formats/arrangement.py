@@ -14,10 +14,16 @@ from qct_torch.scans.formats.recording import Reading, Recording, Stack
 
 _PLAIN_ARRAYS = (".npy", ".npz", "MATLAB", "TIFF", "PNG")  # they do not name their axes
 _BYTES_PER_RAY, _BYTES_PER_ANGLE = 32, 200  # the least that reading a slice takes
+_MOST_BUFFERED = 2**31  # bytes
+_STACKS = ("data", "weights", "flats", "darks")
 
 
 def arranged(
-    recording: Recording, options: Mapping[str, Any], views: int | None, reading: Reading
+    recording: Recording,
+    options: Mapping[str, Any],
+    views: int | None,
+    reading: Reading,
+    transpose: bool = False,
 ) -> Recording:
     """With flats, darks and `present` to match the data. `views` angles are listed, if any."""
     recording = _ordered(recording, options["order"], views)
@@ -30,7 +36,37 @@ def arranged(
         given = getattr(recording, name) if options[name] is None else options[name]
         if given is not None:
             fields[name] = read_fields(name, given, recording.data.shape[1:], reading)
-    return _unflipped(_placed(replace(recording, **fields), views), options["offset"])
+    recording = _unflipped(_placed(replace(recording, **fields), views), options["offset"])
+    if not transpose:
+        return recording
+    notes = recording.notes | {"transposed_frames": True}
+    return replace(_changed(recording, Stack.sideways, _STACKS), notes=notes)
+
+
+def narrowed(recording: Recording, frames: np.ndarray) -> Recording:
+    """Only these views, and with packed frames decoded as seldom as memory allows."""
+    return _changed(_changed(recording, lambda stack: stack.frames(frames)), _buffered, _STACKS)
+
+
+def _buffered(stack: Stack) -> Stack:
+    """Keep a band of rows from all frames, which moves on when a row beyond it is read."""
+    count, height, bins = stack.shape
+    room = int(min(_MOST_BUFFERED, memory.available() / 8) // (4 * count * bins))
+    band, held = range(0), np.empty((count, 0, bins), np.float32)
+
+    def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        nonlocal band, held
+        first, last = int(rows.min()), int(rows.max())
+        if last - first >= room:
+            return stack.take(frames, rows)
+        if first not in band or last not in band:
+            band, held = range(0), held[:, :0].copy()  # so that two bands are never held
+            start = max(0, min(first, height - room))
+            wanted = range(start, min(height, start + room))
+            band, held = wanted, stack.take(np.arange(count), np.array(wanted))
+        return held[frames[:, None], rows - band.start]
+
+    return Stack(stack.shape, take) if stack.is_packed else stack
 
 
 def _ordered(recording: Recording, order: Any, views: int | None) -> Recording:
@@ -84,9 +120,8 @@ def _unflipped(recording: Recording, offset: Any) -> Recording:
             "after that, so change its sign if it was measured in the stored ones.",
             stacklevel=2,
         )
-    names = ("data", "weights", "flats", "darks")
     notes = recording.notes | {"undone_flips": " and ".join(axes)}
-    turned = _changed(recording, lambda stack: stack.flipped(axes), names)
+    turned = _changed(recording, lambda stack: stack.flipped(axes), _STACKS)
     return replace(turned, flips="", notes=notes)
 
 

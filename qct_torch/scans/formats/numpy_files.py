@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from qct_torch.files import written_whole
-from qct_torch.geometry import Geometry
+from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.scans.formats.recording import (
     GEOMETRY_KEYS,
     Reading,
@@ -21,7 +21,7 @@ from qct_torch.scans.formats.recording import (
     decoding,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only a cone beam needs it; other scans are written as version 1
 _DATA_NAMES = ("sinogram", "sinograms", "sino", "projections", "data")
 _COMPANIONS = ("flats", "darks", "weights")
 _AS_SAVED = {"signal": "line_integrals", "air_offset": False, "order": "sinograms"}
@@ -37,14 +37,21 @@ def save_scan(
     """
     arrays: dict[str, Any] = {"sinogram": _float32(sinogram)}
     shape = arrays["sinogram"].shape
-    if len(shape) > 3 or shape[-2:] != geometry.sinogram_shape:
+    is_cone = isinstance(geometry, ConeBeam)
+    if is_cone and shape != geometry.sinogram_shape:
+        raise ValueError(
+            f"the sinogram has shape {shape}; the geometry needs (detector_rows, views, bins) = "
+            f"{geometry.sinogram_shape}"
+        )
+    if not is_cone and (len(shape) > 3 or shape[-2:] != geometry.sinogram_shape):
         raise ValueError(
             f"the sinogram has shape {shape}; the geometry needs (views, bins) = "
             f"{geometry.sinogram_shape}, after at most one axis of slices"
         )
     if weights is not None:
         arrays["weights"] = np.broadcast_to(_float32(weights), shape)
-    arrays |= {"format_version": FORMAT_VERSION, "geometry": json.dumps(geometry.to_dict())}
+    version = FORMAT_VERSION if is_cone else 1
+    arrays |= {"format_version": version, "geometry": json.dumps(geometry.to_dict())}
     with written_whole(Path(path)) as aside, aside.open("wb") as file:
         np.savez(file, **arrays)
 

@@ -13,9 +13,19 @@ import numpy as np
 from qct_torch import memory
 
 DISTANCES = ("source_distance", "detector_distance")
-LENGTHS = ("bin_size", *DISTANCES, "pixel_size", "slice_spacing")
+LENGTHS = ("bin_size", "row_size", *DISTANCES, "pixel_size", "slice_spacing")
 ANGLE_KEYS = ("angles", "arc", "angle_unit")
-GEOMETRY_KEYS = ("beam", *ANGLE_KEYS, *LENGTHS, "offset", "size", "length_unit", "shape", "bins")
+GEOMETRY_KEYS: tuple[str, ...] = (
+    "beam",
+    *ANGLE_KEYS,
+    *LENGTHS,
+    "offset",
+    "size",
+    "length_unit",
+    "shape",
+    "bins",
+)
+GEOMETRY_KEYS += ("row_offset", "tilt", "transpose", "detector_rows", "slice_offset")
 
 
 class ScanError(ValueError):
@@ -81,10 +91,14 @@ class Reading(ExitStack):
 
 @dataclass(frozen=True)
 class Stack:
-    """Lazy (frames, rows, bins) data. `take(frames, rows)` reads those at two index arrays."""
+    """Lazy (frames, rows, bins) data. `take(frames, rows)` reads those at two index arrays.
+
+    If it `is_packed`, a few rows of a frame cost as much to read as all of them.
+    """
 
     shape: tuple[int, int, int]
     take: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    is_packed: bool = False
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """(rows, frames, bins): one sinogram a row."""
@@ -92,7 +106,7 @@ class Stack:
 
     def frames(self, chosen: np.ndarray) -> "Stack":
         shape = (len(chosen), *self.shape[1:])
-        return Stack(shape, lambda frames, rows: self.take(chosen[frames], rows))
+        return Stack(shape, lambda frames, rows: self.take(chosen[frames], rows), self.is_packed)
 
     def only(self, mask: np.ndarray) -> "Stack":
         return self if mask.all() else self.frames(np.flatnonzero(mask))
@@ -107,7 +121,19 @@ class Stack:
                 values = self.take(frames, rows)
             return values[..., ::-1] if "x" in axes else values
 
-        return Stack(self.shape, take)
+        return Stack(self.shape, take, self.is_packed)
+
+    def sideways(self) -> "Stack":
+        """With each frame transposed."""
+        count, height, width = self.shape
+
+        def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            values = np.empty((len(frames), len(rows), height), np.float32)
+            for at in range(len(frames)):
+                values[at] = self.take(frames[at : at + 1], np.arange(height))[0].T[rows]
+            return values
+
+        return Stack((count, width, height), take, is_packed=True)
 
     def transposed(self) -> "Stack":
         every = np.arange(self.shape[0])
@@ -139,7 +165,11 @@ def array_stack(array: Any, path: Path) -> Stack:
             return values
 
     count = array.shape[0] if array.ndim > 1 else 1
-    return Stack((count, array.shape[1] if array.ndim == 3 else 1, array.shape[-1]), take)
+    return Stack(
+        (count, array.shape[1] if array.ndim == 3 else 1, array.shape[-1]),
+        take,
+        getattr(array, "chunks", None) is not None,
+    )
 
 
 def _runs(indices: np.ndarray) -> Iterator[tuple[slice, slice]]:

@@ -56,7 +56,7 @@ def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
             values[at] = pixels[rows]
         return values
 
-    return Stack((len(pages), height, width), take)
+    return Stack((len(pages), height, width), take, first.offset is None)
 
 
 def _pages(path: Path, reading: Reading) -> list[_Page]:
