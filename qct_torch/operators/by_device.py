@@ -8,11 +8,12 @@ from torch import Tensor
 
 from qct_torch.geometry import Geometry
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.external.astra_backend import AstraCuda
+from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
 from qct_torch.operators.external.astra_cpu import AstraCpu
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
 from qct_torch.operators.native import Native
+from qct_torch.operators.volumes import NativeVolume
 
 # In pixels × views. A matrix this small is built at once, and stays in the cache.
 _SMALL = 2**17
@@ -81,6 +82,10 @@ class Automatic(ByDevice):
             TiledMatrix if size <= _SMALL and is_narrow else Native,
             SparseMatrix if size <= _LARGE else AstraCuda,
         )
+
+
+class AutomaticCone(ByDevice):
+    halves = (NativeVolume, AstraCone)
 
 
 def _size(geometry: Geometry) -> int:

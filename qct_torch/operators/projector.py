@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, SliceStack, known
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.by_device import Astra, Automatic, ByDevice, StoredMatrix
-from qct_torch.operators.external.tomosipo_backend import Tomosipo
+from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, ByDevice, StoredMatrix
+from qct_torch.operators.external.astra_backend import AstraCone
+from qct_torch.operators.external.tomosipo_backend import Tomosipo, TomosipoCone
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
 from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
@@ -29,7 +30,12 @@ BACKENDS: dict[str, type[Backend]] = {
     "tomosipo": Tomosipo,
     "torch_radon": TorchRadon,
 }
-CONE_BACKENDS: dict[str, type[Backend]] = {"auto": NativeVolume, "native": NativeVolume}
+CONE_BACKENDS: dict[str, type[Backend]] = {
+    "auto": AutomaticCone,
+    "native": NativeVolume,
+    "astra": AstraCone,
+    "tomosipo": TomosipoCone,
+}
 
 
 class Projector(nn.Module):

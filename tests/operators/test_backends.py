@@ -547,7 +547,7 @@ def test_other_astra_geometries_without_a_counterpart_are_refused():
         ((astra.create_vol_geom(8, 8, -4, 4, -8, 8), projection), "square"),
         ((astra.create_vol_geom(8, 8, 0, 8, -4, 4), projection), "centred"),
         ((volume, cone), "both 2D or both 3D"),
-        ((astra.create_vol_geom(8, 8, 4), cone), "not a fan beam"),
+        ((astra.create_vol_geom(8, 8, 4, -4, 4, -4, 4, -4, 4), cone), "cubes"),
     ]:
         with pytest.raises(ValueError, match=message):
             qct.geometry_from_astra(*arguments)
@@ -589,7 +589,6 @@ def test_a_parallel_stack_converts_and_other_tomosipo_geometries_are_refused():
         ((one.to_vec(), row), "axis-aligned"),
         ((one, one), "second argument"),
         ((stack, row), "must match the 4 slice"),
-        ((stack, ts.cone(angles=5, shape=(4, 16), cone_angle=0.1)), "not a fan beam"),
         ((one, ts.rotate(pos=0, axis=(0, 1, 0), angles=0.1) * row.to_vec()), "plane of the slice"),
     ]:
         with pytest.raises(ValueError, match=message):

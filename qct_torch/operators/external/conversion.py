@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import one_of, positive, whole
-from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
+from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 _FLAT = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 _SOLID = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
@@ -16,10 +16,11 @@ _TOLERANCE = 1e-5
 
 
 def geometry_from_astra(volume: Mapping[str, Any], projection: Mapping[str, Any]) -> Geometry:
-    """The `FanBeam` or `ParallelBeam` that ASTRA's two geometry dicts describe.
+    """The `ConeBeam`, `FanBeam` or `ParallelBeam` that ASTRA's two geometry dicts describe.
 
-    Vectors must describe a circular scan; the detector may be shifted sideways. A 3D geometry
-    must consist of independent slices, and its images are ours upside down: `image.flip(-2)`.
+    Vectors must describe a circular scan; the detector may be shifted, and in a cone beam turned
+    within its plane. A cone of one row and one slice is a fan, and a parallel 3D geometry must
+    consist of independent slices. A 3D geometry's images are ours upside down: `image.flip(-2)`.
     """
     if not (isinstance(volume, Mapping) and "GridRowCount" in volume):
         raise ValueError("The first argument must be a volume from astra.create_vol_geom")
@@ -50,10 +51,13 @@ def geometry_from_tomosipo(volume: Any, projection: Any) -> Geometry:
 
 
 def _convert(volume: Mapping[str, Any], projection: Mapping[str, Any], fan: bool) -> Geometry:
-    vectors = _vectors(projection)
+    vectors, grid, axial = _vectors(projection), _grid(volume), {}
     if projection["type"] in _SOLID:
-        bins = projection["DetectorColCount"]
-        vectors = _in_plane(volume, projection["DetectorRowCount"], vectors, fan)
+        bins, rows = projection["DetectorColCount"], projection["DetectorRowCount"]
+        if fan and (rows, volume["GridSliceCount"]) != (1, 1):
+            vectors, axial = _split_cone(volume, grid, rows, vectors)
+        else:
+            vectors = _in_plane(volume, rows, vectors, fan)
     else:
         bins = projection["DetectorCount"]
     source, centre, step = vectors.transpose(1, 0, 2)
@@ -66,7 +70,7 @@ def _convert(volume: Mapping[str, Any], projection: Mapping[str, Any], fan: bool
         raise ValueError(f"The detector must be perpendicular to the {ray} in every view")
     reach = np.linalg.norm(centre, axis=1).max() / bin_size + whole("bins", bins)
     shared = {
-        **_grid(volume),
+        **grid,
         "angles": projection.get("ProjectionAngles", _angles(along)),
         "bins": bins,
         "bin_size": bin_size,
@@ -82,7 +86,60 @@ def _convert(volume: Mapping[str, Any], projection: Mapping[str, Any], fan: bool
             "Negate the detector's u vectors and reverse the sinogram's last axis."
         )
     detector_distance = _constant("detector distance", -_dot(centre, across), span)
-    return FanBeam(**shared, source_distance=source_distance, detector_distance=detector_distance)
+    shared |= {"source_distance": source_distance, "detector_distance": detector_distance}
+    return ConeBeam(**shared | axial) if axial else FanBeam(**shared)
+
+
+def _split_cone(
+    volume: Mapping[str, Any], grid: Mapping[str, Any], rows: int, vectors: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The 2D vectors of the fan in the orbit's plane, and what a `ConeBeam` adds to that fan."""
+    slices, side = whole("slices", volume["GridSliceCount"]), grid["pixel_size"]
+    level, thickness = _window(volume, "Z", slices)
+    if not math.isclose(thickness, side, rel_tol=_TOLERANCE):
+        raise ValueError(f"Voxels must be cubes, got {side:g} wide and {thickness:g} thick")
+    source, centre, *steps = vectors.transpose(1, 0, 2)
+    span = np.linalg.norm(source - centre, axis=1).max()
+    if np.ptp(source[:, 2]) > _TOLERANCE * span:
+        raise ValueError(
+            f"The source moves along the axis, from z={source[:, 2].min():g} to "
+            f"{source[:, 2].max():g}, as in a helical scan or on a tilted orbit. "
+            "Only a circular scan around z can be converted."
+        )
+    widths, heights = (np.linalg.norm(step, axis=1, keepdims=True) for step in steps)
+    row_size = _constant("row size", heights, positive("row_size", heights.min()))
+    positive("bin_size", widths.min())
+    u, v = steps[0] / widths, steps[1] / heights
+    if np.abs(_dot(u, v)).max() > _TOLERANCE:
+        raise ValueError("The detector's rows must be perpendicular to its columns")
+    normal = np.cross(u, v)
+    if np.abs(normal[:, 2]).max() > _TOLERANCE:
+        raise ValueError(
+            "The detector must be parallel to the axis. "
+            "One that leans towards the source, as in laminography, cannot be converted."
+        )
+    if np.abs(u[:, 2]).max() > math.sqrt(0.5) + _TOLERANCE:
+        raise ValueError(
+            "The axis runs along the detector's rows. "
+            "Swap the u and v vectors and transpose the projections."
+        )
+    if v[:, 2].min() < 0:
+        raise ValueError(
+            "The rows run the other way than in ASTRA's cone. "
+            "Negate the detector's v vectors and reverse the projections' first axis."
+        )
+    along, ray = np.cross((0, 0, 1), normal), source - centre
+    fan_centre = normal * _dot(centre, normal)[:, None] - along * _dot(ray, u)[:, None]
+    return np.stack([source, fan_centre, along * widths], axis=1)[..., :2], {
+        "shape": (slices, *grid["shape"]),
+        "detector_rows": rows,
+        "row_size": row_size,
+        "row_offset": _constant(
+            "detector's shift in rows", _dot(ray, v) / row_size, span / row_size
+        ),
+        "slice_offset": _constant("orbit's slice", (source[:, 2] - level) / side, span / side),
+        "tilt": _constant("detector's tilt", np.arcsin(u[:, 2]), 1),
+    }
 
 
 def _grid(volume: Mapping[str, Any]) -> dict[str, Any]:
@@ -122,11 +179,6 @@ def _vectors(projection: Mapping[str, Any]) -> np.ndarray:
 def _in_plane(volume: Mapping[str, Any], rows: int, vectors: np.ndarray, fan: bool) -> np.ndarray:
     """The 2D vectors of a 3D scan in which each detector row sees one slice."""
     slices = whole("slices", volume["GridSliceCount"])
-    if fan and (rows, slices) != (1, 1):
-        raise ValueError(
-            f"A cone beam with {rows} detector row(s) and {slices} slice(s) is not a fan beam. "
-            "Give the central row and the central slice alone."
-        )
     level, thickness = _window(volume, "Z", slices)
     slack = _TOLERANCE * np.abs(vectors[:, 1:]).max()
     heights = vectors[:, :3, 2] - (level if fan else 0, level, 0)

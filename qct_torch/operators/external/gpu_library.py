@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,8 @@ class GpuLibrary(MatrixFree):
     name: ClassVar[str]
     uses_astra: ClassVar[bool] = True
     knows_offset: ClassVar[bool] = True
+    reference: ClassVar[str] = "ASTRA on the CPU"
+    why_gpu: ClassVar[str] = ""
 
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         super().__init__(geometry, kernel)
@@ -69,18 +72,23 @@ class GpuLibrary(MatrixFree):
         return super().adjoint(sinograms.to(self._ready(sinograms.device))).to(sinograms.device)
 
     def _rebinning(self) -> Rebinning:
+        split, width = self._split(self.geometry.bin_size)
+        return rebinning(self.geometry, split, width, centred=not self.knows_offset)
+
+    def _split(self, size: float) -> tuple[int, int]:
+        """Into how many rays a detector cell is split, and how many of those it averages."""
         # Sampling at pixels is near the transpose only while rays are about a pixel apart.
-        width = self.geometry.bin_size / self.geometry.magnification / self.geometry.pixel_size
-        split = max(1, round(width))
-        if self.kernel == "strip":
-            return rebinning(self.geometry, split, split, centred=not self.knows_offset)
-        odd = split | 1  # keeps each bin's central ray
-        return rebinning(self.geometry, odd, 1, centred=not self.knows_offset)
+        split = max(1, round(size / self.geometry.magnification / self.geometry.pixel_size))
+        # An odd number keeps the central ray.
+        return (split, split) if self.kernel == "strip" else (split | 1, 1)
+
+    def _secants(self) -> np.ndarray:
+        return secants(self.detector.rays)
 
     def _slanted(self, sinograms: Tensor) -> Tensor:
         """Rays that meet the detector at a slant lie closer together, which all three ignore."""
         return sinograms * self._once(
-            ("slant", sinograms.device), lambda: sinograms.new_tensor(secants(self.detector.rays))
+            ("slant", sinograms.device), lambda: sinograms.new_tensor(self._secants())
         )
 
     def _package_problem(self) -> str | None:
@@ -94,7 +102,8 @@ class GpuLibrary(MatrixFree):
         return gpu
 
     def _require_installed(self) -> None:
-        problems = [self._package_problem(), missing_gpu(for_astra=self.uses_astra)]
+        no_gpu = missing_gpu(for_astra=self.uses_astra)
+        problems = [self._package_problem(), no_gpu and self.why_gpu + no_gpu]
         if any(problems):
             raise ValueError(
                 f"backend={self.name} cannot run here. {' '.join(filter(None, problems))} "
@@ -117,7 +126,7 @@ class GpuLibrary(MatrixFree):
         for direction, size in errors.items():
             if not size <= self_check.TOLERANCE:
                 raise ValueError(
-                    f"backend={self.name} disagrees with ASTRA on the CPU: its {direction} is off "
+                    f"backend={self.name} disagrees with {self.reference}: its {direction} is off "
                     f"by {size:.0%} (at most {self_check.TOLERANCE:.0%} is allowed) for "
                     f"{self.geometry!r}. Use backend=native."
                 )

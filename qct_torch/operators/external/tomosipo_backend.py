@@ -1,4 +1,4 @@
-"""tomosipo's 3D operator, on a volume of one slice."""
+"""tomosipo's 3D operator, on a volume of one slice or for a cone beam."""
 
 import weakref
 from typing import Any
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from qct_torch.geometry import Geometry
+from qct_torch.operators.external.gpu_cone import GpuCone, cone_vectors
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
 from qct_torch.operators.external.tomosipo_import import import_tomosipo
+from qct_torch.operators.matrix.astra_matrix import written_by
 
 
 def tomosipo_geometries(geometry: Geometry) -> tuple[Any, Any]:
@@ -67,16 +69,32 @@ class Tomosipo(GpuLibrary):
             images += depth / rays.focal_length
         return images.flip(1)
 
+    def _geometries(self) -> tuple[Any, Any]:
+        return tomosipo_geometries(self.detector.rays)
+
     def _operator(self) -> Any:
         return self._once("operator", self._build)
 
     def _build(self) -> Any:
         import astra
 
-        operator = import_tomosipo().operator(*tomosipo_geometries(self.detector.rays))
+        operator = import_tomosipo().operator(*self._geometries())
         # tomosipo never deletes its ASTRA projector.
         weakref.finalize(self, astra.projector3d.delete, operator.astra_projector)
         return operator
+
+
+class TomosipoCone(GpuCone, Tomosipo):
+    def _geometries(self) -> tuple[Any, Any]:
+        ts, rays = import_tomosipo(), self.detector.rays
+        names = ("src_pos", "det_pos", "det_u", "det_v")
+        vectors = dict(zip(names, cone_vectors(rays)[..., ::-1], strict=True))
+        return ts.volume(shape=rays.shape), ts.cone_vec(shape=rays.sinogram_shape[::2], **vectors)
+
+    def _run(self, values: Tensor, transposed: bool) -> Tensor:
+        operator, rays = self._operator(), self.detector.rays
+        product, shape = (operator.T, rays.shape) if transposed else (operator, rays.sinogram_shape)
+        return written_by(product, values, shape, synchronised(values.device))
 
 
 def _by_slice(operator: Any, values: Tensor) -> Tensor:
