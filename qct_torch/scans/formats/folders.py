@@ -40,6 +40,10 @@ def tiffs_among(paths: Iterable[Path], suffixes: Sequence[str] = (".tif", ".tiff
     return sorted((path for path in named if path.name[0] != "." and path.is_file()), key=natural)
 
 
+def geometry_file(folder: Path) -> Path | None:
+    return _named(folder, _GEOMETRY_FILES)
+
+
 def read_folder(folder: Path, reading: Reading) -> Recording:
     series: dict[tuple[str, ...], list[Path]] = defaultdict(list)
     for path in pictures_among([*folder.glob("*"), *folder.glob("[!.]*/*")]):
@@ -76,7 +80,7 @@ def read_folder(folder: Path, reading: Reading) -> Recording:
         for role in _ROLES
     }
     darks, flats = (tiff_stack(paths, reading) if paths else None for paths in fields.values())
-    defaults = {"geometry": _named(folder, _GEOMETRY_FILES)}
+    defaults = {"geometry": geometry_file(folder)}
     geometry = {"angles": _named(folder, _ANGLE_FILES)}
     notes: dict[str, Any] = {"ignored_files": len(ignored)}
     data = tiff_stack(series[chosen], reading)

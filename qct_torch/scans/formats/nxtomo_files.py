@@ -11,6 +11,7 @@ import numpy as np
 from qct_torch.scans.formats import hdf5_nodes as nodes
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.hdf5_storage import linked, stored_frames
+from qct_torch.scans.formats.orbits import UNVERIFIED
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, are_placeholders
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # the image keys
@@ -18,6 +19,8 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2  # the image keys
 _LEAST_FAN_ANGLE = math.radians(1)
 # A synchrotron's distant source magnifies less, and stated pixel sizes are no more exact.
 _LEAST_MAGNIFICATION = 1.02
+# Rows are fans of their own while the outermost rays stray no further, in slices.
+_MOST_STRAY = 0.5
 _AXIS_NAMES = ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")
 
 
@@ -81,7 +84,7 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
     notes: dict[str, Any] = {}
     if unused := int((written & ~(data | flats | darks)).sum()):
         notes["ignored_frames"] = unused
-    geometry = _beam(entry, place, frames.shape[2], notes)
+    geometry = _beam(entry, place, frames.shape[1:], notes)
     for holder in _angle_holders(entry):
         angles = nodes.values(dataset := linked(holder, "rotation_angle"), reading)
         angles = angles[is_view] if len(angles) == len(keys) else angles
@@ -104,7 +107,8 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
     )
 
 
-def _beam(entry: Any, place: str, bins: int, notes: dict[str, Any]) -> dict[str, Any]:
+def _beam(entry: Any, place: str, frame: tuple[int, int], notes: dict[str, Any]) -> dict[str, Any]:
+    rows, bins = frame
     at_camera = f"{place}/{{}}_pixel_size"
     at_sample = [f"{name}/{{}}_pixel_size" for name in nodes.groups(entry, "sample")]
     names = [*at_sample, f"{place}/{{}}_magnified_pixel_size", at_camera]
@@ -117,11 +121,15 @@ def _beam(entry: Any, place: str, bins: int, notes: dict[str, Any]) -> dict[str,
     if source and behind:
         magnification = (source + behind) / source
         shrunk = magnification if name == at_camera else 1
-        if bins * width / shrunk / source > _LEAST_FAN_ANGLE:
+        if (fan_angle := bins * width / shrunk / source) > _LEAST_FAN_ANGLE:
             distances = {"source_distance": source, "detector_distance": behind}
             spacing = {"slice_spacing": height / shrunk} if height != width else {}
             pixel = {"bin_size": width * (magnification / shrunk), "length_unit": "mm"}
-            return {"beam": "fan", **distances, **pixel, **spacing}
+            fan = {"beam": "fan", **distances, **pixel, **spacing}
+            if (rows - 1) / 2 * fan_angle / 2 <= _MOST_STRAY:
+                return fan
+            notes["unverified"] = list(UNVERIFIED)
+            return fan | {"beam": "cone", "row_size": height * (magnification / shrunk)}
         if shrunk > _LEAST_MAGNIFICATION:
             notes["magnification"] = shrunk
             width, height = width / shrunk, height / shrunk

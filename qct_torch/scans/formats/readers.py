@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import nonnegative
-from qct_torch.scans.formats import png_files
+from qct_torch.scans.formats import png_files, zeiss_files
 from qct_torch.scans.formats.folders import pictures_among, read_folder
 from qct_torch.scans.formats.hdf5_files import read_hdf5
 from qct_torch.scans.formats.matlab_files import read_mat5, read_mat73
@@ -26,6 +26,7 @@ from qct_torch.scans.formats.recording import (
     decoding,
 )
 from qct_torch.scans.formats.tiff_files import read_tiff, tiff_stack
+from qct_torch.scans.formats.vendor_folders import is_header, read_header, read_vendor_folder
 
 _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Recording]]] = {
     (b"\x93NUMPY",): (".npy", read_npy),
@@ -35,13 +36,17 @@ _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Record
     (b"MATLAB 7.3",): ("MATLAB v7.3", read_mat73),
     (b"MATLAB",): ("MATLAB v5", read_mat5),
     (b"\x89HDF",): ("HDF5", read_hdf5),
+    (zeiss_files.SIGNATURE,): ("Zeiss .txrm", zeiss_files.read_txrm),
 }
 
 
 def read_recording(path: Path, reading: Reading, entry: Any = None) -> Recording:
     """Open a file or folder. `entry` chooses among the scans of a file that holds several."""
     reading.entry = entry
-    recording = read_folder(path, reading) if path.is_dir() else _read_file(path, reading)
+    if path.is_dir():
+        recording = read_vendor_folder(path, reading) or read_folder(path, reading)
+    else:
+        recording = _read_file(path, reading)
     if entry is not None and "entry" not in recording.notes:
         raise ScanError(f"{path} has no entries to choose from; leave out entry={entry}")
     angles = np.asarray(recording.geometry.get("angles"))
@@ -61,10 +66,12 @@ def _read_file(path: Path, reading: Reading) -> Recording:
     formats = [named for signatures, named in _SIGNATURES.items() if head.startswith(signatures)]
     if not formats and is_mrc(path, head):
         formats = [("MRC", read_mrc)]
+    if not formats and is_header(path):
+        formats = [("a scanner's header", read_header)]
     if not formats:
         raise ScanError(
             f"{path} is not a MATLAB, HDF5, TIFF, PNG, MRC, .npy or .npz file, whatever its name "
-            "says; convert the scan to one of those"
+            "says, nor a Nikon, SkyScan, Waygate or Zeiss scanner's; convert it to one of those"
         )
     kind, reader = formats[0]
     reading.files.append(path)

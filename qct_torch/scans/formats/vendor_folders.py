@@ -1,0 +1,156 @@
+"""Find a laboratory scanner's header in a folder, and the images that belong to it."""
+
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qct_torch.scans.formats.folders import geometry_file, pictures_among, tiffs_among
+from qct_torch.scans.formats.ini_files import Header
+from qct_torch.scans.formats.orbits import UNVERIFIED, orbit
+from qct_torch.scans.formats.recording import Reading, Recording, ScanError, decoding
+from qct_torch.scans.formats.tiff_files import tiff_stack
+from qct_torch.scans.formats.vendor_headers import Plan, planner
+from qct_torch.scans.formats.zeiss_files import read_txrm
+
+_HEADERS = (".xtekct", ".log", ".pca")
+_RECONSTRUCTION_LOG = re.compile(r".*_rec([\W\d_].*)?\.log", re.IGNORECASE)
+_ZEISS_AIDS = re.compile(r"drift|warm.?up", re.IGNORECASE)
+_MOST_VIEWS = 10**6
+
+
+class _Series(NamedTuple):
+    header: Path
+    plan: Plan
+    images: dict[int, Path]  # by view
+
+
+def is_header(path: Path) -> bool:
+    try:
+        return planner(Header(path)) is not None
+    except (ScanError, OSError):  # not text, or another program's private log
+        return False
+
+
+def read_header(path: Path, reading: Reading) -> Recording:
+    if not (series := _series(path)).images:
+        raise _lacks_images(series)
+    return _recording(series, reading)
+
+
+def read_vendor_folder(folder: Path, reading: Reading) -> Recording | None:
+    """The scan that a vendor's file describes, or None for a folder of plain images."""
+    paths = list(folder.iterdir())
+    if not (pictures_among(paths) or _txrm_among(paths) or _headers_among(paths)):
+        paths = list(folder.glob("[!.]*/*"))
+    described, faults = [], []
+    for header in _headers_among(paths):
+        try:
+            described.append(_series(header))
+        except ScanError as fault:
+            faults.append(fault)
+    scans: dict[Path, _Series] = {}
+    # Of the headers of one series, the one that knows the axis is the later.
+    for series in sorted(described, key=lambda one: "offset" not in one.plan.geometry):
+        if series.images:
+            scans.setdefault(min(series.images.values()), series)
+    by_header = {scans[first].header: scans[first] for first in sorted(scans)}
+    has_pictures = bool(pictures_among(paths))
+    is_described = has_pictures and geometry_file(folder)
+    files = list(by_header) or ([] if is_described else _txrm_among(paths))
+    if faults and not (files or is_described):
+        raise faults[0]
+    if described and not files:
+        faults.append(_lacks_images(described[0]))
+        if not has_pictures:
+            raise faults[-1]
+    for unused in faults:
+        warnings.warn(f"{unused}. This header is not used.", stacklevel=2)
+    if not files:
+        return None
+    name, notes = reading.choose(folder, [path.relative_to(folder).as_posix() for path in files])
+    reading.files.append(path := folder / name)
+    if path in by_header:
+        recording = _recording(by_header[path], reading)
+    else:
+        with decoding(path, "Zeiss .txrm"):
+            recording = read_txrm(path, reading)
+    defaults = recording.defaults | {"geometry": geometry_file(folder)}
+    return replace(recording, defaults=defaults, notes={"header": name} | recording.notes | notes)
+
+
+def _headers_among(paths: list[Path]) -> list[Path]:
+    headers = list(filter(is_header, tiffs_among(paths, _HEADERS)))
+    return [path for path in headers if not _RECONSTRUCTION_LOG.fullmatch(path.name)] or headers
+
+
+def _txrm_among(paths: list[Path]) -> list[Path]:
+    files = sorted(tiffs_among(paths, (".txrm",)), key=lambda path: -path.stat().st_size)
+    return [path for path in files if not _ZEISS_AIDS.search(path.stem)] or files
+
+
+def _series(path: Path) -> _Series:
+    header = Header(path)
+    read = planner(header)
+    assert read
+    plan = read(header)
+    if plan.views[1] > _MOST_VIEWS:
+        raise ScanError(f"{path} claims {plan.views[1]:,} views; copy the scanner's own file again")
+    found = (_images(path.parent, prefix, plan) for prefix in dict.fromkeys(plan.prefixes))
+    return _Series(path, plan, next(filter(None, found), {}))
+
+
+def _images(folder: Path, prefix: str, plan: Plan) -> dict[int, Path]:
+    """Only names of the prefix and a number count, so previews, flats and slices do not."""
+    place, _, name = prefix.rpartition("/")
+    pattern = re.compile(re.escape(name) + r"(\d{1,12})", re.IGNORECASE)
+    matches = ((pattern.fullmatch(path.stem), path) for path in (folder / place).glob("*"))
+    numbers = {path: match[1] for match, path in matches if match}
+    numbers = {path: numbers[path] for path in tiffs_among(numbers)}
+    if not numbers:
+        return {}
+    widths = set(map(len, numbers.values()))
+    width = plan.digits if plan.digits in widths else min(widths)
+    views = {int(n) - plan.first: path for path, n in numbers.items() if n == f"{int(n):0{width}}"}
+    # A series that starts one early would otherwise lose its first view, and turn by a step.
+    return {view + (-1 in views): path for view, path in views.items()}
+
+
+def _lacks_images(series: _Series) -> ScanError:
+    plan = series.plan
+    example = Path(f"{plan.prefixes[0]}{plan.first:0{plan.digits}}.tif")
+    return ScanError(f"{series.header} describes images such as {example}, and none is beside it")
+
+
+def _recording(series: _Series, reading: Reading) -> Recording:
+    header, plan, images = series
+    count = int(np.clip(max(images) + 1, *plan.views))
+    geometry = plan.geometry | {"beam": "cone"} | orbit(plan.start + plan.step * np.arange(count))
+    present = np.isin(np.arange(len(geometry["angles"])), list(images))
+    if not present.any():
+        raise _lacks_images(series)
+    data = tiff_stack([images[int(view)] for view in np.flatnonzero(present)], reading)
+    if data.shape != (present.sum(), *plan.frame):
+        raise ScanError(
+            f"{header} describes single images of (rows, columns) = {plan.frame}, and its "
+            f"{present.sum()} files hold {data.shape}. If they were cropped or binned, move the "
+            "header away and describe them in a geometry.yaml."
+        )
+    notes: dict[str, Any] = {"unverified": list(UNVERIFIED)}
+    if spare := len(images) - data.shape[0]:
+        notes["ignored_frames"] = spare
+    if missing := (np.flatnonzero(~present) + plan.first).tolist():
+        notes["missing_numbers"] = ", ".join(map(str, missing[:5])) + ", ..." * (len(missing) > 5)
+    if unused := plan.unmodelled + plan.unused:
+        notes["not_applied"] = unused
+    if plan.unmodelled:
+        stated = " and ".join(plan.unmodelled)
+        warnings.warn(f"{header} states {stated}, which is not applied.", stacklevel=2)
+    level = {"flats": plan.open_beam} if plan.open_beam > 0 else {}
+    defaults = {"order": "projections", "signal": "counts", **level}
+    return Recording(
+        plan.kind, data, geometry=geometry, defaults=defaults, notes=notes, present=present
+    )

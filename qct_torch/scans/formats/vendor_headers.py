@@ -1,0 +1,187 @@
+"""What the headers of Nikon, Bruker SkyScan and Waygate scanners say about a scan.
+
+All three store a projection as the source sees it, with row 0 on top. Kept so, slice 0 is the
+top of the object and each slice is seen from above, which is no mirror image.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import PureWindowsPath
+from typing import Any
+
+from qct_torch.scans.formats.ini_files import Header
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A scan as its header describes it.
+
+    Attributes:
+        prefixes: What may stand before the number in an image's path, from the header's folder.
+        first, digits: The number of the first image, and its usual width.
+        views: The least and the most views that the header's count may mean.
+        start, step: The first angle, and the turn from view to view, in degrees.
+        frame: An image's (rows, bins).
+        open_beam: Its counts; 0 if not stated.
+        unused: Keys and files that are not applied, and that the image can do without.
+        unmodelled: Keys that are not applied, and that blur the image unless they are 0.
+    """
+
+    kind: str
+    prefixes: list[str]
+    first: int
+    digits: int
+    views: tuple[int, int]
+    start: float
+    step: float
+    frame: tuple[int, int]
+    open_beam: float
+    geometry: dict[str, Any]
+    unused: list[str] = field(default_factory=list)
+    unmodelled: list[str] = field(default_factory=list)
+
+
+def planner(header: Header) -> Callable[[Header], Plan] | None:
+    """The reader for a header, by keys that only its vendor writes."""
+    marks = {
+        _nikon: ("XTekCT/SrcToObject", "XTekCT/Projections"),
+        _skyscan: ("Acquisition/Object to Source (mm)", "Acquisition/Rotation Step (deg)"),
+        _waygate: ("Geometry/FOD", "CT/RotationSector"),
+    }
+    return next((read for read in marks if any(key in header for key in marks[read])), None)
+
+
+def _nikon(header: Header) -> Plan:
+    def stated(key: str) -> float:
+        return header.number(f"XTekCT/{key}", 0.0)
+
+    distances, magnification = _distances(header, "XTekCT/SrcToObject", "XTekCT/SrcToDetector")
+    rows, bins = (header.count(f"XTekCT/DetectorPixels{axis}") for axis in "YX")
+    height, width = (header.positive(f"XTekCT/DetectorPixelSize{axis}") for axis in "YX")
+    top, bottom = stated("CentreOfRotationTop"), stated("CentreOfRotationBottom")
+    axis = stated("ObjectOffsetX") * magnification or (top + bottom) / 2
+    names = [header.text(f"XTekCT/{key}", "") for key in ("InputName", "Name")]
+    folder = PureWindowsPath(header.text("XTekCT/InputFolderName", "")).name
+    separator = header.text("XTekCT/InputSeparator", "_")
+    views = header.count("XTekCT/Projections")
+    return Plan(
+        kind="Nikon",
+        prefixes=[
+            f"{place or '.'}/{name}{separator}"
+            for name in filter(None, [*names, header.path.stem])
+            for place in (folder, "")
+        ],
+        first=1,
+        digits=int(stated("InputDigits")) or 4,
+        views=(views, views),
+        start=-stated("InitialAngle"),
+        step=-_turn(header, "XTekCT/AngularStep"),
+        frame=(rows, bins),
+        open_beam=stated("WhiteLevel"),
+        geometry=distances
+        | {"bin_size": width, "row_size": height}
+        | {"length_unit": header.text("XTekCT/Units", "").lower() or "mm"}
+        | _measured(
+            offset=(axis - stated("DetectorOffsetX")) / width,
+            row_offset=stated("DetectorOffsetY") / height,
+            tilt=math.radians(stated("ObjectRoll")) or math.atan2(bottom - top, rows * height),
+        ),
+        unused=_nonzero(header, "XTekCT", "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4")
+        + _beside(header, "_ctdata.txt", ".ang"),
+        unmodelled=_nonzero(header, "XTekCT", "ObjectTilt"),
+    )
+
+
+def _skyscan(header: Header) -> Plan:
+    def key(name: str) -> str:
+        return f"Acquisition/{name}"
+
+    if (path := header.text(key("Scanning Trajectory"), "ROUND")).upper() != "ROUND":
+        raise header.fault(key("Scanning Trajectory"), f"is {path}; only a circle can be read")
+    if (way := header.text(key("Rotation Direction"), "CC").upper()) not in ("CC", "CCW", "CW"):
+        raise header.fault(key("Rotation Direction"), f"is {way!r}, and must be CC or CW")
+    lengths = key("Object to Source (mm)"), key("Camera to Source (mm)")
+    distances, magnification = _distances(header, *lengths)
+    rows, bins = header.count(key("Number of Rows")), header.count(key("Number of Columns"))
+    middle = (rows - 1) / 2
+    files = header.count(key("Number of Files"))
+    return Plan(
+        kind="Bruker SkyScan",
+        prefixes=[header.text(key("Filename Prefix")), header.path.stem],
+        first=0,
+        digits=int(header.number(key("Filename Index Length"), 4)),
+        views=(files - 1, files),  # some models count a file that is no view
+        start=0.0,
+        step=_turn(header, key("Rotation Step (deg)")) * (-1 if way == "CW" else 1),
+        frame=(rows, bins),
+        open_beam=header.number(key("Reference Intensity"), 0.0),
+        geometry=distances
+        | {"bin_size": header.positive(key("Image Pixel Size (um)")) * magnification / 1000}
+        # The line counts from the bottom.
+        | _measured(row_offset=middle - header.number(key("Optical Axis (line)"), middle)),
+        unused=_nonzero(header, "Acquisition", "Image Rotation")
+        + _nonzero(header, "Reconstruction", "Postalignment")
+        + _beside(header, "_TS.csv", "_2DTransform.csv"),
+    )
+
+
+def _waygate(header: Header) -> Plan:
+    for key in ("Helixscan/Active", "Trajectory/Active"):
+        if header.number(key, 0.0):
+            raise header.fault(key, "is set; only a circle can be read")
+    distances, magnification = _distances(header, "Geometry/FOD", "Geometry/FDD")
+    rows, bins = header.count("Image/DimY"), header.count("Image/DimX")
+    below, beside = (
+        header.number(key, (side - 1) / 2) - (side - 1) / 2
+        for key, side in (("Geometry/cy", rows), ("Geometry/cx", bins))
+    )
+    width = header.positive("Geometry/VoxelSizeX")
+    height = header.number("Geometry/VoxelSizeY", width)
+    views = header.count("CT/NumberImages")
+    return Plan(
+        kind="Waygate",
+        prefixes=[header.path.stem],
+        first=1,
+        digits=5,
+        views=(views, views),
+        start=0.0,
+        step=_turn(header, "CT/RotationSector") / views,
+        frame=(rows, bins),
+        open_beam=header.number("Image/FreeRay", 0.0),
+        geometry=distances
+        | {"bin_size": width * magnification, "row_size": height * magnification}
+        | _measured(offset=beside + header.number("Geometry/CalibValue", 0.0), row_offset=below),
+        unused=_beside(header, ".pcp"),
+        unmodelled=_nonzero(header, "Geometry", "DetectorRot", "Tilt"),
+    )
+
+
+def _distances(header: Header, to_axis: str, to_detector: str) -> tuple[dict[str, Any], float]:
+    """The geometry keys and the magnification, from two distances that start at the source."""
+    near, far = header.positive(to_axis), header.positive(to_detector)
+    if far < near:
+        raise header.fault(to_detector, f"is {far:g}, short of the axis at {near:g}")
+    keys = {"source_distance": near, "detector_distance": far - near, "length_unit": "mm"}
+    return keys, far / near
+
+
+def _turn(header: Header, key: str) -> float:
+    if not (degrees := header.number(key)):
+        raise header.fault(key, "is 0, so these are radiographs from one side, and no scan")
+    return degrees
+
+
+def _measured(**values: float) -> dict[str, float]:
+    """Scanners write 0 for what they did not measure."""
+    return {key: value for key, value in values.items() if value}
+
+
+def _nonzero(header: Header, section: str, *keys: str) -> list[str]:
+    values = {key: header.number(f"{section}/{key}", 0.0) for key in keys}
+    return [f"{key}={value:g}" for key, value in _measured(**values).items()]
+
+
+def _beside(header: Header, *endings: str) -> list[str]:
+    names = (path.name for path in header.path.parent.iterdir())
+    return sorted(name for name in names if name.endswith(endings) and name[0] != ".")
