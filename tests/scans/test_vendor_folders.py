@@ -82,6 +82,13 @@ def test_stacked_scans_are_entries(tmp_path):
     assert as_stated(tmp_path, "leg~01.log")[0].geometry["angles"][1] < 0
 
 
+def test_a_header_of_other_images_leaves_a_plain_folder_as_it_was(tmp_path):
+    scanners.waygate(tmp_path).rename(tmp_path / "other.pca")
+    with pytest.warns(UserWarning) as told, Reading(1) as reading:
+        assert read_recording(tmp_path, reading).kind == "TIFF folder"
+    assert "This header is not used" in str(told[0].message)
+
+
 def test_what_is_not_applied_is_told(tmp_path):
     with pytest.warns(UserWarning, match="ObjectTilt=3, which is not applied"):
         recording, _ = as_stated(scanners.nikon(tmp_path, ObjectTilt=3, CoefX2=0.25))
@@ -111,6 +118,9 @@ def test_a_header_alone_or_a_cut_file_is_refused(tmp_path):
     header = scanners.waygate(tmp_path / "a").rename(tmp_path / "plug2.pca")
     with pytest.raises(ValueError, match=r"such as plug200001\.tif, and none is beside it"):
         as_stated(header)
+    (tmp_path / "a" / "plug2.pca").touch()
+    with pytest.raises(ValueError, match=r"plug2\.pca states no geometry"):
+        as_stated(tmp_path / "a")
     path = scanners.zeiss(tmp_path / "b")
     path.write_bytes(path.read_bytes()[:100_000])
     with pytest.raises(ValueError, match="cut short"):

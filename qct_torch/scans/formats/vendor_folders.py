@@ -16,7 +16,6 @@ from qct_torch.scans.formats.tiff_files import tiff_stack
 from qct_torch.scans.formats.vendor_headers import Plan, planner
 from qct_torch.scans.formats.zeiss_files import read_txrm
 
-_HEADERS = (".xtekct", ".log", ".pca")
 _RECONSTRUCTION_LOG = re.compile(r".*_rec([\W\d_].*)?\.log", re.IGNORECASE)
 _ZEISS_AIDS = re.compile(r"drift|warm.?up", re.IGNORECASE)
 _MOST_VIEWS = 10**6
@@ -83,7 +82,8 @@ def read_vendor_folder(folder: Path, reading: Reading) -> Recording | None:
 
 
 def _headers_among(paths: list[Path]) -> list[Path]:
-    headers = list(filter(is_header, tiffs_among(paths, _HEADERS)))
+    logs = tiffs_among(paths, (".log",))  # any program may leave one
+    headers = [*tiffs_among(paths, (".xtekct", ".pca")), *filter(is_header, logs)]
     return [path for path in headers if not _RECONSTRUCTION_LOG.fullmatch(path.name)] or headers
 
 
@@ -94,8 +94,8 @@ def _txrm_among(paths: list[Path]) -> list[Path]:
 
 def _series(path: Path) -> _Series:
     header = Header(path)
-    read = planner(header)
-    assert read
+    if not (read := planner(header)):
+        raise ScanError(f"{path} states no geometry; copy the scanner's own file again")
     plan = read(header)
     if plan.views[1] > _MOST_VIEWS:
         raise ScanError(f"{path} claims {plan.views[1]:,} views; copy the scanner's own file again")
