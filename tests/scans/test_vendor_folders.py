@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import scanners
-from oracles import BALLS, ball_chords
+from oracles import BALLS, ball_chords, ball_volume
 from scanners import BINS, DENSITY, FAR, NEAR, PITCH, ROWS, VIEWS, VOXEL, WHITE
 
 import qct_torch as qct
@@ -40,6 +40,18 @@ def test_a_vendors_folder_or_header_states_the_rays_that_were_taken(tmp_path, wr
         assert recording.data.shape == (VIEWS, ROWS, BINS) and recording.present.all()
         assert error < (0.06 if write is scanners.zeiss else 0.01)  # shifts interpolate
         assert "direction" in recording.notes["unverified"]
+
+
+@pytest.mark.parametrize("write", VENDORS)
+def test_a_folder_needs_no_option_and_nothing_comes_out_mirrored(tmp_path, write):
+    write(tmp_path)
+    scan = qct.load_scan(tmp_path)
+    assert scan.geometry.pixel_size == pytest.approx(VOXEL) and scan.length_unit == "mm"
+    volume = qct.reconstruct(scan.sinogram, qct.Projector(scan.geometry), method="fbp").image
+    truth = ball_volume(scan.geometry, FROM_THE_TOP)
+    error = (volume - truth).norm()
+    assert error < 0.3 * truth.norm()
+    assert all(error < 0.6 * (volume - truth.flip(axis)).norm() for axis in range(3))
 
 
 def test_other_ways_to_state_the_same_scan(tmp_path):
