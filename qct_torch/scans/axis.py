@@ -11,6 +11,7 @@ from qct_torch.geometry import Geometry, known
 from qct_torch.scans.corrections import air_at_edges
 
 _TURN = 2 * math.pi
+_ANYWHERE = (-math.inf, math.inf)
 _LEAST_VIEWS = 4
 _DENSE_STEP = math.radians(4.1)  # up to here, neighbouring views are alike enough to interpolate
 _DENSE_BINS = 64
@@ -64,6 +65,26 @@ def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[fl
     return round((float(np.nanmedian(columns)) - (geometry.bins - 1) / 2) * 20) / 20, _NAMES[search]
 
 
+def stated_offset(stated: float, bins: int) -> float:
+    """Writers count from the edge or from the middle. The reading nearer the middle is taken."""
+    return min(stated, stated - (bins - 1) / 2, key=abs)
+
+
+def opposite_column(
+    sinogram: np.ndarray, geometry: Geometry, within: tuple[float, float] = _ANYWHERE
+) -> float:
+    """The column, within these, about which opposite rays match best; NaN if they nowhere do."""
+    angles, order = _in_order(geometry)
+    mismatch_at = _opposites(sinogram[order], angles, geometry)
+    return _best_column(mismatch_at, geometry.bins, _LEAST_OVERLAP, within)
+
+
+def opposite_mismatch(sinogram: np.ndarray, geometry: Geometry, column: float) -> float:
+    """How ill they match about this column: 0 if perfectly, and 1 if they are unrelated."""
+    angles, order = _in_order(geometry)
+    return _opposites(sinogram[order], angles, geometry)(1)(round(2 * column))
+
+
 def _in_order(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The distinct angles, rising from the end of the widest gap, and the view of each."""
     turned = np.round(np.array(geometry.angles) / _TURN, 7) % 1
@@ -78,6 +99,12 @@ def _step(angles: np.ndarray) -> float:
 
 
 def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
+    return _best_column(_opposites(sinogram, angles, geometry), geometry.bins, _LEAST_OVERLAP)
+
+
+def _opposites(
+    sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry
+) -> Callable[[int], Mismatch]:
     """Past half a turn, lines are measured twice, in bins mirrored about the axis."""
     closed = np.append(angles, angles[0] + _TURN)
     is_bridged = np.append(np.diff(closed) <= 3 * _step(angles), False)
@@ -104,7 +131,7 @@ def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geomet
 
         return mismatch
 
-    return _best_column(mismatch_at, geometry.bins, _LEAST_OVERLAP)
+    return mismatch_at
 
 
 def _by_mirrored_ends(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
@@ -168,12 +195,18 @@ _NAMES = {
 }
 
 
-def _best_column(mismatch_at: Callable[[int], Mismatch], bins: int, overlap: float) -> float:
+def _best_column(
+    mismatch_at: Callable[[int], Mismatch],
+    bins: int,
+    overlap: float,
+    within: tuple[float, float] = _ANYWHERE,
+) -> float:
     """Try every half bin of a coarse detector, then walk downhill on the real one."""
     factor = math.ceil(bins / _COARSE_BINS)
     width = bins // factor
     margin = max(3, round(overlap * width))
-    if not (candidates := range(margin, 2 * width - 1 - margin)):
+    every = range(margin, 2 * width - 1 - margin)
+    if not (candidates := [at for at in every if within[0] <= at * factor / 2 <= within[1]]):
         return math.nan
     coarse = mismatch_at(factor)
     best = min(candidates, key=coarse)

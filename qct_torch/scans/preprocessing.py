@@ -61,7 +61,7 @@ class Preprocessing:
         memory.require(_WORKING_BYTES * views * bins, f"A sinogram of shape {(views, bins)}", cure)
         self._angles = np.array(angles) if len(angles) else np.arange(views) * 2 * np.pi / views
         self._numbers = np.arange(views) if numbers is None else numbers
-        probed = spread_rows(rows, _PROBES) if probed is None else probed
+        self.probed = probed = spread_rows(rows, _PROBES) if probed is None else probed
         raw = list(self._raw(probed))
         sample = np.array([row["data"] for row in raw], np.float32)
         sample[~np.isfinite(sample)] = 0
@@ -129,6 +129,17 @@ class Preprocessing:
             group, counts = zip(*islice(finished, self.binning), strict=True)
             masked = {name: sum(count[name] for count in counts) for name in counts[0]}
             yield corrections.joined(group, self.binning), masked
+
+    def mean_view(self, rows: np.ndarray, views: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """A weighted mean of some views' line integrals, as (rows, bins), with no corrections."""
+        stacks = {name: getattr(self._recording, name) for name in ("flats", "darks")}
+        fields = {name: np.median(stack.rows(rows), 1) for name, stack in stacks.items() if stack}
+        data = self._recording.data.take(views, rows)
+        measured = (
+            self._line_integrals({"data": data[:, at]} | {key: fields[key][at] for key in fields})
+            for at in range(len(rows))
+        )
+        return np.array([shares @ rays.values for rays, _ in measured])
 
     def _raw(self, rows: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
         """Each row of every stack that the recording has, as (frames, bins)."""

@@ -16,7 +16,7 @@ from qct_torch import config, memory
 from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.operators.ramp import is_nearly_a_turn
-from qct_torch.scans import axis, grid
+from qct_torch.scans import alignment, axis, grid
 from qct_torch.scans.formats.arrangement import arranged, narrowed
 from qct_torch.scans.formats.readers import read_recording
 from qct_torch.scans.formats.recording import Reading
@@ -107,12 +107,19 @@ class ScanSource:
         lit, probes = detector.with_views(good), self._preprocessing.probes
         if len(good) < len(frames):
             probes = [probe[good] for probe in probes]
-        found = _find_axis(lit, probes, layout.keys.get("offset"), notes.get("stated_axis"))
+        binning, turn = self._preprocessing.binning, []
+        if probed is None:
+            found = _find_axis(lit, probes, layout.keys.get("offset"), notes.get("stated_axis"))
+        else:
+            found, direction = alignment.aligned(lit, self._preprocessing, rows, layout, notes)
+            turn = [{"name": "direction", **direction}]
+            detector = alignment.reversed_turn(detector) if direction["reversed"] else detector
         self.steps: list[dict[str, Any]] = [
             {"name": "read", "format": recording.kind, "views": views, "slices": rows, "bins": bins}
             | notes,
             *self._preprocessing.steps,
             {"name": "axis", "column": (bins - 1) / 2 + found["offset"], **found},
+            *turn,
         ]
         self._views = self._views[np.isin(self._views, good)]
         if not len(self._views):
@@ -121,11 +128,10 @@ class ScanSource:
         may_widen = flag("widen", options["widen"]) and not layout.states_size
         is_half = grid.is_half_acquisition(lit, offset, probes)
         field = grid.widened(detector, offset) if is_half and may_widen else detector
-        geometry = layout.binned(field, offset, self._preprocessing.binning)
+        geometry = layout.binned(field, offset, binning)
         self.geometry = geometry.with_views(self._views)
         if layout.is_cone:
-            tilt = layout.keys.get("tilt", 0.0)
-            cone = layout.cone(self.geometry, rows, self._preprocessing.binning, tilt)
+            cone = layout.cone(self.geometry, rows, binning, found["tilt"])
             self.geometry, self._rows = cone, np.arange(cone.detector_rows)
             self.wanted = selected("slices", options["slices"], cone.slices)
         for name, indices in (("views", chosen), ("slices", self.wanted)):
@@ -136,8 +142,7 @@ class ScanSource:
                 {
                     "name": "half_acquisition",
                     "overlap_bins": round(bins - 2 * abs(offset), 2),
-                    "widened": geometry
-                    != layout.binned(detector, offset, self._preprocessing.binning),
+                    "widened": geometry != layout.binned(detector, offset, binning),
                     "size": list(self.geometry.shape),
                 }
             )
@@ -209,8 +214,7 @@ def _find_axis(
     offset, taken = 0.0, "it is taken to project onto the detector's middle"
     source = "left: not found" if is_searchable else "left: the arc is too short for a search"
     if stated is not None and -detector.bins / 2 < stated < detector.bins:
-        # Writers count from the edge or from the middle. The reading nearer the middle is taken.
-        offset = min(stated, stated - (detector.bins - 1) / 2, key=abs)
+        offset = axis.stated_offset(stated, detector.bins)
         origin = "middle" if offset == stated else "first bin"
         taken = f"the file's {stated:g} is taken to count from the {origin}: offset={offset:g}"
         source = "stated in the file"
