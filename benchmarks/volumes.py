@@ -1,0 +1,113 @@
+"""Volumes, beside their peers: python benchmarks/volumes.py [cone stack fdk] [--peers NAME ...]"""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from common import print_table, psnr, timed
+from torch import Tensor
+from volume_cases import cone_case, stack_case
+from volume_peers import PEERS, run_peer
+
+import qct_torch as qct
+from qct_torch.operators.external.gpu_cone import cone_vectors
+
+# mbirjax's best of five settings, tuned on the cone case. mbirtorch gets the same.
+MBIR = {"sharpness": 1.0, "q": 1.1, "T": 0.3, "positivity_flag": True, "iterations": 30}
+# Centre (x, y, z) and radius in sides of the volume, and the value added.
+BALLS = (((0.02, -0.03, 0), 0.4, 1), ((0.15, 0.1, 0.12), 0.1, 1), ((-0.2, 0, -0.15), 0.07, -1))
+
+Rows = Iterator[tuple[Any, ...]]
+
+
+def ours(rays: Tensor, geometry: Any, **options: Any) -> Tensor:
+    return qct.reconstruct(rays, qct.Projector(geometry), **options).image
+
+
+def cone(peers: Sequence[str]) -> Rows:
+    truth, rays, geometry = cone_case()
+    ours(*balls(24, 12)[1:])  # compile
+    volume, own_seconds = timed(partial(ours, rays, geometry))
+    own = psnr(volume, truth)
+    yield "qct, defaults", f"{own:.2f}", f"{own_seconds:.1f}", "", ""
+    for name in (name for name in peers if name != "rtk"):
+        peer, seconds = run_peer(name, rays, geometry, **MBIR)
+        score = psnr(torch.from_numpy(peer), truth)
+        lead, ratio = f"{own - score:+.2f}", f"{own_seconds / seconds:.2f}"
+        yield name, f"{score:.2f}", f"{seconds:.1f}", lead, ratio
+
+
+def stack(peers: Sequence[str]) -> Rows:
+    truth, sinograms, geometry = stack_case()
+    scores = []
+    for name, volume in (("Slice by slice", False), ("volume=True", True)):
+        ours(sinograms[:2], geometry, volume=volume)  # compile
+        images, seconds = timed(partial(ours, sinograms, geometry, volume=volume))
+        scores.append(psnr(images, truth))
+        yield name, f"{scores[-1]:.2f}", f"{seconds:.1f}", f"{scores[-1] - scores[0]:+.2f}"
+
+
+def fdk(peers: Sequence[str], side: int = 256, views: int = 360) -> Rows:
+    truth, rays, geometry = balls(side, views)
+    places = torch.arange(side) - (side - 1) / 2
+    inside = torch.hypot(places, places[:, None]) <= side / 2
+
+    def error(volume: Any) -> str:
+        return f"{((torch.as_tensor(volume) - truth) * inside).norm() / truth.norm():.4f}"
+
+    ours(*balls(24, 12)[1:], method="fbp")  # compile
+    volume, own_seconds = timed(partial(ours, rays, geometry, method="fbp", filter="ramp"))
+    yield "qct", error(volume), f"{own_seconds:.2f}", ""
+    if "rtk" in peers:
+        peer, seconds = run_peer("rtk", rays, geometry, threads=torch.get_num_threads())
+        yield "RTK", error(peer), f"{seconds:.2f}", f"{own_seconds / seconds:.2f}"
+
+
+def balls(side: int, views: int) -> tuple[Tensor, Tensor, qct.ConeBeam]:
+    """A cube with `BALLS` in it, their exact line integrals, and the geometry."""
+    cells = side * 5 // 4
+    geometry = qct.ConeBeam(
+        shape=(side, side, side),
+        angles=np.arange(views) * 2 * np.pi / views,
+        bins=cells,
+        detector_rows=cells,
+        bin_size=2.0,
+        source_distance=2.0 * side,
+        detector_distance=2.0 * side,
+    )
+    z, y, x = np.ogrid[:side, :side, :side]
+    steps, middle = np.arange(cells)[:, None] - (cells - 1) / 2, (side - 1) / 2
+    truth, rays = np.zeros(geometry.shape), np.zeros(geometry.sinogram_shape)
+    scaled = [(side * np.array(place), side * radius, value) for place, radius, value in BALLS]
+    for (a, b, c), radius, value in scaled:
+        distance = np.sqrt((x - middle - a) ** 2 + (middle - y - b) ** 2 + (z - middle - c) ** 2)
+        truth += value * (radius + 0.5 - distance).clip(0, 1)
+    for view, (source, centre, u, v) in enumerate(cone_vectors(geometry).transpose(1, 0, 2)):
+        directions = centre - source + steps * u + steps[:, None] * v
+        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        for place, radius, value in scaled:
+            miss = ((place - source) ** 2).sum() - (directions @ (place - source)) ** 2
+            rays[:, view] += 2 * value * np.sqrt((radius**2 - miss).clip(0))
+    return torch.from_numpy(truth).float(), torch.from_numpy(rays).float(), geometry
+
+
+PARTS = {
+    "cone": (cone, ("Cone case", "dB", "Seconds", "Our lead, dB", "Our time over theirs")),
+    "stack": (stack, ("Stack case", "dB", "Seconds", "Gain, dB")),
+    "fdk": (fdk, ("FDK", "Error", "Seconds", "Our time over theirs")),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no part {', '.join(sorted(unknown))}. Valid: {', '.join(PARTS)}")
+    print(f"Threads: {torch.get_num_threads()}. JAX takes every core regardless.")
+    for part in arguments.parts or PARTS:
+        rows, header = PARTS[part]
+        print_table(header, rows(arguments.peers))
