@@ -3,15 +3,12 @@
 import torch
 from torch import Tensor
 
-from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
+from qct_torch.baselines.total_variation import clip_field, dimensions, gradient, gradient_adjoint
 from qct_torch.checks import nonnegative, whole
 from qct_torch.methods.job import Job
 from qct_torch.methods.sart import Sart
 from qct_torch.methods.traits import declares
 from qct_torch.qubo.data_term import DataTerm
-
-# One over the largest eigenvalue of the 2D Laplacian.
-_DUAL_STEP = 1 / 8
 
 
 @declares(by_view=True)
@@ -26,19 +23,22 @@ def sart_tv(
         Sart(job.sinogram, job.projector, job.weights),
         DataTerm(job.projector, job.weights),
     )
-    image = job.start_or_zeros()
+    image, slices = job.start_or_zeros(), job.projector.geometry.slices
     for _ in range(iterations):
         image = sart.run(updates, image)
-        image = denoise(image, weight * image.amax((1, 2), keepdim=True), steps).clamp(min=0)
+        image = denoise(image, weight * image.amax((1, 2), keepdim=True), steps, slices).clamp(
+            min=0
+        )
         residual = job.sinogram - job.projector.project(image)
         job.report(image, iterations, residual=data.misfit(residual).sqrt())
     return image
 
 
-def denoise(image: Tensor, weight: Tensor, steps: int) -> Tensor:
+def denoise(image: Tensor, weight: Tensor, steps: int, slices: int = 1) -> Tensor:
     """Minimise ½‖x - image‖² + weight * TV(x) by projected gradient steps on the dual."""
-    field, smooth = image.new_zeros(2, *image.shape), image
+    field, smooth = image.new_zeros(dimensions(slices), *image.shape), image
+    step = 1 / (4 * len(field))  # one over the Laplacian's largest eigenvalue
     for _ in range(steps):
-        field = clip_field(field + _DUAL_STEP * gradient(smooth), weight, isotropic=True)
-        smooth = image - gradient_adjoint(field)
+        field = clip_field(field + step * gradient(smooth, slices), weight, isotropic=True)
+        smooth = image - gradient_adjoint(field, slices)
     return smooth

@@ -1,22 +1,32 @@
-"""The discrete gradient and the dual step that the two TV methods share."""
+"""The discrete gradient and the dual step that the two TV methods share.
+
+Images may be folded volumes of so many `slices`.
+"""
+
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 
-def gradient(image: Tensor) -> Tensor:
-    """Forward differences down and to the right, as (2, ..., rows, cols); zero at the border."""
-    field = image.new_zeros(2, *image.shape)
-    torch.sub(image[..., 1:, :], image[..., :-1, :], out=field[0, ..., :-1, :])
-    torch.sub(image[..., 1:], image[..., :-1], out=field[1, ..., :-1])
+def dimensions(slices: int) -> int:
+    return 2 if slices == 1 else 3
+
+
+def gradient(image: Tensor, slices: int = 1) -> Tensor:
+    """Forward differences down, right and across slices, on a new first axis; 0 at the border."""
+    field = image.new_zeros(dimensions(slices), *image.shape)
+    for direction, part in enumerate(field):
+        behind, ahead = _ends(image, direction, slices)
+        torch.sub(ahead, behind, out=_ends(part, direction, slices)[0])
     return field
 
 
-def gradient_adjoint(field: Tensor) -> Tensor:
+def gradient_adjoint(field: Tensor, slices: int = 1) -> Tensor:
     """For a field that is zero where `gradient` is."""
     image = -field.sum(0)
-    image[..., 1:, :] += field[0, ..., :-1, :]
-    image[..., 1:] += field[1, ..., :-1]
+    for direction, part in enumerate(field):
+        _ends(image, direction, slices)[1].add_(_ends(part, direction, slices)[0])
     return image
 
 
@@ -24,5 +34,12 @@ def clip_field(field: Tensor, radius: Tensor, isotropic: bool) -> Tensor:
     """Project onto the dual ball of `radius` times TV."""
     if not isotropic:
         return field.clamp(-radius, radius)
-    length = torch.hypot(*field)
+    length = reduce(torch.hypot, field)
     return field * torch.where(length > radius, radius / length, 1)
+
+
+def _ends(image: Tensor, direction: int, slices: int) -> tuple[Tensor, Tensor]:
+    """Views of the first and the second pixel of each pair of neighbours."""
+    grid, axis = image.unflatten(-1, (-1, slices)), direction - 3
+    pairs = grid.shape[axis] - 1
+    return grid.narrow(axis, 0, pairs), grid.narrow(axis, 1, pairs)

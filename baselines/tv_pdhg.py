@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
+from qct_torch.baselines.total_variation import clip_field, dimensions, gradient, gradient_adjoint
 from qct_torch.checks import flag, nonnegative, positive, whole
 from qct_torch.methods.job import Job
 from qct_torch.methods.traits import declares
@@ -38,18 +38,18 @@ def tv_pdhg(
     data, root = DataTerm(projector, job.weights), job.weights.sqrt()
     image = leading = checked = job.start_or_zeros()
     # The gradient is scaled to the matrix's entries, so the steps do not depend on the unit.
-    unit = projector.geometry.pixel_size
+    unit, slices = projector.geometry.pixel_size, projector.geometry.slices
     ray_step = 1 / (ratio * root * projector.project(torch.ones_like(image))).clamp(min=1e-20)
     field_step = unit / (2 * ratio)
-    pixel_step = ratio / (projector.backproject(root) + 4 * unit)
-    rays, field = torch.zeros_like(sinogram), image.new_zeros(2, *image.shape)
+    pixel_step = ratio / (projector.backproject(root) + 2 * dimensions(slices) * unit)
+    rays, field = torch.zeros_like(sinogram), image.new_zeros(dimensions(slices), *image.shape)
     keep, gain = 1 / (1 + ray_step), ray_step * root / (1 + ray_step)
 
     stride = -(-iterations // _MOST_REPORTS)
     for done in range(1, iterations + 1):
         rays = keep * rays + gain * (projector.project(leading) - sinogram)
-        field = clip_field(field + field_step * gradient(leading), radius, isotropic)
-        descent = projector.backproject(root * rays) + gradient_adjoint(field)
+        field = clip_field(field + field_step * gradient(leading, slices), radius, isotropic)
+        descent = projector.backproject(root * rays) + gradient_adjoint(field, slices)
         previous, image = image, (image - pixel_step * descent).clamp_(0, ceiling)
         leading = 2 * image - previous
         if done % stride == 0 or done == iterations:
