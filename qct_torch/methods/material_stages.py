@@ -14,14 +14,14 @@ from qct_torch.methods.palette import Palette
 from qct_torch.methods.pyramid import Tier
 from qct_torch.operators.tensors import total
 from qct_torch.priors.noise import noise_level
-from qct_torch.priors.nonlocal_tv import NonLocalTV, disc_offsets
+from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets
 from qct_torch.priors.wells import Wells, least_gap
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
 from qct_torch.qubo.intervals import AdaptiveIntervals
 from qct_torch.qubo.problem import Qubo
 
-_OFFSETS = disc_offsets(1.5)
+_RADIUS = 1.5
 _FIRST_STEP = 0.02
 _LEAST_STEP = 1e-4
 _MOMENTUM = 0.97
@@ -53,9 +53,11 @@ class Relaxation(Descent):
         depths: tuple[float, float] | None,
     ) -> None:
         self.tier, self.palette, self.depths, start = tier, palette, depths, slices_last(start)
-        neighbours = NonLocalTV.guided_by(start, _OFFSETS, by_patch=False)
+        slices = tier.geometry.slices
+        offsets = ball_offsets(_RADIUS, slices)
+        neighbours = NonLocalTV.guided_by(start, offsets, by_patch=False, slices=slices)
         scale, _ = _scales(tier, palette, smoothness)
-        prior = Wells(neighbours, palette.marks, scale, bounded=depths is not None)
+        prior = Wells(neighbours, palette.marks, scale, bounded=depths is not None, slices=slices)
         step, least = torch.full_like(start, _FIRST_STEP), start.new_tensor(_LEAST_STEP)
         intervals = AdaptiveIntervals(step, least, grow=1.6, shrink=0.7)
         super().__init__(
@@ -84,7 +86,7 @@ class Choice(Stage):
 
     def __init__(self, last: Relaxation, rounds: int, smoothness: float) -> None:
         self.tier, self.palette, self.rounds = last.tier, last.palette, rounds
-        self.affinity = last.prior.neighbours.affinity.weights
+        self.affinity = last.prior.neighbours.affinity
         self.least_gap = least_gap(self.palette.marks)
         scale, curvature = _scales(self.tier, self.palette, smoothness)
         self.scale = torch.maximum(
@@ -92,19 +94,19 @@ class Choice(Stage):
         )
         self._take(self.palette.labels(last.image))
         # Shading within a material is the model's error. Bits would render it as cracks.
-        shading = (last.image - self.image) * ~_on_boundary(self.labels)
+        shading = (last.image - self.image) * ~self._on_boundary()
         self.target = self.palette.target(self.tier) - self.tier.data.projector.project(shading)
 
     def pose(self) -> Qubo:
         data, marks = self.tier.data, self.palette.marks
         residual = self.target - data.projector.project(self.image)
         # A plain quadratic would soften a tall edge with a rim of the materials in between.
-        heights = (neighbours(_OFFSETS, self.image) - self.image[:, None]).abs()
+        heights = (neighbours(self.affinity.offsets, self.image) - self.image[:, None]).abs()
         flattening = 1 / (heights / self.least_gap[:, None]).clamp(min=1)
-        graph = Graph(_OFFSETS, self.affinity * flattening)
+        graph = Graph(self.affinity.offsets, self.affinity.weights * flattening)
         downwards = data.pull(residual) + self.scale * graph.pull(self.image) < 0
         self.lower = (self.labels - downwards.long()).clamp(0, marks.shape[1] - 2)
-        self.free = _on_boundary(self.labels)
+        self.free = self._on_boundary()
         self.lower = torch.where(self.free, self.lower, self.labels)
         base, guess = _looked_up(marks, self.lower), (self.labels - self.lower).to(marks)
         encoding = Encoding(base, _looked_up(marks, self.lower + self.free) - base, guess, bits=1)
@@ -123,6 +125,11 @@ class Choice(Stage):
     def attenuation(self) -> Tensor:
         return _looked_up(self.palette.levels, self.labels)
 
+    def _on_boundary(self) -> Tensor:
+        grid = self.labels.float().unflatten(2, (-1, self.tier.geometry.slices))
+        most, least = (functional.max_pool3d(sign * grid, 3, 1, 1) for sign in (1, -1))
+        return (most > -least).flatten(2)
+
     def _take(self, labels: Tensor) -> None:
         self.labels, self.image = labels, _looked_up(self.palette.marks, labels)
 
@@ -130,7 +137,8 @@ class Choice(Stage):
 def _scales(tier: Tier, palette: Palette, smoothness: float) -> tuple[Tensor, Tensor]:
     """Total variation's weight against the misfit, and a pixel's mean curvature in the misfit."""
     curvature = total(tier.data.curvature) / tier.data.curvature[0].numel()
-    noise = noise_level(tier.sinogram, tier.data.weights) / palette.span
+    by_row = tier.data.projector.by_row
+    noise = noise_level(by_row(tier.sinogram), by_row(tier.data.weights)) / palette.span
     blur = noise / curvature.sqrt().clamp(min=1e-30)
     least = _STRENGTH * tier.fineness**2 * least_gap(palette.marks)
     return smoothness * torch.maximum(least, _STRENGTH_BY_BLUR * blur) * curvature, curvature
@@ -141,11 +149,6 @@ def _unscaled(row: dict[str, Any], palette: Palette) -> dict[str, Any]:
     span = palette.span.flatten().double()
     sizes = {"energy": row["energy"] * span.square(), "residual": row["residual"] * span}
     return row | sizes | {"levels": palette.levels}
-
-
-def _on_boundary(labels: Tensor) -> Tensor:
-    most, least = (functional.max_pool2d(sign * labels.float(), 3, 1, 1) for sign in (1, -1))
-    return most > -least
 
 
 def _looked_up(table: Tensor, labels: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from qct_torch.methods.loop import Preset
 from qct_torch.methods.material_stages import Choice, Relaxation
 from qct_torch.methods.palette import Palette, checked_materials, clustered_levels
 from qct_torch.methods.pyramid import resampled, tiers
+from qct_torch.operators.tensors import unfolded
 
 # Shares of the rounds. The coarsest grid gets the rest.
 _SURVEY = 0.06
@@ -59,7 +60,8 @@ class MaterialPreset(Preset):
                 stage := Relaxation(coarse, palette, start, survey, self.smoothness, depths=None)
             )
             image = palette.unscaled(stage.image)
-            levels = [clustered_levels(part, self.materials) for part in image]
+            parts = unfolded(image, coarse.geometry.shape)
+            levels = [clustered_levels(part.squeeze(0), self.materials) for part in parts]
             palette = Palette.of(_UNDERESTIMATE * np.array(levels), image, is_known=False)
         else:
             palette = Palette.of(self.materials, image, is_known=True)

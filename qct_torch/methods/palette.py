@@ -1,6 +1,7 @@
 """The attenuation of each material: given, or estimated together with the beam's hardening."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -41,6 +42,8 @@ def checked_materials(materials: Any) -> int | list[float]:
 class Palette:
     """Levels of shape (slices, materials), and the scale on which they run from 0 to 1.
 
+    A folded volume counts as one slice.
+
     Attributes:
         hardening: The multiple of `_bend` that makes the data linear in the image.
         drift: The levels' last change.
@@ -78,7 +81,7 @@ class Palette:
 
     def target(self, tier: Tier) -> Tensor:
         """What the projections of a scaled image should be."""
-        linear = tier.sinogram + self.hardening * _bend(tier)
+        linear = tier.sinogram + self.hardening * _bend(tier.sinogram)
         if self.lowest.any():
             linear = linear - self.lowest * _chords(tier)
         return linear / self.span
@@ -99,14 +102,20 @@ class Palette:
             for label in range(1, self.levels.shape[1])
         )
         paths = [tier.data.projector.project(share) for share in shares]
-        columns = torch.stack([-_bend(tier), *paths], 1).flatten(2).double()
+        columns = torch.stack([-_bend(tier.sinogram), *paths], 1).flatten(2).double()
         now = torch.cat([self.hardening[:, 0], self.levels[:, 1:] - self.levels[:, :1]], 1)
         unfitted = tier.sinogram.flatten(1) - (now[:, :, None] * columns).sum(1)
         if self.lowest.any():
             unfitted = unfitted - (self.lowest * _chords(tier)).flatten(1)
 
         free = columns[:, :1] if self.is_known else columns
-        weighted = free * tier.data.weights.flatten(1)[:, None]
+        weights = tier.data.weights.flatten(1)[:, None]
+        weighted = free * weights
+        if tier.geometry.is_volume:
+            # Most rays of a volume pass through air, and a false hardening would cancel part of
+            # their noise. The image's own projections hold none, so they judge it instead.
+            modelled = (now[:, 1:, None] * columns[:, 1:]).sum(1, keepdim=True)
+            weighted[:, :1] = -_bend(modelled) * weights
         normal = (weighted[:, :, None] * free[:, None]).sum(-1)
         diagonal = normal.diagonal(dim1=1, dim2=2)
         diagonal[:, 1:] += _DAMPING * diagonal[:, 1:].sum(1, keepdim=True)
@@ -153,7 +162,7 @@ def clustered_levels(image: Tensor, count: int) -> list[float]:
     top = values.max()
     if top <= 0 or min(values.shape) < 2:
         return np.linspace(0, top or 1, count).tolist()
-    flatness = 1 / (1 + (np.hypot(*np.gradient(values)) / (0.02 * top)) ** 2)
+    flatness = 1 / (1 + (reduce(np.hypot, np.gradient(values)) / (0.02 * top)) ** 2)
     areas, edges = np.histogram(values, _HISTOGRAM_BINS, (0, top), weights=flatness)
     # The root lets a small inclusion count against a large body.
     masses, centres = np.sqrt(areas) + 1e-9, (edges[1:] + edges[:-1]) / 2
@@ -179,14 +188,14 @@ def _best_cuts(masses: np.ndarray, centres: np.ndarray, count: int) -> list[int]
     return cuts[:-1]
 
 
-def _bend(tier: Tier) -> Tensor:
+def _bend(rays: Tensor) -> Tensor:
     """The cube of the data less its linear part, so that hardening keeps the mean attenuation."""
-    peak = tier.sinogram.amax((1, 2), keepdim=True)
-    relative = tier.sinogram / torch.where(peak > 0, peak, 1)
+    peak = rays.amax((1, 2), keepdim=True)
+    relative = rays / torch.where(peak > 0, peak, 1)
     squares = relative.square()
     linear_part = total(squares.square()) / total(squares).clamp(min=1)
-    return tier.sinogram * (squares - linear_part)
+    return rays * (squares - linear_part)
 
 
 def _chords(tier: Tier) -> Tensor:
-    return tier.data.projector.project(tier.sinogram.new_ones(1, *tier.geometry.shape))
+    return tier.data.projector.project(tier.sinogram.new_ones(1, *tier.data.projector.image_shape))

@@ -20,13 +20,16 @@ class Wells(Prior):
         marks: The levels, as (slices, materials). They may move between rounds, as may `depth`.
     """
 
-    def __init__(self, neighbours: NonLocalTV, marks: Tensor, scale: Tensor, bounded: bool) -> None:
+    def __init__(
+        self, neighbours: NonLocalTV, marks: Tensor, scale: Tensor, bounded: bool, slices: int = 1
+    ) -> None:
         self.neighbours, self.marks, self.scale, self.depth = neighbours, marks, scale, 0.0
         self.ceiling = torch.ones_like(scale) if bounded else None
         self.epsilon = _EPSILON * least_gap(marks)
         # An edge against the image's border costs like any other, or material would cling there.
+        # The first and last slices are no border, since objects go on beyond them.
         self.border = torch.ones_like(neighbours.shares)
-        self.border[:, 1:-1, 1:-1] = 0
+        self.border[:, 1:-1, slices:-slices] = 0
 
     def summary(self, image: Tensor) -> Tensor:
         return self.neighbours.roughness(image, self.epsilon)
