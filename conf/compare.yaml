@@ -5,9 +5,11 @@ defaults:
   - trainer: default
 
 # Names, or mappings such as {name: sart, iterations: 50}. `all` adds the methods that train.
+# For a volume, this list and `all` leave out the methods that take only slices.
 methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
-converged_tv: true  # show tv_converged beside tv_pdhg
+converged_tv: null  # show tv_converged beside tv_pdhg; null: for one slice, since a volume is slow
 prior: null  # a file from qct train: adds a row of qubo with it
+volume: false  # true: a stack's slices share the prior, as a cone's always do
 options: {}  # by method, as in options.qubo_paper.rounds=20
 
 seed: 0  # for the noise and every method

@@ -28,14 +28,16 @@ COMMANDS = {
         file_label="IMAGE",
         default_file="shepp_logan",
         details="""\
-IMAGE is a DICOM, PNG, TIFF or .npy file, or a built-in sample:
-shepp_logan (the default), abdomen, spine or head.
+IMAGE is a DICOM, PNG, TIFF or .npy file, a folder with a DICOM series, or a
+built-in sample: shepp_logan (the default), abdomen, spine, head or phantom3d.
+A volume gets a cone beam.
 
 common keys (--cfg job shows all, with their values):
   case=paper|clinical   small exact data, or noisy data from a finer grid
   size=64               pixels along the longer side
   views=18 arc=120      number of views, and the degrees they span
-  beam=fan|parallel
+  beam=fan|parallel|cone  the first two scan a volume slice by slice
+  volume=true           such slices share the prior
   noise=0.002           Gaussian noise, as a fraction of the largest measurement
   photons=1e5           or Poisson noise, by photons per ray
   method=qubo_paper     its options follow a dot: method.rounds=20
@@ -50,6 +52,7 @@ common keys (--cfg job shows all, with their values):
 
 examples:
   qct simulate head
+  qct simulate phantom3d beside=fbp
   qct simulate "my slice.dcm" size=64 views=24 photons=1e5
   qct simulate spine -m views=9,18 seed=0,1""",
     ),
@@ -257,6 +260,8 @@ def _file_and_overrides(
             raise ValueError(f"{saved} does not name its input; give {command.file_label} too")
     if command.file_label and not (file or command.default_file):
         raise ValueError(f"{command.file_label} is missing")
+    if not file and command.file_label == "IMAGE" and {"beam=cone", "volume=true"} & {*overrides}:
+        file = "phantom3d"
     return file or command.default_file, overrides
 
 

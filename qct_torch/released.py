@@ -56,12 +56,16 @@ _NAMES = {
     "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
 }
+_CASE_KEYS: dict[str, Any] = {"stack": False, "detector_rows": None, "row_size": None}
+_CASE_KEYS |= dict.fromkeys(("offset", "row_offset", "tilt"), 0.0)
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.
 # By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
 # "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}.
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None},
+    "scan": _CASE_KEYS,
+    "train": _CASE_KEYS,
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend"), False),

@@ -2,6 +2,7 @@
 # Noisy data from a finer grid than the reconstruction's. paper.yaml explains the keys.
 size: 128
 beam: fan
+stack: false
 kernel: strip
 backend: auto
 fine_grid: true
@@ -15,6 +16,12 @@ bins: null
 bin_size: null
 source_distance: null
 detector_distance: null
+offset: 0.0
+
+detector_rows: null
+row_size: null
+row_offset: 0.0
+tilt: 0.0
 
 auto:
   views: 30

@@ -1,7 +1,8 @@
 # @package _global_
 # The paper's protocol: a small image, projected without noise by the operator that reconstructs it.
-size: 32  # pixels along the longer side, or [rows, cols]; null keeps the image's own size
-beam: fan  # or parallel
+size: 32  # along a slice's longer side, [rows, cols] or [slices, rows, cols]; null keeps the size
+beam: fan  # parallel or cone. For a volume the fan becomes a cone, unless stack is true
+stack: false  # true: the fan scans a volume slice by slice. Writing beam=fan sets it
 kernel: line  # or strip
 backend: auto  # of the projector; see docs/running.md
 fine_grid: false  # true: data come from the full-resolution image and the truth is its block mean
@@ -16,6 +17,13 @@ bins: null
 bin_size: null
 source_distance: null
 detector_distance: null
+offset: 0.0  # of the axis from the detector's middle, in bins
+
+# For a cone only.
+detector_rows: null  # null covers the volume
+row_size: null  # null: as bin_size
+row_offset: 0.0  # of the orbit's plane from the detector's middle, in rows
+tilt: 0.0  # of the axis within the detector's plane, in radians
 
 auto:
   views: 18

@@ -12,13 +12,21 @@ from typing import Any
 import torch
 
 from qct_torch import checks
-from qct_torch.commands.simulate import simulate_case
+from qct_torch.commands.simulate import (
+    planned_for,
+    require_methods,
+    saved_config,
+    simulate_case,
+    solved_geometry,
+    title_of,
+)
 from qct_torch.config import load_config, names
 from qct_torch.data import PEAK, Case
 from qct_torch.methods.intake import IdleInputWarning, warn_of_idle_inputs
 from qct_torch.methods.job import Step
+from qct_torch.methods.traits import traits_of
 from qct_torch.priors.network import as_prior
-from qct_torch.runs.billing import billed, planned
+from qct_torch.runs.billing import billed
 from qct_torch.runs.evaluation import Evaluation, evaluate
 from qct_torch.runs.figures import comparison_figure, save_figure
 from qct_torch.runs.invocation import Invocation
@@ -37,22 +45,26 @@ def run(job: Invocation) -> None:
     methods = _labelled_methods(job.config)
     solver = make_solver(job.config["solver"])
     folder = RunFolder(job.out, _FILES, job.config["overwrite"], job.inputs)
+    case = simulate_case(job)
+    if case.truth.ndim > 2:
+        methods = _labelled_methods(_for_volumes(job, case))
     configs = [load_config("method", method) for method in methods.values()]
-    case = simulate_case(job, configs)
+    require_methods(job, case, configs)
     size = len(methods) * case.truth.nbytes
 
     with folder.claim(size + case.truth.nbytes, size), tempfile.TemporaryDirectory() as log_dir:
         geometry = case.projector.geometry
         warn_of_idle_inputs(configs, solver, job.config["trainer"])
-        plan = [work for config in configs for work in planned(config, geometry.shape)]
+        plan = [work for config in configs for work in planned_for(job, case, config)]
         with billed(solver, plan), progress_bar("compare", visible=not job.parallel) as update:
             for method in methods.values():
-                rehearse(case, method, job.config["solver"], job.config["trainer"])
+                rehearse(
+                    case, method, job.config["solver"], job.config["trainer"], job.config["volume"]
+                )
             with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
                 runs = _evaluate_all(job, case, methods, solver, Path(log_dir), update)
 
-        image_name = Path(job.file).name
-        title = f"{image_name}: {geometry.shape[0]}×{geometry.shape[1]}, {geometry.views} views"
+        image_name, title = Path(job.file).name, title_of(job, case)
         images = {label: run.result.image for label, run in runs.items()}
         figure = comparison_figure(title, case.truth, images, PEAK)
         rows: list[list[object]] = [["image", "method", *METRIC_TITLES, "seconds"]]
@@ -72,7 +84,7 @@ def run(job: Invocation) -> None:
                 "images.tif": partial(write_tiff, torch.stack(list(images.values()))),
                 "truth.tif": partial(write_tiff, case.truth),
             },
-            job.saved_config("compare"),
+            saved_config(job, case, "compare"),
             {
                 "command": "compare",
                 "input": job.file,
@@ -90,6 +102,15 @@ def run(job: Invocation) -> None:
     print(f"Saved in {job.out}")
 
 
+def _for_volumes(job: Invocation, case: Case) -> dict[str, Any]:
+    """The config, less the methods that the user did not name and a volume cannot take."""
+    listed = job.config["methods"]
+    if solved_geometry(job, case).is_volume and (listed == "all" or "methods" not in job.given):
+        entries = as_list(listed, names("method"))
+        listed = [entry for entry in entries if traits_of(load_config("method", entry)).volumes]
+    return job.config | {"methods": listed, "converged_tv": job.config["converged_tv"] or False}
+
+
 def _labelled_methods(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Each row's label, and its method as a name with the options that the user set."""
     listed = as_list(config["methods"], names("method"))
@@ -98,7 +119,8 @@ def _labelled_methods(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         raise ValueError(f"methods is empty. Valid: {', '.join(names('method'))}")
     chosen = [checks.one_of("method", entry.get("name"), names("method")) for entry in entries]
     lacks_converged = "tv_pdhg" in chosen and "tv_converged" not in chosen
-    if checks.flag("converged_tv", config["converged_tv"]) and lacks_converged:
+    wanted = config["converged_tv"] is None or checks.flag("converged_tv", config["converged_tv"])
+    if wanted and lacks_converged:
         entries.insert(chosen.index("tv_pdhg") + 1, {"name": "tv_converged"})
     learned = [] if config["prior"] is None else ["qubo"]
     options = check_options(config["options"], [*(entry["name"] for entry in entries), *learned])
@@ -145,6 +167,7 @@ def _evaluate_all(
             trainer=job.config["trainer"],
             log_dir=log_dir / f"{len(runs)}-{method['name']}",
             callback=partial(follow, label),
+            volume=job.config["volume"],
         )
     update(len(runs), len(methods), "")
     return runs

@@ -7,9 +7,10 @@ from typing import Any
 
 from qct_torch import checks, memory
 from qct_torch.config import warn_of_idle
-from qct_torch.geometry import FanBeam, Geometry, ParallelBeam
+from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
+_CONE_KEYS = ("detector_rows", "row_size", "row_offset", "tilt")
 _RAY_BYTES = 48  # while projecting, and while counting photons
 
 
@@ -32,9 +33,16 @@ class Protocol:
     source_distance: float | None
     detector_distance: float | None
     auto: dict[str, Any]
+    stack: bool = False
+    offset: float = 0.0
+    detector_rows: int | None = None
+    row_size: float | None = None
+    row_offset: float = 0.0
+    tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        checks.one_of("beam", self.beam, ("fan", "parallel"))
+        checks.one_of("beam", self.beam, ("fan", "parallel", "cone"))
+        checks.flag("stack", self.stack)
         checks.flag("fine_grid", self.fine_grid)
         checks.positive("max_attenuation", self.max_attenuation)
         checks.nonnegative("noise", self.gaussian_noise)
@@ -48,39 +56,74 @@ class Protocol:
                 "without photons", "case", "paper", {"max_attenuation": self.max_attenuation}
             )
         if self.beam == "parallel" and (self.source_distance or self.detector_distance):
-            raise ValueError("source_distance and detector_distance apply only to beam=fan")
+            raise ValueError("source_distance and detector_distance apply only to beam=fan or cone")
 
     @property
     def gaussian_noise(self) -> float:
         return self.auto["noise"] if self.noise is None else self.noise
 
-    def shape(self, native: tuple[int, ...]) -> tuple[int, int]:
-        """Return the shape at which an image of shape `native` is reconstructed."""
+    def shape(self, native: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape at which an image or volume of shape `native` is reconstructed."""
         if isinstance(self.size, list | tuple):
-            if len(self.size) != 2:
-                raise ValueError(f"size must be one number or [rows,cols], got {self.size}")
-            rows, cols = (checks.whole("size", side, 2) for side in self.size)
+            if not 2 <= len(self.size) <= len(native):
+                raise ValueError(
+                    "size must be one number, [rows,cols] or a volume's [slices,rows,cols], "
+                    f"got {self.size}"
+                )
+            sides = [checks.whole("size", side, 2) for side in self.size]
+            shape = (*native[: -len(sides)], *sides)
         else:
-            scale = 1 if self.size is None else checks.whole("size", self.size, 2) / max(native)
-            rows, cols = (max(2, round(side * scale)) for side in native)
-        memory.require(32 * rows * cols, f"a {rows}×{cols} image", "choose a smaller size")
-        return rows, cols
+            longer = max(native[-2:])
+            scale = 1 if self.size is None else checks.whole("size", self.size, 2) / longer
+            shape = tuple(max(2, round(side * scale)) for side in native)
+        memory.require(32 * math.prod(shape), f"a {named(shape)} image", "choose a smaller size")
+        return shape
 
-    def geometry(self, shape: tuple[int, int], sample: str | None = None) -> Geometry:
-        """Return the scan of an image of unit pixels; a built-in sample may set the view count."""
-        geometry = self._geometry(shape, self._angles(sample))
+    def geometry(self, shape: tuple[int, ...], sample: str | None = None) -> Geometry:
+        """Return the scan of an image of unit pixels; a built-in sample may set the view count.
+
+        A volume that is scanned as a stack gets the geometry of one slice.
+        """
+        is_cone = self.beam == "cone" or (self.beam == "fan" and shape[:-2] and not self.stack)
+        if is_cone and len(shape) == 2:
+            raise ValueError(
+                "beam=cone needs a volume: phantom3d, a 3D TIFF or .npy file, or a DICOM series. "
+                "For one slice choose beam=fan or parallel"
+            )
+        geometry = self._plane(shape[-2:], self._angles(sample))
+        if is_cone:
+            geometry = self._cone(geometry, shape)
+        elif given := [key for key in _CONE_KEYS if getattr(self, key)]:
+            raise ValueError(f"{' and '.join(given)} can only go with a volume and beam=cone")
+        rows = geometry.sinogram_shape[:-2] or shape[:-2]
         memory.require(
-            _RAY_BYTES * geometry.views * geometry.bins,
-            f"a scan of {geometry.views} views and {geometry.bins} bins",
+            _RAY_BYTES * math.prod(rows) * geometry.views * geometry.bins,
+            f"a scan of {geometry.views} views and {named((*rows, geometry.bins))} bins",
             "Reduce the views or the bins, or choose a larger bin_size.",
         )
         return geometry
 
-    def _geometry(self, shape: tuple[int, int], angles: tuple[float, ...]) -> Geometry:
+    def _cone(self, fan: Geometry, shape: tuple[int, ...]) -> ConeBeam:
+        size = fan.bin_size if self.row_size is None else checks.positive("row_size", self.row_size)
+        # The corners that pass nearest to the source cast the tallest shadow.
+        height = shape[0] * fan.magnification / (1 - fan.radius * fan.convergence)
+        skew = fan.bins * fan.bin_size * abs(math.sin(checks.finite("tilt", self.tilt)))
+        covering = (height + skew) / size + 2 * abs(checks.finite("row_offset", self.row_offset))
+        return ConeBeam(
+            **vars(fan) | {"shape": shape},
+            detector_rows=math.ceil(covering) if self.detector_rows is None else self.detector_rows,
+            row_size=size,
+            row_offset=self.row_offset,
+            tilt=self.tilt,
+        )
+
+    def _plane(self, shape: tuple[int, ...], angles: tuple[float, ...]) -> Geometry:
         radius = math.hypot(*shape) / 2
         if self.beam == "parallel":
             bins, bin_size = self._detector(shape, radius, magnification=1.0)
-            return ParallelBeam(shape=shape, angles=angles, bins=bins, bin_size=bin_size)
+            return ParallelBeam(
+                shape=shape, angles=angles, bins=bins, bin_size=bin_size, offset=self.offset
+            )
 
         distance = max(self.auto["min_distance"], self.auto["distance"] * max(shape))
         source = distance if self.source_distance is None else self.source_distance
@@ -99,6 +142,7 @@ class Protocol:
             angles=angles,
             bins=bins,
             bin_size=bin_size,
+            offset=self.offset,
             source_distance=source,
             detector_distance=detector,
         )
@@ -106,7 +150,8 @@ class Protocol:
     def _angles(self, sample: str | None) -> tuple[float, ...]:
         usual_views = self.auto["sample_views"].get(sample, self.auto["views"])
         views = checks.whole("views", usual_views if self.views is None else self.views, 1, 10**6)
-        arc = checks.positive("arc", self.auto["arc"][self.beam] if self.arc is None else self.arc)
+        usual_arc = self.auto["arc"]["parallel" if self.beam == "parallel" else "fan"]
+        arc = checks.positive("arc", usual_arc if self.arc is None else self.arc)
         if arc > 360:
             raise ValueError(f"arc is in degrees and at most 360, got {arc:g}")
         if arc < 2 * math.pi + 0.01:
@@ -117,7 +162,7 @@ class Protocol:
         return tuple(math.radians(arc) * view / views for view in range(views))
 
     def _detector(
-        self, shape: tuple[int, int], reach: float, magnification: float
+        self, shape: tuple[int, ...], reach: float, magnification: float
     ) -> tuple[int, float]:
         """Return bins and bin size; `reach` is the half-width at the axis that covers the image."""
         usual_size = self.auto["ray_spacing"] * magnification
@@ -127,3 +172,7 @@ class Protocol:
         widths = self.auto["detector_width"]
         width = 2 * reach if widths is None else widths * max(shape)
         return max(self.auto["min_bins"], math.ceil(width * magnification / size)), size
+
+
+def named(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))

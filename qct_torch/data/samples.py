@@ -6,6 +6,8 @@ from pathlib import Path
 import torch
 
 from qct_torch.data.images import as_image, read_image
+from qct_torch.data.series import read_series
+from qct_torch.data.solid import solid_phantom
 
 _DICOM_FILES = {
     "abdomen": "explicit_VR-UN.dcm",  # TCIA Pancreas-CT, Roth et al., CC BY 3.0
@@ -13,10 +15,13 @@ _DICOM_FILES = {
     "head": "J2K_pixelrep_mismatch.dcm",
 }
 SAMPLES = ("shepp_logan", *_DICOM_FILES)
+VOLUME_SAMPLE = "phantom3d"
 
 
 def load_image(source: str | os.PathLike[str]) -> torch.Tensor:
-    """Return the built-in sample of that name, or else the image in that file."""
+    """Return the built-in sample of that name, or else the image or volume at that path."""
+    if source == VOLUME_SAMPLE:
+        return solid_phantom()
     if source == "shepp_logan":
         from skimage.data import shepp_logan_phantom
 
@@ -29,7 +34,6 @@ def load_image(source: str | os.PathLike[str]) -> torch.Tensor:
             raise FileNotFoundError(f"the sample {source} is missing: pip install pydicom-data")
         return read_image(path)
     if not Path(source).exists():
-        raise FileNotFoundError(
-            f"{source} is neither a file nor a built-in sample ({', '.join(SAMPLES)})"
-        )
-    return read_image(source)
+        known = ", ".join((*SAMPLES, VOLUME_SAMPLE))
+        raise FileNotFoundError(f"{source} is neither a file nor a built-in sample ({known})")
+    return read_series(Path(source)) if Path(source).is_dir() else read_image(source, volume=True)

@@ -1,18 +1,21 @@
-"""Turn a known image into a scan to reconstruct."""
+"""Turn a known image or volume into a scan to reconstruct."""
 
+import math
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch.nn import functional
 
-from qct_torch import checks
+from qct_torch import checks, memory
 from qct_torch.config import load_config
 from qct_torch.data.images import as_image
-from qct_torch.data.protocol import Protocol
-from qct_torch.data.samples import load_image
+from qct_torch.data.protocol import Protocol, named
+from qct_torch.data.samples import VOLUME_SAMPLE, load_image
+from qct_torch.data.solid import solid_phantom
 from qct_torch.operators.projector import Projector
 
 PEAK = 255.0
@@ -23,10 +26,15 @@ PEAK = 255.0
 class Case:
     """A simulated scan and the image behind it."""
 
-    truth: torch.Tensor  # (rows, cols)
-    sinogram: torch.Tensor  # (views, bins)
+    truth: torch.Tensor  # (rows, cols) or (slices, rows, cols)
+    sinogram: torch.Tensor  # (views, bins), after a cone's detector rows or a stack's slices
     projector: Projector
     weights: torch.Tensor | None  # each ray's inverse variance, mean 1; None if all are alike
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether it is a volume whose slices were scanned one by one."""
+        return self.truth.ndim > len(self.projector.geometry.shape)
 
 
 def simulate(
@@ -36,16 +44,24 @@ def simulate(
     seed: int = 0,
     **options: Any,
 ) -> Case:
-    """Scan a built-in sample, an image file or an array.
+    """Scan a built-in sample, an image file, a folder with a DICOM series, or an array.
 
     `case` names a protocol in conf/case, and `options` override its keys: `size`, `views`, `arc`
-    (degrees), `beam`, `noise`, `photons` and so on. `seed` fixes the noise.
+    (degrees), `beam`, `noise`, `photons` and so on. `seed` fixes the noise. A volume gets a cone
+    beam; giving `beam="fan"` or `"parallel"` scans it as a stack of slices.
     """
-    protocol = Protocol(**load_config("case", case, **options))
+    implied = {"stack": True} if options.get("beam") == "fan" else {}
+    protocol = Protocol(**load_config("case", case, **implied | options))
     random = np.random.default_rng(checks.whole("seed", seed, 0))
-    original = load_image(image) if isinstance(image, str | os.PathLike) else as_image(image)
+    is_named = isinstance(image, str | os.PathLike)
+    original = (
+        load_image(image) if isinstance(image, str | os.PathLike) else as_image(image, volume=True)
+    )
     shape = protocol.shape(original.shape)
-    factor = max(1, round(max(original.shape) / max(shape)))
+    if is_named and image == VOLUME_SAMPLE:  # it can be drawn to suit any size
+        memory.require(256 * math.prod(shape), f"a {named(shape)} phantom", "choose a smaller size")
+        original = solid_phantom(tuple(2 * side for side in shape))
+    factor = max(1, round(max(original.shape[-2:]) / max(shape[-2:])))
     scanner = Scanner(protocol, shape, factor, image if isinstance(image, str) else None)
     return scanner.scan(original, random)
 
@@ -54,20 +70,23 @@ class Scanner:
     """Scans images by one protocol, from a grid that is `factor` times finer if it asks for one."""
 
     def __init__(
-        self, protocol: Protocol, shape: tuple[int, int], factor: int, sample: str | None = None
+        self, protocol: Protocol, shape: tuple[int, ...], factor: int, sample: str | None = None
     ) -> None:
         self.protocol, self.factor = protocol, factor if protocol.fine_grid else 1
         geometry = protocol.geometry(shape, sample)
+        self.stacked = shape[: -len(geometry.shape)]
         self.projector = self.fine = Projector(geometry, protocol.kernel, protocol.backend)
         if self.factor > 1:
-            fine_shape = (shape[0] * factor, shape[1] * factor)
+            fine_shape = tuple(side * factor for side in geometry.shape)
             fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
             self.fine = self.projector.with_geometry(fine)
 
     def scan(self, original: torch.Tensor, random: np.random.Generator) -> Case:
         protocol = self.protocol
-        scanned = _grey_levels(original, self.fine.geometry.shape, antialias=protocol.fine_grid)
-        truth = functional.avg_pool2d(scanned[None], self.factor)[0]
+        geometry = self.fine.geometry
+        scanned = _grey_levels(original, (*self.stacked, *geometry.shape), protocol.fine_grid)
+        pool = functional.avg_pool3d if geometry.is_volume else functional.avg_pool2d
+        truth = pool(scanned[None], self.factor)[0]
         sinogram, weights = self.fine(scanned), None
         if protocol.photons is not None:
             sinogram, weights = _count_photons(
@@ -79,17 +98,20 @@ class Scanner:
         return Case(truth, sinogram, self.projector, weights)
 
 
-def _grey_levels(image: torch.Tensor, shape: tuple[int, int], antialias: bool) -> torch.Tensor:
-    """Resize bilinearly, then map minimum..maximum to 0..PEAK."""
-    image = functional.interpolate(image[None, None], shape, mode="bilinear", antialias=antialias)
+def _grey_levels(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -> torch.Tensor:
+    """Resize linearly along each axis, then map minimum..maximum to 0..PEAK."""
+    resized = partial(functional.interpolate, mode="bilinear", antialias=antialias)
+    image = resized(image.reshape(-1, 1, *image.shape[-2:]), shape[-2:])
+    if len(shape) == 3:
+        image = resized(image.reshape(1, 1, len(image), -1), (shape[0], shape[1] * shape[2]))
     low, high = image.aminmax()
     # Interpolating a constant leaves rounding errors, which must not be stretched into an image.
     if high - low <= 1e-12 * image.abs().max():
         raise ValueError(
-            f"the image is uniform at {shape[0]}×{shape[1]} pixels, so there is nothing to "
+            f"the image is uniform at {named(shape)} pixels, so there is nothing to "
             "reconstruct; choose another image or a larger size"
         )
-    return ((image[0, 0] - low) / (high - low) * PEAK).float()
+    return ((image.reshape(shape) - low) / (high - low) * PEAK).float()
 
 
 def _count_photons(

@@ -29,7 +29,8 @@ class Evaluation:
     Attributes:
         result: Its `seconds` leave out scoring, logging and building the system matrix.
         scores: "psnr", "ssim" and "nrmse" of the final image.
-        history: The result's history, with those three scores added to each round.
+        history: The result's history, with those three scores added to each round. A stack whose
+            slices run apart has no common rounds, and so no scores in them.
     """
 
     result: Reconstruction
@@ -46,6 +47,7 @@ def evaluate(
     trainer: Mapping[str, Any] | None = None,
     log_dir: LogDir = None,
     callback: Callable[[Step], None] | None = None,
+    volume: bool = False,
 ) -> Evaluation:
     """Reconstruct `case` with `method`, and score the result.
 
@@ -54,12 +56,19 @@ def evaluate(
         trainer: Keys of `conf/trainer/default.yaml`.
         log_dir: Where the loggers write. None writes nothing.
         callback: Called after each round, with the scores among the step's values.
+        volume: Whether a stack's slices share the prior.
     """
     seed = whole("seed", seed, 0)
     run = partial(
-        reconstruct, A=case.projector, method=method, solver=solver, seed=seed, trainer=trainer
+        reconstruct,
+        A=case.projector,
+        method=method,
+        solver=solver,
+        seed=seed,
+        trainer=trainer,
+        volume=volume,
     )
-    module = _Evaluator(run, case.truth, seed, callback)
+    module = _Evaluator(run, case.truth, seed, callback, is_batch=case.is_stack and not volume)
     weights = torch.ones_like(case.sinogram) if case.weights is None else case.weights
     with open_local_trainer(trainer, log_dir) as lightning:
         _build_matrices(case, load_config("method", method))
@@ -78,12 +87,14 @@ class _Evaluator(LightningModule):
         truth: torch.Tensor,
         seed: int,
         callback: Callable[[Step], None] | None,
+        is_batch: bool,
     ) -> None:
         super().__init__()
         self.run = run
         self.truth = truth
         self.seed = seed
         self.callback = callback
+        self.is_batch = is_batch
         self.round_scores: list[dict[str, float]] = []
         self.scoring_seconds = 0.0
 
@@ -93,17 +104,20 @@ class _Evaluator(LightningModule):
         result = result.to(self.truth.device)
         result = replace(result, seconds=result.seconds - self.scoring_seconds)
         scores = metrics.score(result.image, self.truth, PEAK)
-        history = [row | more for row, more in zip(result.history, self.round_scores, strict=True)]
+        by_round = [{}] * len(result.history) if self.is_batch else self.round_scores
+        history = [row | more for row, more in zip(result.history, by_round, strict=True)]
         final = {f"final_{key}": value for key, value in scores.items()}
         self._log_row(final | {"final_seconds": result.seconds}, len(history))
         self.evaluation = Evaluation(result, scores, history)
 
     def _score_round(self, step: Step) -> None:
         began = time.perf_counter()
-        scores = metrics.score(step.image[0], self.truth, PEAK)
-        self.round_scores.append(scores)
-        row = {key: v[0] if isinstance(v, list) else v for key, v in step.values.items()}
-        self._log_row(row | scores, step.round)
+        scores = {}
+        if not self.is_batch:
+            scores = metrics.score(step.image[0], self.truth, PEAK)
+            self.round_scores.append(scores)
+            row = {key: v[0] if isinstance(v, list) else v for key, v in step.values.items()}
+            self._log_row(row | scores, step.round)
         if self.callback:
             self.callback(replace(step, values=step.values | scores))
         self.scoring_seconds += time.perf_counter() - began
@@ -122,4 +136,4 @@ def _build_matrices(case: Case, method: Mapping[str, Any]) -> None:
         case.projector,
         *(case.projector.single_views if traits_of(method).by_view else ()),
     ):
-        part(part.adjoint(case.sinogram[: part.geometry.views]))
+        part(part.adjoint(case.sinogram[..., : part.geometry.views, :]))

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch.nn import functional
 
 from qct_torch.methods.display import draw_scale_bar, middle_planes, window
 from qct_torch.methods.result import Reconstruction
@@ -46,7 +47,10 @@ def run_figure(
     rows = -(-count // columns)
     figure = Figure(figsize=(3.9 * columns, 3.3 * rows + 0.4), layout="constrained")
     _set_title(figure, title)
-    cells = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    places: list[Any] = list(range(1, count + 1))
+    if curves and rows > 2:  # they take the rest of the last row
+        places[-1] = (count, rows * columns)
+    cells = [figure.add_subplot(rows, columns, place) for place in places]
     for axes, panel in zip(cells, panels, strict=False):
         draw_image(axes, panel.title, panel.image, panel.colours, panel.low, panel.high)
         if panel.stretched:
@@ -128,6 +132,17 @@ def simulation_panels(
     return panels
 
 
+def simulation_figure(
+    title: str, panels: Sequence[Panel], history: Sequence[Mapping[str, Any]]
+) -> Figure:
+    """As `run_figure`, but a panel of a volume becomes a column of its three planes."""
+    if panels[0].image.ndim == 2:
+        return run_figure(title, panels, history)
+    columns = [planes_panels(*p[:4], colours=p.colours, unit=p.unit) for p in panels]
+    by_row = [plane for row in zip(*columns, strict=True) for plane in row]
+    return run_figure(title, by_row, history, len(panels))
+
+
 def comparison_figure(
     title: str,
     truth: torch.Tensor,
@@ -140,20 +155,23 @@ def comparison_figure(
     The errors' scale is logarithmic: on a linear one the worst method would black out the rest.
     """
     columns = len(images) + 1
-    aspect = min(max(truth.shape[0] / truth.shape[1], 0.5), 2)
+    height, width = _flat(truth).shape
+    aspect = min(max(height / width, 0.5), truth.ndim)
     # A label's options go on lines of their own.
     labels = [re.sub(r" (?=\w+=)", "\n", label) for label in images]
     # Inches a panel: a dot for each pixel, as far as a screen's width allows.
-    side = max(1.65, min(truth.shape[1] / 120 + 0.1, 18 / columns, 6))
+    side = max(1.65, min(width / 120 + 0.1, 18 / columns, 6))
     points = max(10, 4 * side)
     lines = max(label.count("\n") for label in labels)
-    height = 2 * side * aspect + points * (0.09 + 0.017 * lines)
-    figure = Figure(figsize=(side * columns + 0.9, height), layout="compressed")
+    inches = 2 * side * aspect + points * (0.09 + 0.017 * lines)
+    figure = Figure(figsize=(side * columns + 0.9, inches), layout="compressed")
     _set_title(figure, title)
     top, bottom = figure.subplots(2, columns)
 
     greys = _greys(truth, peak)
-    draw_image(top[0], "truth", truth, "gray", *greys)
+    draw_image(top[0], "truth", _flat(truth), "gray", *greys)
+    if truth.ndim == 3:
+        top[0].set_ylabel("Middle column, row and slice, from below")
     draw_scale_bar(top[0])
     if sinogram is None:
         bottom[0].set_axis_off()
@@ -165,9 +183,9 @@ def comparison_figure(
     for above, below, label, image in zip(
         top[1:], bottom[1:], labels, images.values(), strict=True
     ):
-        draw_image(above, label, image, "gray", *greys)
+        draw_image(above, label, _flat(image), "gray", *greys)
         error = (image.cpu() - truth.cpu()).abs().clamp(min=peak / _ERROR_RANGE)
-        below.imshow(error.numpy(force=True), cmap="magma", norm=scale)
+        below.imshow(_flat(error).numpy(force=True), cmap="magma", norm=scale)
         below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
     for axes in (*top, *bottom):
         axes.title.set_fontsize(points)
@@ -190,6 +208,18 @@ def save_figure(figure: Figure, path: Path | BinaryIO) -> None:
         # A file name in a script that the font lacks is not worth a warning per letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
         figure.savefig(path, dpi=120)
+
+
+def _flat(image: torch.Tensor) -> torch.Tensor:
+    """An image as it is; of a volume, the middle planes one below another with blank gaps."""
+    if image.ndim == 2:
+        return image
+    width = max(image.shape[1:])
+    planes = [
+        functional.pad(plane, (0, width - plane.shape[1], 1 + width // 40, 0), value=math.nan)
+        for _, plane, _ in middle_planes(image)
+    ]
+    return torch.cat(planes)[1 + width // 40 :]
 
 
 def _greys(truth: torch.Tensor, peak: float) -> tuple[float, float]:

@@ -54,7 +54,11 @@ def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, A
 
 
 def rehearse(
-    case: Case, method: Mapping[str, Any], solver: Mapping[str, Any], trainer: Mapping[str, Any]
+    case: Case,
+    method: Mapping[str, Any],
+    solver: Mapping[str, Any],
+    trainer: Mapping[str, Any],
+    volume: bool = False,
 ) -> None:
     """Run a method's first round and discard it.
 
@@ -70,6 +74,6 @@ def rehearse(
     free = solver if is_quick else "anneal"
     try:
         with suppress(_FirstRoundDone), warnings.catch_warnings(action="ignore"):
-            evaluate(case, method, solver=free, trainer=trainer, callback=stop)
+            evaluate(case, method, solver=free, trainer=trainer, callback=stop, volume=volume)
     except ValueError as error:
         raise ValueError(f"{method['name']}: {error}") from error

@@ -19,7 +19,10 @@ def psnr(image: torch.Tensor, truth: torch.Tensor, peak: float) -> float:
 
 
 def ssim(image: torch.Tensor, truth: torch.Tensor, peak: float) -> float:
-    """Structural similarity as in SSIM_VARIANT; NaN for an image too small to reflect."""
+    """Structural similarity as in SSIM_VARIANT; NaN for an image too small to reflect.
+
+    For a volume it is the mean over the slices.
+    """
     from scipy.ndimage import gaussian_filter
 
     images, truths = _as_batches(image, truth)
