@@ -87,7 +87,7 @@ def checked_job(
     """Check the inputs, flatten their batch axes, and fold volumes."""
     geometry = checked_projector(projector).geometry
     sinogram = checked("sinogram", y, geometry.sinogram_shape, SINOGRAM_AXES)
-    if flag("volume", volume) and not geometry.is_volume and sinogram.ndim > 2:
+    if flag("volume", volume) and not geometry.is_volume and sinogram.shape[-3:-2] > (1,):
         projector = projector.stacked(sinogram.shape[-3])
         geometry = projector.geometry
     batch = tuple(sinogram.shape[: -len(geometry.shape)])

@@ -21,7 +21,7 @@ _PATCH_WIDTH = 0.04
 # A pixel with less total affinity than this is unlike all its neighbours, and is left freer.
 _LONELY = 0.004
 # Slices that share detector rows could trade mass freely if they counted as wholly unlike.
-_LEAST_ACROSS = 0.2
+_LEAST_ACROSS = 0.1
 
 
 def disc_offsets(radius: float) -> Offsets:
