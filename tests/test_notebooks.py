@@ -19,6 +19,7 @@ REDUCED = {
     "3": "size, methods = 12, ['fbp', 'sart', 'qubo']",
     "4": "size = 32",
     "5": "size, views, steps = 16, 8, 2",
+    "6": "size, views = 16, 12",
 }
 
 
