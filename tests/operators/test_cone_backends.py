@@ -137,7 +137,7 @@ def test_values_and_adjoint_agree_with_the_native_projector(library, kernel):
         A, volume = first.with_geometry(geometry), smooth_balls(geometry)
         rays = A(volume)
         assert error(rays, qct.Projector(geometry, kernel, "native")(volume)) < 0.03, changes
-        # Voxels sample lines that lie far apart unevenly: 2%, as for a fan. A lost slant is 1%.
+        # Voxels sample lines that lie far apart unevenly: 2%, as for a fan.
         tolerance = 0.02 if kernel == "line" and "bin_size" in changes else 0.005
         for x in (volume, volume.flip(1).roll(6, 0)):
             inner = float((A(x) * rays).sum())

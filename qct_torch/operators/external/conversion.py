@@ -51,7 +51,8 @@ def geometry_from_tomosipo(volume: Any, projection: Any) -> Geometry:
 
 
 def _convert(volume: Mapping[str, Any], projection: Mapping[str, Any], fan: bool) -> Geometry:
-    vectors, grid, axial = _vectors(projection), _grid(volume), {}
+    vectors, grid = _vectors(projection), _grid(volume)
+    axial: dict[str, Any] = {}
     if projection["type"] in _SOLID:
         bins, rows = projection["DetectorColCount"], projection["DetectorRowCount"]
         if fan and (rows, volume["GridSliceCount"]) != (1, 1):
