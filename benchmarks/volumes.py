@@ -24,7 +24,7 @@ Rows = Iterator[tuple[Any, ...]]
 
 
 def ours(rays: Tensor, geometry: Any, **options: Any) -> Tensor:
-    return qct.reconstruct(rays, qct.Projector(geometry), **options).image
+    return qct.reconstruct(rays, qct.Projector(geometry, "strip"), **options).image
 
 
 def cone(peers: Sequence[str]) -> Rows:

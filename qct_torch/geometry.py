@@ -81,11 +81,9 @@ class Geometry:
         """The scan of one slice in the orbit's plane."""
         if not self.is_volume:
             return self
-        shared = {field.name: getattr(self, field.name) for field in fields(Geometry)}
-        lengths = dict(zip(("source_distance", "detector_distance"), self.distances, strict=False))
-        return (FanBeam if lengths else ParallelBeam)(
-            **shared | {"shape": self.shape[1:]}, **lengths
-        )
+        keys = _shared_keys(self, self.shape[1:])
+        keys |= zip(("source_distance", "detector_distance"), self.distances, strict=False)
+        return (FanBeam if self.distances else ParallelBeam)(**keys)
 
     @property
     def axial(self) -> tuple[float, float, float, float]:
@@ -304,8 +302,7 @@ class SliceStack(Geometry):
 
     @classmethod
     def of(cls, plane: Geometry, slices: int) -> "SliceStack":
-        shared = {field.name: getattr(plane, field.name) for field in fields(Geometry)}
-        return cls(**shared | {"shape": (slices, *plane.shape)}, lengths=plane.distances)
+        return cls(**_shared_keys(plane, (slices, *plane.shape)), lengths=plane.distances)
 
     @property
     def distances(self) -> tuple[float, ...]:
@@ -333,6 +330,11 @@ def known(geometry: Geometry) -> Geometry:
             f"geometry must be a ConeBeam, FanBeam or ParallelBeam, got {geometry!r}{named}"
         )
     return geometry
+
+
+def _shared_keys(geometry: Geometry, shape: tuple[int, ...]) -> dict[str, Any]:
+    keys = {field.name: getattr(geometry, field.name) for field in fields(Geometry)}
+    return {**keys, "shape": shape}
 
 
 def _covering(places: list[float], centre: float, margin: float, count: int) -> range:

@@ -46,7 +46,7 @@ def split_images(
 
 
 def drawn_images(
-    files: list[Path | None], shape: tuple[int, int], random: np.random.Generator, vary: bool
+    files: list[Path | None], shape: tuple[int, ...], random: np.random.Generator, vary: bool
 ) -> Iterator[Tensor]:
     """An image for each entry, at least as fine as `shape` if it is a phantom."""
     for file in files:

@@ -81,7 +81,7 @@ def _smeared(views: Tensor, geometry: Geometry) -> Tensor:
     image = smeared(
         views.numpy(),
         geometry.angles,
-        geometry.shape,
+        (geometry.shape[0], geometry.shape[1]),
         axis=(geometry.bins - 1) / 2 + geometry.offset,
         scale=geometry.pixel_size * geometry.magnification / geometry.bin_size,
         convergence=geometry.pixel_size * geometry.convergence,

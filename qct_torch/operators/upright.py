@@ -13,14 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import Geometry
 from qct_torch.operators.matrix.sparse_matrix import sparse_pair, times
 
 
 class Upright:
-    def __init__(self, real: Geometry) -> None:
-        self.real: Any = real
-        self.geometry: Any = real
+    def __init__(self, real: Any) -> None:
+        self.real = self.geometry = real
         self._pairs: dict[Any, Any] = {}
         self.is_tilted = bool(getattr(real, "tilt", 0))
         if self.is_tilted:

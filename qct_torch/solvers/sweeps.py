@@ -45,10 +45,10 @@ def _on_slices(
     def lay(values: Tensor, copy: bool = False, length: int | None = None) -> np.ndarray:
         return pack(_repeated(values, reads), length, copy=copy)
 
-    rays = (
+    rays, weights = (
         lay(part, length=tiles.padded_rays) for part in (problem.residual, problem.data.weights)
     )
-    chains = _chains(problem, lay, *rays, temperature, _gumbel(reads, slices))
+    chains = _chains(problem, lay, rays, weights, temperature, _gumbel(reads, slices))
     offsets = np.array(problem.graph.offsets, np.int64).reshape(-1, 2)
     jobs = _wave_size(tiles) * len(chains.levels)
     padded_tile = int(np.prod(tiles.boxes[0, 2:] + 2 * np.abs(offsets).max(initial=0)))
@@ -136,7 +136,7 @@ def _repeated(values: Tensor, reads: int) -> Tensor:
     return values.float().expand(reads, *values.shape).flatten(0, 1)
 
 
-def _passes(tiles: Any, schedule: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, ...]]:
+def _passes(tiles: Any, schedule: np.ndarray, seed: int) -> Iterator[tuple[Any, Any, Any]]:
     """The waves, temperatures and tiles' seeds of each pass over the image."""
     random = np.random.default_rng(seed)
     # A lone tile needs no exchange with others between its sweeps.
