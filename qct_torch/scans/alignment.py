@@ -46,7 +46,7 @@ def aligned(
     given = {key: value for key, value in stated.items() if key not in doubts}
     if -detector.bins / 2 < (column := notes.get("stated_axis", math.nan)) < detector.bins:
         stated.setdefault("offset", axis.stated_offset(column, detector.bins))
-    cone = layout.cone(detector, rows, 1)
+    cone = layout.cone(detector, rows, 1, given.get("tilt", 0.0))
     found: dict[str, Any] = {}
     direction: dict[str, Any] = {"reversed": False}
     reason = "the arc is too short"

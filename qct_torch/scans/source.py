@@ -109,7 +109,10 @@ class ScanSource:
             probes = [probe[good] for probe in probes]
         binning, turn = self._preprocessing.binning, []
         if probed is None:
-            found = _find_axis(lit, probes, layout.keys.get("offset"), notes.get("stated_axis"))
+            given, stated = layout.keys.get("offset"), notes.get("stated_axis")
+            if "offset" in notes.get("unverified", ()) and not layout.is_given("offset"):
+                given, stated = None, given or stated
+            found = _find_axis(lit, probes, given, stated)
         else:
             found, direction = alignment.aligned(lit, self._preprocessing, rows, layout, notes)
             turn = [{"name": "direction", **direction}]

@@ -8,6 +8,8 @@ import torch
 from oracles import BALLS, ball_chords, ball_volume, cone
 
 import qct_torch as qct
+from qct_torch.config import load_config
+from qct_torch.released import present_config
 from qct_torch.scans import open_scan, save_scan, source
 from qct_torch.scans.formats import arrangement, tiff_files
 from qct_torch.scans.formats.recording import Recording, array_stack
@@ -112,7 +114,7 @@ def load(tmp_path, monkeypatch):
         data = array_stack(rays.swapaxes(0, 1), tmp_path)
         recording = Recording("vendor", data, geometry=keys, notes=notes)
         monkeypatch.setattr(source, "read_recording", lambda *_: recording)
-        scan = qct.load_scan(tmp_path, **PLAIN, **options)
+        scan = qct.load_scan(tmp_path, **PLAIN | options)
         return scan, {step["name"]: step for step in scan.steps}
 
     return loaded
@@ -163,3 +165,13 @@ def test_a_short_arc_falls_back_on_the_file_and_says_so(load):
     with pytest.warns(UserWarning, match="arc is too short") as caught:
         scan, _ = load(truth, {"angles": truth.angles, "offset": 1.5, "tilt": 0.01})
     assert len(caught) == 2 and (scan.geometry.offset, scan.geometry.tilt) == (1.5, 0.01)
+
+
+def test_a_released_runs_settings_read_a_stated_cone_as_fans(load):
+    truth = scanner(offset=2.3)
+    stated = {"angles": truth.angles, "offset": -2.3, "row_size": 3.0}
+    stored = present_config({}, "reconstruct")
+    keys = stored.keys() & load_config("scan", "default")
+    scan, _ = load(truth, stated, **{key: stored[key] for key in keys})
+    assert (scan.geometry.beam, scan.slice_spacing, len(scan.sinogram)) == ("fan", 1.5, 44)
+    assert scan.geometry.offset == pytest.approx(2.3, abs=0.1)
