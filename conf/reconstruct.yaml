@@ -8,9 +8,10 @@ defaults:
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
 prior: null  # a file from qct train
 extend: true  # allow for an object that is wider than the detector or the image
+volume: false  # give a stack of parallel or fan slices a prior across slices, as a cone beam has
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md
-batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, as the memory allows
+batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, or a slab's core, as the memory allows
 format: tiff  # or hdf5
 seed: 0  # every slice gets the same one
 out: null  # null: the unfinished run of this command under outputs/, or a new folder there

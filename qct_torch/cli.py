@@ -61,22 +61,26 @@ examples:
         file_label="SCAN",
         default_file="",
         details="""\
-SCAN is a HelTomo .mat, a Data Exchange or NXtomo HDF5 file, a TIFF stack or
-folder, or a .npy, .npz or .tif sinogram.
+SCAN is a Nikon, SkyScan or Waygate folder, a Zeiss .txrm, a HelTomo .mat, a Data
+Exchange or NXtomo HDF5 file, an MRC file, a TIFF stack or folder, or a .npy, .npz
+or .tif sinogram.
 Finished slices are kept: after an interruption, the same command goes on from there.
 
 common keys (--cfg job shows all, with their values):
   angles=FILE geometry=FILE  what the scan's own file does not say
+  beam=cone                  or fan or parallel, if the scan does not say
+  transpose=true             the axis lies horizontally in the projections
   flats=PATH darks=PATH      open-beam and dark frames
   slices=100:200 views=::6   part of the scan, as in Python
   size=512 binning=2         pixels a side; detector bins joined into one
   offset=-2.5                the axis, in bins from the detector's middle
+  volume=true                a prior across parallel or fan slices, as in a cone
   materials=2                choose among a few levels, and write labels.tif
   method=fbp                 its options follow a dot: method.smoothness=2
   method.uncertainty=true    also map each pixel's uncertainty
   prior=FILE                 a learned prior from qct train
   format=tiff|hdf5
-  batch=4                    slices at a time; by default as many as fit in memory
+  batch=4                    slices a batch or slab; by default as many as fit
   backend=auto|native|matrix the projector; auto stores no matrix but a tiny one
   trainer.devices=2          share the slices among processes
   out=DIR                    by default a folder under outputs/

@@ -68,7 +68,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "train": _CASE_KEYS,
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
-    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend"), False),
+    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False),
 }
 
 

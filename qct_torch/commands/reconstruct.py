@@ -14,17 +14,19 @@ from qct_torch.checks import flag, whole
 from qct_torch.methods.job import Step
 from qct_torch.runs.assumptions import assumptions
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.forecast import fitted_batch, forecast, require_one_slice
+from qct_torch.runs.forecast import fitted_batch, fitted_plan, forecast
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.progress import progress_bar
+from qct_torch.runs.slabs import Plan
+from qct_torch.runs.slabwise import Slabwise
 from qct_torch.runs.slice_log import check_log
 from qct_torch.runs.slice_store import FOLDER, SliceStore
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.stacks import file_names
 from qct_torch.runs.team import Team
 from qct_torch.runs.volume_report import FIGURE, publish_volume
-from qct_torch.runs.volume_settings import open_volume
+from qct_torch.runs.volume_settings import SLABS, open_volume
 from qct_torch.runs.warning_log import logged_warnings
 
 
@@ -59,30 +61,49 @@ def _run(job: Invocation, team: Team) -> None:
         inputs = (*job.inputs, *source.files)
 
         def claim() -> tuple[Path, set[int]]:
-            require_one_slice(work, team.device)
+            if team.device.type == "cpu":
+                work.require_memory()
             folder = RunFolder(job.out, names, config["overwrite"], inputs)
             advice = _how_to_resume(job, folder.path)
             missing = held.enter_context(_claimed(folder, identity, work, advice))
-            print(assumptions(source), file=sys.stderr, flush=True)
+            print(assumptions(source, work.slices), file=sys.stderr, flush=True)
             return folder.path, missing
 
         team.launch()
+        slabs = None
+        if isinstance(work, Slabwise):
+            work.plan = _slab_plan(work, job.out, identity, asked_batch, team)
+            identity = identity | {SLABS: (slabs := work.plan._asdict())}
         out, missing = team.first(claim)
         store = SliceStore(out, identity)
         team.each(partial(_check_joined, store, team))
-        batch_size = asked_batch or fitted_batch(work, team)
+        batch_size = slabs["core"] if slabs else asked_batch or fitted_batch(work, team)
         _finish_slices(work, store, missing, batch_size, team, visible=not job.parallel)
         if team.rank > 0:
             return
         facts = {
             "timings": {"opening": opening_seconds, "elapsed": time.perf_counter() - began},
-            "resumed_slices": len(source) - len(missing),
+            "resumed_slices": work.slices - len(missing),
             "processes": team.size,
             "batch": batch_size,
+            "slabs": slabs,
         }
         summary = publish_volume(job, RunFolder(out, names, True, inputs), store, work, facts)
         store.discard()
     print(summary)
+
+
+def _slab_plan(
+    work: Slabwise, out: Path, identity: Mapping[str, Any], most: int | None, team: Team
+) -> Plan:
+    """The slices depend on it, so a run that has kept some goes on with the one that it stored."""
+    stored = team.first(lambda: identity.get(SLABS) if len(SliceStore(out, identity)) else None)
+    plan = Plan(**stored) if stored else fitted_plan(work, most, team)
+    if team.rank == 0 and (count := len(work.batches(plan.core))) > 1:
+        rest = f"; what else their rays cross is estimated at binning {plan.binning}"
+        told = f"Slabs: {count}, each keeping up to {plan.core} slices{rest * bool(plan.binning)}"
+        print(told + " (as this run began)" * bool(stored), file=sys.stderr)
+    return plan
 
 
 def _check_joined(store: SliceStore, team: Team) -> None:
@@ -102,9 +123,8 @@ def _finish_slices(
     visible: bool,
 ) -> None:
     """Batches are cut at the same slices whatever is missing and however many processes run."""
-    total = len(work.source)
-    starts = sorted({index - index % batch_size for index in missing})
-    batches = [range(start, min(start + batch_size, total)) for start in starts]
+    total = work.slices
+    batches = [batch for batch in work.batches(batch_size) if not missing.isdisjoint(batch)]
     done = total - len(missing)
     if done and team.rank == 0:
         print(f"Resuming {store.path.parent}: {done} of {total} slices are done", file=sys.stderr)
@@ -113,8 +133,10 @@ def _finish_slices(
     if note and team.rank == 0:
         print(note, file=sys.stderr)
 
-    own_slices = sum(map(len, batches[team.rank :: team.size]))
-    plan = planned(work.method, work.source.geometry.shape, own_slices)
+    own, geometry = batches[team.rank :: team.size], work.largest_call(batch_size)[0].geometry
+    plan = planned(
+        work.method, geometry.shape, len(own) if geometry.is_volume else sum(map(len, own))
+    )
     with (
         billed(work.solver, plan, team.size),
         progress_bar("slices", visible and team.rank == 0) as update,
@@ -152,7 +174,7 @@ def _claimed(
     folder: RunFolder, identity: dict[str, Any], work: Slicewise, how_to_resume: str
 ) -> Iterator[set[int]]:
     """Hold the folder with a store that is ready for this run, and yield the slices it lacks."""
-    store, slices = SliceStore(folder.path, identity), len(work.source)
+    store, slices = SliceStore(folder.path, identity), work.slices
     afresh = flag("overwrite", folder.overwrite)
     with ExitStack() as held:
         held.enter_context(
@@ -162,7 +184,7 @@ def _claimed(
             store.refuse_other_run()
         is_new = afresh or not store.is_resumable()
         missing = {index for index in range(slices) if is_new or not store.has(index)}
-        pixels = math.prod(work.source.geometry.shape)
+        pixels = math.prod(work.geometry.shape[-2:])
         # The slices stay until the files are whole. Only a new run is asked for the largest of
         # those: one that has begun loses nothing by finishing its slices.
         size = (slices + len(missing)) * pixels * _pixel_bytes(work.method)

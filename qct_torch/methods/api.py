@@ -21,7 +21,7 @@ from qct_torch.methods.intake import (
     require_geometry,
     warn_of_idle_inputs,
 )
-from qct_torch.methods.job import Estimate, Step
+from qct_torch.methods.job import Estimate, Gauge, Step
 from qct_torch.methods.loop import Preset, refine
 from qct_torch.methods.result import Reconstruction
 from qct_torch.operators.projector import Projector
@@ -43,6 +43,7 @@ def reconstruct(
     trainer: Mapping[str, Any] | None = None,
     extend: bool = True,
     volume: bool = False,
+    gauge: Gauge | None = None,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -61,6 +62,7 @@ def reconstruct(
             allowed for is `settings["extent"]`: 0 where the grid would do, a list for a batch.
         volume: Whether the axis before the views holds neighbouring slices, which then share the
             prior. A cone beam's always do.
+        gauge: For one slab of a larger volume, what `methods.gauge` measured on all of it.
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -75,7 +77,7 @@ def reconstruct(
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
     estimates, histories, extents = [], [], []
-    whole_job = replace(whole_job, callback=callback, trainer=trainer or {})
+    whole_job = replace(whole_job, callback=callback, trainer=trainer or {}, gauge=gauge)
     for part in parts(whole_job, chosen, flag("extend", extend)):
         outcome = run(job := part.job)
         if isinstance(outcome, Preset):
@@ -100,6 +102,7 @@ def reconstruct(
         history=_merge(histories) if batch else histories[0],
         settings=settings,
         seconds=time.perf_counter() - began,
+        is_volume=geometry.is_volume,
         **_join(estimates, batch, geometry.shape),
     )
     warn_of_poor_fit(whole_job, result.image, chosen, max(extents))

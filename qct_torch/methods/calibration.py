@@ -42,11 +42,14 @@ class Calibration:
             )
         else:
             own_start = start_image(self.sinogram, job.projector, weights)
-        grey = grey_range(own_start)
+        grey, seen = grey_range(own_start), None
+        if (gauge := job.gauge) and gauge.grey and gauge.noise is not None:
+            grey = torch.full_like(grey, gauge.grey)
+            seen = gauge.noise * (total(weights) / total(job.weights)).sqrt()
         self.has_signal = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
         self.start = slices_last(own_start if job.start is None else job.start.clamp(min=0))
-        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, noise)
+        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, noise, seen)
         self.residual = self.sinogram - job.projector.project(self.start)
         self.strength.update(self.residual)
 

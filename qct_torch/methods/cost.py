@@ -17,7 +17,7 @@ from qct_torch.operators.projector import Projector
 from qct_torch.priors.nonlocal_tv import ball_offsets
 
 # The share of the free memory that a chosen batch may take: the estimate is not exact.
-_SHARE = 0.8
+SHARE = 0.8
 _TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 20, 6
 _PASSES_A_ROUND = 5
 
@@ -38,9 +38,8 @@ def working_bytes(
 ) -> float:
     """Host memory for `slices` at a time. An idle lane takes as much as a used one."""
     geometry = projector.geometry
-    values = _values(cost, geometry)
     lanes = (slices if geometry.is_volume else len(lanes_for(slices))) * (device.type == "cpu")
-    return values * dtype.itemsize * lanes + projector.bytes_to_build(device)
+    return array_bytes(cost, geometry, dtype) * lanes + projector.bytes_to_build(device)
 
 
 def widest_batch(
@@ -48,7 +47,7 @@ def widest_batch(
 ) -> int:
     """The most slices at a time for each of a machine's `processes`, and at least 1."""
     for width in () if projector.geometry.is_volume else WIDTHS[:0:-1]:
-        if memory.fits(processes * working_bytes(cost, projector, width, dtype, device) / _SHARE):
+        if memory.fits(processes * working_bytes(cost, projector, width, dtype, device) / SHARE):
             return width
     return 1
 
@@ -60,20 +59,21 @@ def require_memory(job: Job, cost: Cost) -> None:
         "Reconstructing {} slice(s) of {}x{} pixels".format(
             len(rays) * geometry.slices, *geometry.plane.shape
         ),
-        "Reduce the image size, the number of views or the slices in a batch.",
+        "Reduce the image size, the number of views or the slices in a batch."
+        + " The command qct reconstruct cuts a volume into slabs." * geometry.is_volume,
     )
 
 
 def require_arrays(cost: Cost, geometry: Geometry, dtype: torch.dtype) -> None:
     """For one slice. A matrix is checked when it is built, which not every method does."""
     memory.require(
-        _values(cost, geometry) * dtype.itemsize,
+        array_bytes(cost, geometry, dtype),
         f"An image of size {'×'.join(map(str, geometry.shape))} from {geometry.views} views of "
         f"{geometry.bins} bins",
         "Reduce the size, the views or the bins.",
     )
 
 
-def _values(cost: Cost, geometry: Geometry) -> float:
+def array_bytes(cost: Cost, geometry: Geometry, dtype: torch.dtype) -> float:
     pixels, rays = math.prod(geometry.shape), math.prod(geometry.sinogram_shape)
-    return cost.images * pixels + cost.sinograms * rays
+    return (cost.images * pixels + cost.sinograms * rays) * dtype.itemsize

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _MOST_SLICES = 4
@@ -27,17 +28,22 @@ def window(values: Tensor) -> tuple[float, float]:
     return low, high
 
 
-def middle_planes(volume: Tensor, spacing: float = 1.0) -> list[tuple[str, Tensor, float]]:
+def middle_planes(volume: Any, spacing: float = 1.0) -> list[tuple[str, Tensor, float]]:
     """Three orthogonal cuts: a name, the image, and its pixels' height over their width.
 
-    `spacing` is that of the slices, in pixels. A cut that would be a sliver is stretched.
+    `volume` is any sequence of slices, which lie `spacing` pixels apart. A cut that would be a
+    sliver is stretched.
     """
-    cuts = []
-    for axis, name in enumerate(("slice", "row", "column")):
-        image = volume.select(axis, middle := volume.shape[axis] // 2)
-        true = spacing if axis else 1.0
-        drawn = max(true, _THINNEST * image.shape[1] / len(image)) if axis else true
-        cuts.append((f"{name} {middle}" + " (stretched)" * (drawn > true), image, drawn))
+    middle = volume[len(volume) // 2]
+    row, column = (side // 2 for side in middle.shape)
+    pages = (volume[index] for index in range(len(volume)))
+    lines = zip(*((page[row].clone(), page[:, column].clone()) for page in pages), strict=True)
+    cuts = [(f"slice {len(volume) // 2}", middle, 1.0)]
+    for name, image in zip(
+        (f"row {row}", f"column {column}"), map(torch.stack, lines), strict=True
+    ):
+        drawn = max(spacing, _THINNEST * image.shape[1] / len(image))
+        cuts.append((name + " (stretched)" * (drawn > spacing), image, drawn))
     return cuts
 
 
@@ -58,12 +64,23 @@ def draw_scale_bar(axes: Any, pixel_size: float = 1.0, unit: str = "px") -> None
     axes.add_artist(box)
 
 
-def as_png(title: str, layers: Mapping[str, Tensor], history: Sequence[Mapping[str, Any]]) -> bytes:
-    """A slice with its layers, or the first images of a batch, and the residual by round."""
+def as_png(
+    title: str,
+    layers: Mapping[str, Tensor],
+    history: Sequence[Mapping[str, Any]],
+    is_volume: bool = False,
+) -> bytes:
+    """A slice's layers, a volume's planes or a batch's first images, and the residual by round."""
     from matplotlib.figure import Figure
 
     images = layers["image"].detach().reshape(-1, *layers["image"].shape[-2:])
-    if len(images) > 1:
+    aspects, windowed = {}, images[:_MOST_SLICES]
+    if is_volume:
+        cuts = middle_planes(images[: layers["image"].shape[-3]])
+        panels = {name: image for name, image, _ in cuts}
+        aspects = {name: aspect for name, _, aspect in cuts}
+        windowed = torch.cat([image.flatten() for image in panels.values()])
+    elif len(images) > 1:
         panels = {f"slice {index}": image for index, image in enumerate(images[:_MOST_SLICES])}
     else:
         panels = {name: layer.reshape(images.shape[1:]) for name, layer in layers.items()}
@@ -72,7 +89,7 @@ def as_png(title: str, layers: Mapping[str, Tensor], history: Sequence[Mapping[s
     figure = Figure(figsize=(max(3.4 * count, 6), 2.9), layout="constrained")
     figure.suptitle(title, fontsize=9, parse_math=False)
     cells = figure.subplots(1, count, squeeze=False)[0]
-    low, high = window(images[:_MOST_SLICES])
+    low, high = window(windowed)
     for axes, (name, panel) in zip(cells, panels.items(), strict=False):
         ends = {"labels": (None, None), "uncertainty": (0, window(panel)[1] or 1)}
         vmin, vmax = ends.get(name, (low, high))
@@ -80,7 +97,7 @@ def as_png(title: str, layers: Mapping[str, Tensor], history: Sequence[Mapping[s
             panel.numpy(force=True), _COLOURS.get(name, "gray"), vmin=vmin, vmax=vmax
         )
         draw_scale_bar(axes)
-        axes.set(title=name, xticks=[], yticks=[])
+        axes.set(title=name, xticks=[], yticks=[], aspect=aspects.get(name, 1))
         unit = "material" if name == "labels" else "per unit of length"
         figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
     if count > len(panels):

@@ -54,7 +54,10 @@ def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]
     geometry, first = whole.projector.geometry, 0
     is_direct = traits_of(method).is_direct
     slices = zip(whole.sinogram.detach(), whole.weights, strict=True)
-    extents = [_extent(*rays, geometry, is_direct) if extend else 0.0 for rays in slices]
+    if whole.gauge:
+        extents = [whole.gauge.extent] * len(whole.sinogram)
+    else:
+        extents = [extent_of(*rays, geometry, is_direct) if extend else 0.0 for rays in slices]
     for extent, alike in groupby(extents):
         chosen = slice(first, first := first + len(list(alike)))
         start = None if whole.start is None else whole.start[chosen]
@@ -62,20 +65,20 @@ def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]
             whole, sinogram=whole.sinogram[chosen], weights=whole.weights[chosen], start=start
         )
         if extent and not is_direct:
-            run = replace(run, projector=_projector(run, _enlarged(geometry, extent)))
+            run = replace(run, projector=_projector(run, enlarged(geometry, extent)))
         for job in groups(run, method):
             roomy = _with_room(job, geometry, extent, method) if extent else job
             yield Part(roomy, extent, geometry.shape)
 
 
-def _extent(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bool) -> float:
+def extent_of(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bool) -> float:
     """The radius to allow for, in halves of the detector's reach; 0 if the grid will do."""
     if geometry.bins < _LEAST_BINS:
         return 0.0
     if geometry.is_volume:
         rows = [unfolded(rays, geometry.sinogram_shape) for rays in (sinogram, weights)]
         probed = {int(share * len(rows[0])) for share in (0.3, 0.5, 0.7)}
-        return max(_extent(rows[0][at], rows[1][at], geometry.plane, is_direct) for at in probed)
+        return max(extent_of(rows[0][at], rows[1][at], geometry.plane, is_direct) for at in probed)
     views = overflow.sampled_views(geometry)
     sample = bridged(sinogram[views], weights[views] > 0)
     air = _AIR * sample.quantile(0.99).abs()
@@ -130,7 +133,7 @@ def _inner(images: Tensor, job: Job, shape: tuple[int, ...]) -> Tensor:
     return folded(middle) if geometry.is_volume else middle
 
 
-def _enlarged(geometry: Geometry, extent: float) -> Geometry:
+def enlarged(geometry: Geometry, extent: float) -> Geometry:
     """The same pixels and more around them, clear of a fan's source."""
     sides = np.array(geometry.shape[-2:])
     wanted = min(extent, 0.6 * geometry.focal_length) / geometry.pixel_size - sides / 2

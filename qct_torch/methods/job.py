@@ -33,6 +33,21 @@ class Estimate:
     labels: Tensor | None = None
 
 
+@dataclass(frozen=True)
+class Gauge:
+    """What the slabs of one volume share, so that none is smoothed more than the next.
+
+    Attributes:
+        extent: The radius to allow for, or 0 if the grid will do.
+        grey: The grey range.
+        noise: The standard deviation that a ray of weight 1 shows.
+    """
+
+    extent: float
+    grey: float | None = None
+    noise: float | None = None
+
+
 @dataclass
 class Job:
     """A batch of slices to reconstruct. A method is a function `method(job, **options)`.
@@ -45,6 +60,7 @@ class Job:
         start: A start image that replaces the method's own.
         trainer: Arguments for Lightning's Trainer, for methods that train.
         strength: A factor on a QUBO method's prior, which a layer learns.
+        gauge: For a slab, what was measured on the whole volume.
     """
 
     sinogram: Tensor
@@ -56,6 +72,7 @@ class Job:
     callback: Callable[[Step], None] | None = None
     trainer: Mapping[str, Any] = field(default_factory=dict)
     strength: float = 1.0
+    gauge: Gauge | None = None
     histories: list[list[dict[str, Any]]] = field(init=False)
 
     def __post_init__(self) -> None:

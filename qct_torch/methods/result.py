@@ -20,6 +20,7 @@ class Reconstruction:
         start: The image before the first round, for methods that have one.
         uncertainty: Each pixel's sampled spread, if the option of that name asked for it.
         labels: With `materials`, each pixel's material as uint8, 0 being the least dense.
+        is_volume: Whether the image's last three axes are one volume.
     """
 
     image: Tensor
@@ -29,6 +30,7 @@ class Reconstruction:
     start: Tensor | None = None
     uncertainty: Tensor | None = None
     labels: Tensor | None = None
+    is_volume: bool = False
 
     def to(self, device: Any) -> "Reconstruction":
         """The same result with its images on `device`."""
@@ -43,7 +45,7 @@ class Reconstruction:
         """How a notebook shows it."""
         names = ("start", "image", "labels", "uncertainty")
         layers = {name: layer for name in names if (layer := getattr(self, name)) is not None}
-        return as_png(repr(self), layers, self.history)
+        return as_png(repr(self), layers, self.history, self.is_volume)
 
     def __repr__(self) -> str:
         return (

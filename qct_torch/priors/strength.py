@@ -41,8 +41,15 @@ class Strength:
     working: Tensor
 
     def __init__(
-        self, sinogram: Tensor, data: DataTerm, grey: Tensor, start: Tensor, noise: float | None
+        self,
+        sinogram: Tensor,
+        data: DataTerm,
+        grey: Tensor,
+        start: Tensor,
+        noise: float | None,
+        seen: Tensor | None = None,
     ) -> None:
+        """`noise` is known for sure. `seen` only replaces the level that this sinogram shows."""
         self.grey, self.root_weights = grey, data.weights.sqrt()
         self.rays = total((data.weights > 0).to(sinogram))
         self.spare_rays = (self.rays - total((data.curvature > 0).to(sinogram))).clamp(min=0)
@@ -51,9 +58,9 @@ class Strength:
         self.unit = self.curvature.sqrt() * grey
         self.is_given = noise is not None
         if noise is None:
-            self.seen = seen = (
-                noise_level(*map(data.projector.by_row, (sinogram, data.weights))) / self.unit
-            )
+            if seen is None:
+                seen = noise_level(*map(data.projector.by_row, (sinogram, data.weights)))
+            self.seen = seen = seen / self.unit
             self.expected = torch.hypot(seen, (_MODEL_TO_NOISE * seen).clamp(max=_MODEL_BLUR))
         else:
             self.expected = noise / self.unit

@@ -9,7 +9,7 @@ _OWN_LINES = {"read": "Scan", "axis": "Axis"}
 _MOST_LISTED = 6
 
 
-def assumptions(source: ScanSource) -> str:
+def assumptions(source: ScanSource, slices: int) -> str:
     """Any step is shown by its name and its values, so a new one needs nothing here."""
     lines, others = [], []
     for step in source.steps:
@@ -20,11 +20,12 @@ def assumptions(source: ScanSource) -> str:
             others.append(name + f" ({values})" * bool(values))
     geometry = source.geometry
     unit = source.length_unit or "(no unit stated)"
+    rows = f"{len(source)} rows × " * geometry.is_volume
     lines += [
         f"Steps: {'; '.join(others) or 'none'}",
-        f"Image: {len(source)} slice{'s' * (len(source) > 1)} of "
-        f"{'×'.join(map(str, geometry.shape))}, pixel size {geometry.pixel_size:.4g} {unit}, "
-        f"from {geometry.views} {geometry.beam} views of {geometry.bins} bins",
+        f"Image: {slices} slice{'s' * (slices > 1)} of "
+        f"{'×'.join(map(str, geometry.shape[-2:]))}, pixel size {geometry.pixel_size:.4g} {unit}, "
+        f"from {geometry.views} {geometry.beam} views of {rows}{geometry.bins} bins",
     ]
     return "\n".join(lines)
 

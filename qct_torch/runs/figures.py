@@ -69,11 +69,12 @@ def run_figure(
 
 
 def planes_panels(
-    title: str, volume: torch.Tensor, low: float, high: float, spacing: float = 1.0, **style: Any
+    title: str, volume: Any, low: float, high: float, spacing: float = 1.0, **style: Any
 ) -> list[Panel]:
     """Three orthogonal planes through the middle, which fill a row of `run_figure(columns=3)`.
 
     Args:
+        volume: A tensor, or any sequence of slices.
         spacing: Of the slices, in pixels.
         style: Other fields of `Panel`.
     """
@@ -109,6 +110,15 @@ def measurement_panels(
         Panel("Sinogram", sinogram, *window(sinogram), stretched=True, unit="Line integral"),
         *(panel._replace(pixel=(pixel_size, unit)) for panel in panels),
     ]
+
+
+def in_planes(panel: Panel, volume: Any, spacing: float) -> list[Panel]:
+    """A slice's panel for all of its volume, on a scale that suits the three planes."""
+    style = {key: getattr(panel, key) for key in ("colours", "unit", "pixel")}
+    planes = planes_panels(panel.title, volume, panel.low, panel.high, spacing, **style)
+    values = torch.cat([plane.image.flatten() for plane in planes])
+    low, high = window(values) if values.is_floating_point() else (0, int(values.max()))
+    return [plane._replace(low=min(low, panel.low), high=max(high, panel.high)) for plane in planes]
 
 
 def simulation_panels(

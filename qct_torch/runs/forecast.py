@@ -6,13 +6,12 @@ import time
 import torch
 
 from qct_torch.kernels.lanes import WIDTHS
-from qct_torch.methods.cost import require_arrays, widest_batch, working_bytes
-from qct_torch.methods.traits import Cost, cost_of
+from qct_torch.methods.cost import widest_batch, working_bytes
+from qct_torch.runs.slabs import Plan
+from qct_torch.runs.slabwise import Slabwise
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.runs.team import Team
 
-# Beside the method's arrays: the scan as it is read and scored, and the layers to be saved.
-_HELD_IMAGES, _HELD_SINOGRAMS = 3, 4
 # Python with torch and numba.
 _PROGRAM_BYTES = 0.45e9
 # In pixels × views × passes × batches: some ten seconds on a laptop.
@@ -21,26 +20,30 @@ _LARGE_BYTES = 1e9
 _PROBED_VIEWS = 64
 
 
-def require_one_slice(work: Slicewise, device: torch.device) -> None:
-    if device.type == "cpu":
-        require_arrays(_cost(work), work.projector.geometry, work.dtype)
-
-
 def fitted_batch(work: Slicewise, team: Team) -> int:
     """The widest batch that fits in every process and leaves none of them idle."""
-    sharing, share = team.count_on_machine(), math.ceil(len(work.source) / team.size)
+    sharing, share = team.count_on_machine(), math.ceil(work.slices / team.size)
     widths = team.each(
-        lambda: widest_batch(_cost(work), work.projector, work.dtype, team.device, sharing)
+        lambda: widest_batch(work.cost, work.projector, work.dtype, team.device, sharing)
     )
     if team.size > 1:
         widths.append(max(width for width in WIDTHS if width <= share))
     return min(widths)
 
 
+def fitted_plan(work: Slabwise, most: int | None, team: Team) -> Plan:
+    """The slabs that fit in every process."""
+    sharing = team.count_on_machine()
+    plans = team.each(lambda: work.fitted_plan(most, sharing))
+    cores, depths, binnings = zip(*plans, strict=True)
+    return Plan(min(cores), min(depths), max(binnings))
+
+
 def forecast(work: Slicewise, width: int, turns: int, device: torch.device) -> str | None:
     """For one process that takes `turns` batches of `width` slices. None if that is little."""
-    cost, geometry = _cost(work), work.projector.geometry
-    size = working_bytes(cost, work.projector, width, work.dtype, device)
+    projector, images = work.largest_call(width)
+    cost, geometry = work.cost, projector.geometry
+    size = working_bytes(cost, projector, images, work.dtype, device)
     # Another solver's time has nothing to do with the projector's.
     passes = turns * (cost.passes or 0) * work.solver.is_quick
     is_long = passes * math.prod(geometry.shape) * geometry.views > _LONG
@@ -49,19 +52,16 @@ def forecast(work: Slicewise, width: int, turns: int, device: torch.device) -> s
     needs = f"{(size + _PROGRAM_BYTES) / 1e9:.1f} GB of memory a process"
     if passes:
         needs = f"{_duration(passes * _seconds_a_pass(work, width, device))} and {needs}"
-    return f"Rough estimate: {needs}, at {width} slice{'s' * (width > 1)} a batch"
-
-
-def _cost(work: Slicewise) -> Cost:
-    cost = cost_of(work.method, work.projector.geometry)
-    return Cost(cost.images + _HELD_IMAGES, cost.sinograms + _HELD_SINOGRAMS, cost.passes)
+    unit = "slab" if geometry.is_volume else "batch"
+    return f"Rough estimate: {needs}, at {width} slice{'s' * (width > 1)} a {unit}"
 
 
 def _seconds_a_pass(work: Slicewise, width: int, device: torch.device) -> float:
-    geometry = work.projector.geometry
+    projector, images = work.largest_call(width)
+    geometry = projector.geometry
     views = list(range(0, geometry.views, math.ceil(geometry.views / _PROBED_VIEWS)))
-    probe = work.projector.with_geometry(geometry.with_views(views))
-    rays = torch.ones(width, len(views), geometry.bins, dtype=work.dtype, device=device)
+    probe = projector.with_geometry(geometry.with_views(views))
+    rays = torch.ones(images, *probe.ray_shape, dtype=work.dtype, device=device)
     seconds = []
     for _ in range(3):  # the first loads the kernels, and any may be disturbed
         began = time.perf_counter()

@@ -3,23 +3,39 @@
 import shutil
 import tempfile
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 
-from qct_torch.runs.figures import measurement_panels, run_figure, save_figure
+from qct_torch.runs.figures import in_planes, measurement_panels, run_figure, save_figure
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RunFolder
 from qct_torch.runs.slice_log import write_log
 from qct_torch.runs.slice_store import SliceStore
 from qct_torch.runs.slicewise import Slicewise
-from qct_torch.runs.stacks import Grid, layer_writers
+from qct_torch.runs.stacks import LAYERS, Grid, layer_writers
 
 FIGURE = "figure.png"
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A layer's slices, each read when it is needed."""
+
+    store: SliceStore
+    name: str
+    slices: int
+
+    def __len__(self) -> int:
+        return self.slices
+
+    def __getitem__(self, index: int) -> torch.Tensor:
+        return torch.from_numpy(self.store.read(index, self.name))
 
 
 def publish_volume(
@@ -28,7 +44,8 @@ def publish_volume(
     """Write the run's files, with `facts` in its record. Returns a summary for the terminal."""
     source, geometry = work.source, work.source.geometry
     spacing = source.slice_spacing or geometry.pixel_size
-    grid = Grid(len(source), geometry.shape, geometry.pixel_size, spacing, source.length_unit)
+    height, width = geometry.shape[-2:]
+    grid = Grid(work.slices, (height, width), geometry.pixel_size, spacing, source.length_unit)
     rows, levels, heard = [], [], []
     for record in map(store.record, range(grid.slices)):
         rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
@@ -36,8 +53,9 @@ def publish_volume(
         heard += record.get("warnings", [])
     by_slice = {key: [row[key] for row in rows] for key in rows[0]}
     seconds = sum(by_slice["seconds"])
+    residuals = [value for value in by_slice["relative_residual"] if value is not None]
     metrics = {
-        "relative_residual": fmean(by_slice["relative_residual"]),
+        "relative_residual": fmean(residuals) if residuals else None,
         "rounds": fmean(by_slice["rounds"]),
         "minimum": min(by_slice["minimum"]),
         "maximum": max(by_slice["maximum"]),
@@ -49,17 +67,24 @@ def publish_volume(
         f"{Path(job.file).name}: {grid.shape[0]}×{grid.shape[1]}, "
         f"{geometry.views} views, {record['settings']['method']}"
     )
+    row = work.shown_row(shown)
     panels = measurement_panels(
-        source.read(shown, shown + 1).sinogram[0],
+        source.read(row, row + 1).sinogram[0],
         {name: torch.from_numpy(layer) for name, layer in layers.items()},
         grid.unit,
         grid.pixel_size,
     )
+    if grid.slices > 1:
+        sinogram, *flat = panels
+        volumes = (_Stored(store, name, grid.slices) for name in LAYERS if name in layers)
+        spacings = repeat(spacing / grid.pixel_size)
+        panels = [*chain.from_iterable(map(in_planes, flat, volumes, spacings)), sinogram]
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
-    figure = run_figure(title + place, panels, record["history"])
+    figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
 
     with tempfile.TemporaryDirectory() as log_dir:
-        write_log(rows, job.config["trainer"]["loggers"], log_dir)
+        known = [{key: value for key, value in row.items() if value is not None} for row in rows]
+        write_log(known, job.config["trainer"]["loggers"], log_dir)
         logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
         replace(folder, names=(*folder.names, *logs)).publish(
             {
@@ -79,6 +104,7 @@ def publish_volume(
                 "resumed_slices": facts["resumed_slices"],
                 "processes": facts["processes"],
                 "batch": facts["batch"],
+                "slabs": facts["slabs"],
                 "length_unit": grid.unit,
                 "slice_spacing": grid.slice_spacing,
                 "preprocessing": source.steps,
@@ -92,7 +118,8 @@ def publish_volume(
                 "warnings": heard,
             },
         )
+    fit = f"  relative residual {metrics['relative_residual']:.3g}" if residuals else ""
     return (
-        f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s  "
-        f"relative residual {metrics['relative_residual']:.3g}\nSaved in {folder.path}"
+        f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s"
+        f"{fit}\nSaved in {folder.path}"
     )

@@ -15,14 +15,16 @@ from qct_torch.methods.api import recorded
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.methods import chosen_method
 from qct_torch.runs.simulated_scan import recorded_kernel
+from qct_torch.runs.slabwise import work_for
 from qct_torch.runs.slice_store import SliceStore, read_manifest
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.scans import ScanSource, open_scan
 from qct_torch.solvers.dwave.paid import deciding
 from qct_torch.store import Settings, differences, released_defaults
 
+SLABS = "slabs"
 _FILES = "input files"
-_NOT_SETTINGS = ("format_version", "version", "given", _FILES)
+_NOT_SETTINGS = ("format_version", "version", "given", _FILES, SLABS)
 _TRAINER_KEYS = ("precision", "max_steps", "max_time")
 
 
@@ -69,7 +71,7 @@ def _asked(job: Invocation, kernel: str) -> Settings:
     config = job.config
     values = {
         **{key: config[key] for key in (*load_config("scan", "default"), "backend", "seed")},
-        "extend": config["extend"],
+        **{key: config[key] for key in ("extend", "volume")},
         "kernel": kernel,
         "method": recorded(chosen_method(config)),
         "solver": deciding(config["solver"]),
@@ -106,7 +108,7 @@ def _opener(file: str, held: ExitStack) -> Callable[[Mapping[str, Any], str], Sl
         options = {key: config[key] for key in load_config("scan", "default")}
         if (key := json.dumps(options, sort_keys=True)) not in sources:
             sources[key] = held.enter_context(open_scan(file, **options))
-        return Slicewise(sources[key], kernel, config)
+        return work_for(sources[key], kernel, config)
 
     return open_work
 

@@ -68,7 +68,7 @@ def test_an_image_that_fills_its_square_is_left_alone(method, keys):
 
 def test_a_large_grid_grows_by_a_bounded_share():
     geometry = qct.ParallelBeam(shape=(2048, 2048), angles=[0], bins=2048)
-    assert extension._enlarged(geometry, 3072).shape == (3072, 3072)
+    assert extension.enlarged(geometry, 3072).shape == (3072, 3072)
 
 
 @pytest.mark.parametrize("case", ["paper", "clinical"])

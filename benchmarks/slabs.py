@@ -1,0 +1,109 @@
+"""Cone beams under a memory limit: python benchmarks/slabs.py large|tenfold [--rounds N]
+
+`large` is a cube. `tenfold` is an eighth of its height, and then ten times that.
+The limit is on the address space, as `ulimit -v` sets it, so this needs Linux.
+"""
+
+import argparse
+import json
+import math
+import os
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+from common import print_table
+
+import qct_torch as qct
+from qct_torch.scans import save_scan
+
+NOISE = 0.002  # of the largest line integral
+
+
+def scanner(slices: int, side: int, views: int) -> qct.ConeBeam:
+    """The rays to the top and the bottom of the axis are 28° apart, or less if it is flat."""
+    distance = 2.0 * max(slices, side)
+    return qct.ConeBeam(
+        shape=(slices, side, side),
+        angles=np.arange(views) * 2 * np.pi / views,
+        bins=side,
+        detector_rows=math.ceil(slices / (1 - side / 2 / distance)),
+        bin_size=2.0,
+        source_distance=distance,
+        detector_distance=distance,
+    )
+
+
+def phantom_slice(index: int, side: int) -> torch.Tensor:
+    """A rod with a lattice of beads and voids, whose detail does not depend on its height."""
+    x = (torch.arange(side) + 0.5) / side - 0.5
+    waves = torch.sin(31 * x) * torch.sin(23 * x[:, None] + 1) * math.sin(37 * index / side + 1)
+    rod = torch.hypot(x, x[:, None]) < 0.44
+    return rod * (1 + (waves > 0.4).float() - (waves < -0.6).float())
+
+
+def write_scan(path: Path, geometry: qct.ConeBeam) -> None:
+    slices, side, _ = geometry.shape
+    volume = torch.stack([phantom_slice(index, side) for index in range(slices)])
+    rays = qct.Projector(geometry, "strip")(volume)
+    draws = torch.randn(rays.shape, generator=torch.Generator().manual_seed(0))
+    save_scan(path, rays + NOISE * rays.max() * draws, geometry)
+
+
+def measured(geometry: qct.ConeBeam, gigabytes: float, keys: list[str]) -> tuple[Any, ...]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(scan := Path(folder, "scan.npz"), geometry)
+        out, limit = Path(folder, "out"), int(gigabytes * 1e9)
+        command = [sys.executable, "-m", "qct_torch", "reconstruct", scan, f"out={out}", *keys]
+        child = subprocess.Popen(command, stdout=sys.stderr)
+        resource.prlimit(child.pid, resource.RLIMIT_AS, (limit, limit))
+        peak, usage = watched(child.pid)
+        record = json.loads((out / "run.json").read_text())
+        pages = enumerate(tifffile.memmap(out / "image.tif", mode="r"))
+        error = np.mean([np.mean((p - phantom_slice(at, len(p)).numpy()) ** 2) for at, p in pages])
+    return (
+        "×".join(map(str, geometry.shape)),
+        ", ".join(f"{key} {value}" for key, value in record["slabs"].items()),
+        f"{usage.ru_utime + usage.ru_stime:.0f}",
+        f"{peak / 1e9:.2f}",
+        f"{10 * math.log10(4 / error):.2f}",
+    )
+
+
+def watched(pid: int) -> tuple[int, Any]:
+    """Wait for a process. Returns its peak resident bytes and its use of the CPU.
+
+    The peak in that use would be this process's, which a child inherits.
+    """
+    peak = 0
+    while not (ended := os.wait4(pid, os.WNOHANG))[0]:
+        found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+        peak = 1024 * int(found[1]) if found else peak
+        time.sleep(0.1)
+    if ended[1]:
+        raise SystemExit("qct reconstruct failed")
+    return peak, ended[2]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("claim", choices=("large", "tenfold"))
+    parser.add_argument("--side", type=int, default=512)
+    parser.add_argument("--views", type=int, default=60)
+    parser.add_argument("--gigabytes", type=float, default=4)
+    parser.add_argument("--rounds", type=int, help="method.rounds; by default until it settles")
+    asked = parser.parse_args()
+    flat = asked.side // 8
+    heights = [asked.side] if asked.claim == "large" else [flat, 10 * flat]
+    keys = [] if asked.rounds is None else [f"method.rounds={asked.rounds}"]
+    scans = (scanner(height, asked.side, asked.views) for height in heights)
+    header = ("Volume", "Slabs", "CPU seconds", "Peak resident GB", "PSNR")
+    print_table(header, (measured(scan, asked.gigabytes, keys) for scan in scans))

@@ -1,0 +1,87 @@
+"""A coarse volume that stands in for the slices which a slab's rays cross outside it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from qct_torch.geometry import ConeBeam
+from qct_torch.methods.pyramid import resampled
+from qct_torch.operators.projector import Projector
+from qct_torch.runs.slabs import Slab
+
+_CHUNK = 16  # slices, or binned rows, at a time
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """The slices and rows of `region`, with voxels `binning` times as large."""
+
+    whole: ConeBeam
+    region: Slab
+    binning: int
+
+    @property
+    def geometry(self) -> ConeBeam:
+        fine = self.whole.part(self.region.solved, self.region.rows)
+        rows, bins = self._pooled
+        return replace(
+            fine,
+            shape=tuple(math.ceil(side / self.binning) for side in fine.shape),
+            pixel_size=fine.pixel_size * self.binning,
+            slice_offset=fine.slice_offset / self.binning,
+            bins=math.ceil(fine.bins / bins),
+            bin_size=fine.bin_size * bins,
+            offset=(fine.offset - -fine.bins % bins / 2) / bins,
+            detector_rows=math.ceil(fine.detector_rows / rows),
+            row_size=fine.row_size * rows,
+            row_offset=(fine.row_offset - -fine.detector_rows % rows / 2) / rows,
+        )
+
+    def rays(self, read: Callable[[range], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """The sinogram and weights for `geometry`, from those that `read` gives for some rows."""
+        rows, bins = self._pooled
+
+        def pool(rays: Tensor) -> Tensor:
+            padded = functional.pad(rays, (0, -rays.shape[2] % bins, 0, 0, 0, -len(rays) % rows))
+            return padded.unflatten(2, (-1, bins)).unflatten(0, (-1, rows)).sum((1, 4))
+
+        means, totals = [], []
+        for chunk in _chunks(self.region.rows, rows * math.ceil(_CHUNK / rows)):
+            sinogram, weights = read(chunk)
+            measured = (weights > 0).to(weights)
+            means.append(pool(sinogram * measured) / pool(measured).clamp(min=1))
+            totals.append(pool(weights))
+        return torch.cat(means), torch.cat(totals)
+
+    def projected(self, coarse: Tensor, slab: Slab, kernel: str) -> Tensor:
+        """What the slices outside the slab add to its rays."""
+        rays = coarse.new_zeros(len(slab.rows), self.whole.views, self.whole.bins)
+        for chunk in (chunk for part in slab.rest for chunk in _chunks(part, _CHUNK)):
+            try:
+                geometry = self.whole.part(chunk, slab.rows)
+            except ValueError:  # the rays pass these slices by
+                continue
+            rays += Projector(geometry, kernel)(self._fine(coarse, chunk))
+        return rays
+
+    @property
+    def _pooled(self) -> tuple[int, int]:
+        """The rows and the bins that a coarse voxel covers."""
+        whole = self.whole
+        shadow = self.binning * whole.pixel_size * whole.magnification
+        return max(1, int(shadow / whole.row_size)), max(1, int(shadow / whole.bin_size))
+
+    def _fine(self, coarse: Tensor, slices: range) -> Tensor:
+        solved, last = self.region.solved, len(coarse) - 1
+        places = coarse.new_tensor(slices) - (solved.start + solved.stop - 1) / 2
+        places = (places / self.binning + last / 2).clamp(0, last)
+        near, far = coarse[places.long()], coarse[places.ceil().long()]
+        return resampled(near.lerp(far, places.frac()[:, None, None]), self.geometry, self.whole)
+
+
+def _chunks(whole: range, size: int) -> Iterator[range]:
+    return (whole[first : first + size] for first in range(0, len(whole), size))
