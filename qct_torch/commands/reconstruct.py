@@ -66,7 +66,7 @@ def _run(job: Invocation, team: Team) -> None:
             folder = RunFolder(job.out, names, config["overwrite"], inputs)
             advice = _how_to_resume(job, folder.path)
             missing = held.enter_context(_claimed(folder, identity, work, advice))
-            print(assumptions(source, work.slices), file=sys.stderr, flush=True)
+            print(assumptions(work), file=sys.stderr, flush=True)
             return folder.path, missing
 
         team.launch()
@@ -98,12 +98,7 @@ def _slab_plan(
 ) -> Plan:
     """The slices depend on it, so a run that has kept some goes on with the one that it stored."""
     stored = team.first(lambda: identity.get(SLABS) if len(SliceStore(out, identity)) else None)
-    plan = Plan(**stored) if stored else fitted_plan(work, most, team)
-    if team.rank == 0 and (count := len(work.batches(plan.core))) > 1:
-        rest = f"; what else their rays cross is estimated at binning {plan.binning}"
-        told = f"Slabs: {count}, each keeping up to {plan.core} slices{rest * bool(plan.binning)}"
-        print(told + " (as this run began)" * bool(stored), file=sys.stderr)
-    return plan
+    return Plan(**stored) if stored else fitted_plan(work, most, team)
 
 
 def _check_joined(store: SliceStore, team: Team) -> None:

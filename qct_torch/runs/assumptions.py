@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qct_torch.scans import ScanSource
+from qct_torch.runs.slabwise import Slabwise
+from qct_torch.runs.slicewise import Slicewise
 
 _OWN_LINES = {"read": "Scan", "axis": "Axis"}
 _MOST_LISTED = 6
 
 
-def assumptions(source: ScanSource, slices: int) -> str:
+def assumptions(work: Slicewise) -> str:
     """Any step is shown by its name and its values, so a new one needs nothing here."""
+    source, slices = work.source, work.slices
     lines, others = [], []
     for step in source.steps:
         name, values = step["name"], _text({k: v for k, v in step.items() if k != "name"})
@@ -27,6 +29,10 @@ def assumptions(source: ScanSource, slices: int) -> str:
         f"{'×'.join(map(str, geometry.shape[-2:]))}, pixel size {geometry.pixel_size:.4g} {unit}, "
         f"from {geometry.views} {geometry.beam} views of {rows}{geometry.bins} bins",
     ]
+    if isinstance(work, Slabwise) and (count := len(work.batches(work.plan.core))) > 1:
+        core, _, binning = work.plan
+        rest = f"; what else their rays cross is estimated at binning {binning}" * bool(binning)
+        lines.append(f"Slabs: {count}, each keeping up to {core} slices{rest}")
     return "\n".join(lines)
 
 

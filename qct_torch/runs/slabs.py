@@ -67,7 +67,7 @@ class Cutter:
         starts, low, high = [0], self.wanted[0], self.wanted[0]
         for place, at in enumerate(self.wanted):
             gap = max(low - at, at - high)
-            is_far = gap > 1 and gap > len(self.around(range(at, at + 1)).solved)
+            is_far = gap > OVERLAP and gap > len(self.around(range(at, at + 1)).solved)
             low, high = min(low, at), max(high, at)
             if is_far or high - low >= core:
                 starts.append(place)

@@ -139,11 +139,11 @@ class Slabwise(Slicewise):
         measured: Tensor,
         weights: Tensor,
     ) -> float | None:
-        """Over the rows whose rays cross no slice that is unknown. None if there are none."""
+        """Over the rows whose rays cross no slice that is unknown. None if those are few."""
         assert self.cone
         seen = (self.cone.slices_seen(range(row, row + 1)) for row in slab.rows)
         rows = [at for at, part in enumerate(seen) if hull([part, slab.crossed]) == slab.crossed]
-        if not rows:
+        if 2 * len(rows) < len(slab.rows):
             return None
         views = self.scored_views
         error = projector.with_geometry(projector.geometry.with_views(views))(volume.detach())
