@@ -77,7 +77,7 @@ def _shadow(
     x, y, at = col - (source.cols - 1) / 2, (source.rows - 1) / 2 - row, np.uintp(view)
     slope = axial.slope / (1 + axial.convergence * (y * source.cosines[at] - x * source.sines[at]))
     first = axial.row_centre - axial.slice_centre * slope
-    low, high = first - (slope + 1) / 2, first + axial.slices * slope + 1
+    low, high = first - (slope + 1) / 2, first + axial.slices * slope + 1.5
     return first, slope, max(0, int(low)) // WIDTH * WIDTH, min(axial.rows, int(high))
 
 
