@@ -32,7 +32,9 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
     edges = len(ball_offsets(options["radius"], geometry.slices))
     # Measured peaks of a cone beam: 96 floats a voxel and 44 a ray.
     images, sinograms = (20, 45) if geometry.is_volume else (30, 25)
-    return Cost(images=images + 4 * edges, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1))
+    return Cost(
+        images=images + 4 * edges, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1)
+    )
 
 
 def working_bytes(

@@ -32,6 +32,7 @@ def measured_gauge(
     wide = {step * rows // _STEPS for step in _STEPS_OF_EXTENT}
     probed = wide if is_direct else {step * rows // _STEPS for step in range(1, _STEPS)}
     extent, cubes, squares, samples = 0.0, 0.0, 0.0, []
+    thin = plane.stacked(1).folded  # a volume starts from another FBP than a slice does
     for row in sorted(probed):
         rays, weights = read(row)
         if not weights.any():
@@ -39,7 +40,7 @@ def measured_gauge(
         if extend and row in wide:
             extent = max(extent, extent_of(rays[0], weights[0], plane.geometry, is_direct))
         if not is_direct:
-            image = start_image(rays * (weights > 0), plane, weights).double()
+            image = start_image(rays * (weights > 0), thin, weights).double()
             cubes, squares = cubes + float((image**3).sum()), squares + float((image**2).sum())
             samples.append(torch.stack([rays[:, :_NOISE_VIEWS], weights[:, :_NOISE_VIEWS]]))
     if not squares:

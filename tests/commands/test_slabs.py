@@ -114,9 +114,12 @@ def test_a_stack_shares_the_prior_only_when_asked():
     geometry = fan((28, 28), 8, bins=40, source_distance=60.0, detector_distance=60.0)
     A = qct.Projector(geometry, "strip")
     save_scan("stack.npz", rays := noisy(A(ball_volume(CONE)[8:24])), geometry)
-    joined, apart = (qct.reconstruct(rays, A, volume=volume).image for volume in (True, False))
-    torch.testing.assert_close(run("whole", "volume=true", file="stack.npz")[0], joined)
-    slabs, _ = run("slabs", "volume=true", "batch=6", file="stack.npz")
+    joined, apart = (
+        qct.reconstruct(rays, A, volume=volume, rounds=25).image for volume in (True, False)
+    )
+    keys = ("volume=true", "method.rounds=25")
+    torch.testing.assert_close(run("whole", *keys, file="stack.npz")[0], joined)
+    slabs, _ = run("slabs", *keys, "batch=6", file="stack.npz")
     assert rms(slabs - joined) < 0.3 * rms(apart - joined)
 
 
@@ -140,6 +143,13 @@ def test_the_coarse_scan_is_that_of_the_same_object(binning):
     expected = qct.Projector(fine, "strip")(outside)[slab.rows]
     found = surroundings.projected(ball_volume(surroundings.geometry), slab, "strip")
     assert rms(found - expected) < 0.2 * rms(expected)
+
+
+@pytest.mark.parametrize("slices", [range(7, 8), range(3, 20)])
+def test_a_part_backprojects_as_in_the_whole(slices):
+    rays, part = ball_chords(CONE), CONE.part(slices, range(CONE.detector_rows))
+    found, expected = (qct.Projector(g, "strip").adjoint(rays) for g in (part, CONE))
+    torch.testing.assert_close(found, expected[slices], atol=1e-3, rtol=1e-5)
 
 
 def test_the_three_planes_pass_through_the_middle():
