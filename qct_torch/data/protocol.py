@@ -109,9 +109,12 @@ class Protocol:
         height = shape[0] * fan.magnification / (1 - fan.radius * fan.convergence)
         skew = fan.bins * fan.bin_size * abs(math.sin(checks.finite("tilt", self.tilt)))
         covering = (height + skew) / size + 2 * abs(checks.finite("row_offset", self.row_offset))
+        rows = math.ceil(covering)
+        rows += (rows - shape[0]) % 2  # so that at the axis a row does not straddle two slices
+        shared: dict[str, Any] = vars(fan) | {"shape": shape}
         return ConeBeam(
-            **vars(fan) | {"shape": shape},
-            detector_rows=math.ceil(covering) if self.detector_rows is None else self.detector_rows,
+            **shared,
+            detector_rows=rows if self.detector_rows is None else self.detector_rows,
             row_size=size,
             row_offset=self.row_offset,
             tilt=self.tilt,

@@ -53,17 +53,17 @@ def simulate(
     implied = {"stack": True} if options.get("beam") == "fan" else {}
     protocol = Protocol(**load_config("case", case, **implied | options))
     random = np.random.default_rng(checks.whole("seed", seed, 0))
-    is_named = isinstance(image, str | os.PathLike)
-    original = (
-        load_image(image) if isinstance(image, str | os.PathLike) else as_image(image, volume=True)
-    )
+    sample = image if isinstance(image, str) else None
+    if isinstance(image, str | os.PathLike):
+        original = load_image(image)
+    else:
+        original = as_image(image, volume=True)
     shape = protocol.shape(original.shape)
-    if is_named and image == VOLUME_SAMPLE:  # it can be drawn to suit any size
+    if sample == VOLUME_SAMPLE:  # it can be drawn to suit any size
         memory.require(256 * math.prod(shape), f"a {named(shape)} phantom", "choose a smaller size")
         original = solid_phantom(tuple(2 * side for side in shape))
     factor = max(1, round(max(original.shape[-2:]) / max(shape[-2:])))
-    scanner = Scanner(protocol, shape, factor, image if isinstance(image, str) else None)
-    return scanner.scan(original, random)
+    return Scanner(protocol, shape, factor, sample).scan(original, random)
 
 
 class Scanner:
