@@ -17,7 +17,7 @@ def read_series(folder: Path) -> torch.Tensor:
     indexes = [path for path, header in headers.items() if "DirectoryRecordSequence" in header]
     paths = [path for path in headers if path not in indexes]
     if not paths:
-        raise ValueError(f"{folder} holds no DICOM slices; name a series' folder, or one file")
+        raise ValueError(f"{folder} is a directory with no DICOM slices; name a series or a file")
     if len(paths) == 1:
         return read_image(paths[0], volume=True)
     kinds = {
