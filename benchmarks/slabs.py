@@ -1,7 +1,7 @@
 """Cone beams under a memory limit: python benchmarks/slabs.py large|tenfold [--rounds N]
 
-`large` is a cube. `tenfold` is an eighth of its height, and then ten times that.
-The limit is on the address space, as `ulimit -v` sets it, so this needs Linux.
+`large` is a cube in a cone of 28°. `tenfold` is an eighth of its height, and then ten times that,
+both in a cone of 3.6°. The limit is on the address space, like `ulimit -v`. It needs Linux.
 """
 
 import argparse
@@ -28,9 +28,7 @@ from qct_torch.scans import save_scan
 NOISE = 0.002  # of the largest line integral
 
 
-def scanner(slices: int, side: int, views: int) -> qct.ConeBeam:
-    """The rays to the top and the bottom of the axis are 28° apart, or less if it is flat."""
-    distance = 2.0 * max(slices, side)
+def scanner(slices: int, side: int, views: int, distance: float) -> qct.ConeBeam:
     return qct.ConeBeam(
         shape=(slices, side, side),
         angles=np.arange(views) * 2 * np.pi / views,
@@ -104,6 +102,7 @@ if __name__ == "__main__":
     flat = asked.side // 8
     heights = [asked.side] if asked.claim == "large" else [flat, 10 * flat]
     keys = [] if asked.rounds is None else [f"method.rounds={asked.rounds}"]
-    scans = (scanner(height, asked.side, asked.views) for height in heights)
+    away = 2.0 * asked.side / heights[0]  # the source, in heights of the volume
+    scans = (scanner(height, asked.side, asked.views, away * height) for height in heights)
     header = ("Volume", "Slabs", "CPU seconds", "Peak resident GB", "PSNR")
     print_table(header, (measured(scan, asked.gigabytes, keys) for scan in scans))

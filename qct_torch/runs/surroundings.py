@@ -80,7 +80,8 @@ class Surroundings:
         places = coarse.new_tensor(slices) - (solved.start + solved.stop - 1) / 2
         places = (places / self.binning + last / 2).clamp(0, last)
         near, far = coarse[places.long()], coarse[places.ceil().long()]
-        return resampled(near.lerp(far, places.frac()[:, None, None]), self.geometry, self.whole)
+        pages = near.lerp(far, places.frac()[:, None, None])
+        return resampled(pages, self.geometry.plane, self.whole.plane)
 
 
 def _chunks(whole: range, size: int) -> Iterator[range]:
