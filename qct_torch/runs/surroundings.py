@@ -79,7 +79,10 @@ class Surroundings:
         solved, last = self.region.solved, len(coarse) - 1
         places = coarse.new_tensor(slices) - (solved.start + solved.stop - 1) / 2
         places = (places / self.binning + last / 2).clamp(0, last)
-        near, far = coarse[places.long()], coarse[places.ceil().long()]
+        # The first and last coarse slices stick out, and what they hold belongs inside.
+        gains = coarse.new_ones(len(coarse), 1, 1)
+        gains[[0, -1]] = 1 / (1 - -len(solved) % self.binning / 2 / self.binning)
+        near, far = (coarse[at] * gains[at] for at in (places.long(), places.ceil().long()))
         pages = near.lerp(far, places.frac()[:, None, None])
         return resampled(pages, self.geometry.plane, self.whole.plane)
 
