@@ -28,7 +28,7 @@ def withheld_errors(scan: Scan) -> Iterator[tuple[Any, ...]]:
     beyond = round(cone.slices * cone.shape[-1] * cone.pixel_size * cone.convergence / 4)
     cone = replace(cone, shape=(cone.slices + 2 * beyond, *cone.shape[1:]))
     is_used = np.arange(cone.views) % 4 == 0
-    A, others = (qct.Projector(cone.with_views(views)) for views in (is_used, ~is_used))
+    A, others = (qct.Projector(cone.with_views(views), "strip") for views in (is_used, ~is_used))
     y, weights = scan.sinogram[:, is_used], scan.weights[:, is_used]
     withheld, middle = scan.sinogram[:, ~is_used], slice(len(y) // 4, -len(y) // 4)
     for name, options in RUNS.items():

@@ -162,5 +162,5 @@ def anneal(
             task = (tile, group, job, shifts, top, schedule, seeds[tile])
             rows = (residuals[job], weights[job], lines[job], own[job], orders[job])
             _anneal_tile(source, axial, frames, chains, bands, rows, task)
-        for job in range(count * groups):
-            exchange(frames.quads[job], chains.residual[job % groups], residuals[job], axial, 1)
+        for done in range(count * groups):
+            exchange(frames.quads[done], chains.residual[done % groups], residuals[done], axial, 1)

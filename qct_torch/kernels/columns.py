@@ -6,7 +6,7 @@ the quads of rays that its pixels touch, and its runs point into a small buffer 
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba import njit
@@ -77,7 +77,7 @@ def stored_at(cursor: Any, row: int, col: int) -> int:
 
 
 # numba compares these functions' signatures with their inner ones, annotations included.
-@overload(open_tile, jit_options=BARE)
+@overload(open_tile, jit_options=cast(Any, BARE))
 def _open_tile(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
     def computed(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
         count = len(source.sines) if part == ALL_VIEWS else source.part_views

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from qct_torch.checks import flag, nonnegative, positive, whole, within
 from qct_torch.config import warn_of_idle
-from qct_torch.geometry import SliceStack
 from qct_torch.methods.calibration import Calibration
 from qct_torch.methods.cost import qubo_cost, require_memory
 from qct_torch.methods.descent import Descent
@@ -28,8 +27,6 @@ _LEAST_STEP = 1e-7  # of the grey range
 # The first step, in the same unit, and the rounds between checks. With plenty of views each round
 # costs more and gains more.
 _PACE, _PACE_WITH_PLENTY = (0.006, 5), (0.02, 2)
-# With twice the neighbours a weaker prior will do. A cone needs it all, for its rows' model error.
-_IN_STACKS = 0.7
 _KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness")
 
 
@@ -74,8 +71,7 @@ class AdaptivePreset(Preset):
 
     def __init__(self, job: Job, settings: QuboSettings, network: LearnedPrior | None) -> None:
         self.settings, self.network, self.seed = settings, network, job.seed
-        in_stack = isinstance(job.projector.geometry, SliceStack)
-        self.smoothness = settings.smoothness * job.strength * (_IN_STACKS if in_stack else 1)
+        self.smoothness = settings.smoothness * job.strength
         self.rounds = settings.rounds + (network.renewals * RENEWAL_ROUNDS if network else 0)
         with torch.no_grad():
             self.scan = Calibration(job, settings.noise, settings.plenty)
@@ -97,7 +93,7 @@ class AdaptivePreset(Preset):
         return Estimate(last.image, scan.start, spread)
 
     def _settling(self) -> Settling:
-        scan, settings, slices = self.scan, self.settings, self.scan.data.projector.geometry.slices
+        scan, settings, geometry = self.scan, self.settings, self.scan.data.projector.geometry
         step, period = _PACE_WITH_PLENTY if scan.has_plenty else _PACE
         return Settling(
             image=scan.start,
@@ -108,7 +104,7 @@ class AdaptivePreset(Preset):
                 settings.radius,
                 settings.patches,
                 scan.start,
-                slices,
+                geometry,
             ),
             rounds=settings.rounds,
             momentum=settings.momentum,

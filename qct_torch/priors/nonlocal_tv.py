@@ -12,7 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from qct_torch.kernels.stencils import Offsets, neighbour_sums, patch_likeness, times_end_sums
+from qct_torch.kernels.stencils import (
+    Offsets,
+    edge_ends,
+    neighbour_sums,
+    patch_likeness,
+    times_end_sums,
+)
 from qct_torch.qubo.graph import Graph
 
 _PATCH_RADIUS = 2
@@ -20,8 +26,6 @@ _PATCH_BLUR = 0.7
 _PATCH_WIDTH = 0.04
 # A pixel with less total affinity than this is unlike all its neighbours, and is left freer.
 _LONELY = 0.004
-# Slices that share detector rows could trade mass freely if they counted as wholly unlike.
-_LEAST_ACROSS = 0.1
 
 
 def disc_offsets(radius: float) -> Offsets:
@@ -64,18 +68,26 @@ class NonLocalTV:
 
     @classmethod
     def guided_by(
-        cls, guide: Tensor, offsets: Offsets, by_patch: bool = True, slices: int = 1
+        cls,
+        guide: Tensor,
+        offsets: Offsets,
+        by_patch: bool = True,
+        slices: int = 1,
+        least: float = 0,
     ) -> "NonLocalTV":
         """Affinity falls with distance and, if `by_patch`, with the patches' difference.
 
-        The images are folded volumes of so many `slices`. Patches lie within a slice.
+        The images are folded volumes of so many `slices`. Patches lie within a slice. The
+        nearest neighbours count as alike by `least` or more.
         """
         nearness = guide.new_tensor([1 / math.hypot(*step) for step in offsets])
         if slices == 1:
-            likeness = _likeness(guide, offsets, by_patch)
+            likeness = _likeness(guide, offsets, by_patch, least)
         else:
             volumes = guide.unflatten(2, (-1, slices)).movedim(3, 1)
-            parts = [_likeness(volume, offsets, by_patch).movedim(0, -1) for volume in volumes]
+            parts = [
+                _likeness(volume, offsets, by_patch, least).movedim(0, -1) for volume in volumes
+            ]
             likeness = (parts[0][None] if len(parts) == 1 else torch.stack(parts)).flatten(-2)
             offsets = tuple((d, r * slices + sum(across)) for d, r, *across in offsets)
         affinity = Graph(offsets, likeness.mul_((nearness / (2 * nearness.sum()))[:, None, None]))
@@ -92,13 +104,14 @@ class NonLocalTV:
         return Graph(offsets, times_end_sums(offsets, self.affinity.weights, factors))
 
 
-def _likeness(images: Tensor, offsets: Offsets, by_patch: bool) -> Tensor:
+def _likeness(images: Tensor, offsets: Offsets, by_patch: bool, least: float) -> Tensor:
     patches = blurred(images, _PATCH_BLUR) * (by_patch / _PATCH_WIDTH)
     likeness = patch_likeness(offsets, patches, _PATCH_RADIUS)
-    for index, (_, _, *across) in enumerate(offsets):
-        if step := sum(across):
-            if offsets[index] == (0, 0, 1):
-                likeness[:, index].clamp_(min=_LEAST_ACROSS)
+    ends = edge_ends(offsets, images.shape)
+    for index, (offset, (here, _)) in enumerate(zip(offsets, ends, strict=True)):
+        if least and math.hypot(*offset) == 1:
+            likeness[:, index][here].clamp_(min=least)
+        if step := sum(offset[2:]):
             likeness[slice(-step, None) if step > 0 else slice(-step), index] = 0
     return likeness
 
