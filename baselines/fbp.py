@@ -13,7 +13,11 @@ from qct_torch.operators.ramp import missing_angle
 _NOTABLE_WEDGE = math.radians(2)
 
 
-@declares(takes=(), is_direct=True, cost=lambda *_: Cost(images=3, sinograms=12))
+@declares(
+    takes=(),
+    is_direct=True,
+    cost=lambda _, scan: Cost(images=6 if scan.is_volume else 3, sinograms=12),
+)
 def fbp(job: Job, *, filter: str = "ramp") -> Tensor:
     geometry = job.projector.geometry
     if (missing := missing_angle(geometry.plane)) > _NOTABLE_WEDGE:

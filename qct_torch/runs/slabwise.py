@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -111,7 +111,7 @@ class Slabwise(Slicewise):
         layers, volume = layers_of(result), result.image[0]
         if self.cone:
             residual = self._residual(slab, projector, volume, rays, measured, weights)
-            residuals = [residual] * len(volume)
+            residuals: Sequence[float | None] = [residual] * len(volume)
         else:
             residuals = self.relative_residuals(volume, rays, weights)
         for index in batch:

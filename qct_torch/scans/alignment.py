@@ -40,7 +40,7 @@ def aligned(
     doubts = set(notes.get("unverified", ()))
     doubts -= {key for key in ("offset", "tilt") if layout.is_given(key)}
     doubts -= {"direction"} if layout.is_given("angles", "arc") else set()
-    stated = {
+    stated: dict[str, float] = {
         key: finite(key, layout.keys[key]) for key in ("offset", "tilt") if key in layout.keys
     }
     given = {key: value for key, value in stated.items() if key not in doubts}

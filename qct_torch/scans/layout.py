@@ -137,8 +137,9 @@ class Layout:
                 height = layer["slices"] * scale
                 slice_offset = finite("slice_offset", layer.get("slice_offset", 0.0)) * scale
         shared = {field.name: getattr(plane, field.name) for field in fields(FanBeam)}
+        shared["shape"] = (math.ceil(height - 1e-6), *plane.shape)
         return ConeBeam(
-            **shared | {"shape": (math.ceil(height - 1e-6), *plane.shape)},
+            **shared,
             detector_rows=rows,
             row_size=row_size * binning,
             row_offset=row_offset,
@@ -263,8 +264,8 @@ def _typed(key: str, value: Any) -> Any:
 
 
 def _regridded(
-    shape: tuple[int, int], pixel_size: float, asked: Mapping[str, Any]
-) -> tuple[tuple[int, int], float]:
+    shape: tuple[int, ...], pixel_size: float, asked: Mapping[str, Any]
+) -> tuple[tuple[int, ...], float]:
     """The grid asked for. Whichever of size and pixel_size is left open keeps the field of view."""
     if "size" in asked:
         size = asked["size"]

@@ -37,7 +37,7 @@ def case():
     return simulate("spine", size=12, views=6, bins=40, photons=1e5)
 
 
-def noise(job):
+def noise(job, **_):
     """A method that draws on every global generator, and reports no residual."""
     image = torch.rand_like(job.start_or_zeros()) + np.random.rand() + random.random()
     job.report(image, 1)
