@@ -96,7 +96,7 @@ class Layout:
         pixel_size = bin_size / geometry.magnification
         # The corners must stay clear of the source.
         side = max(1, int(min(bins, 1.4 * geometry.focal_length / pixel_size)))
-        grid = ((side, side), pixel_size)
+        grid: tuple[tuple[int, ...], float] = ((side, side), pixel_size)
         for layer in self._layers[:-1]:
             grid = _regridded(*grid, layer)
         return replace(geometry, shape=grid[0], pixel_size=grid[1])
