@@ -314,8 +314,9 @@ def anneal(
     groups = len(chains.levels)
     for wave in waves:
         count = np.count_nonzero(wave >= 0)
-        for job in prange(count * groups):
-            tile, group = wave[job // groups], job % groups
+        for index in prange(count * groups):
+            slot = np.int64(index)
+            tile, group = wave[slot // groups], slot % groups
             _anneal_tile(
                 tiles,
                 frames,
@@ -323,7 +324,7 @@ def anneal(
                 chains,
                 group,
                 scratch,
-                job,
+                slot,
                 offsets,
                 top,
                 schedule,

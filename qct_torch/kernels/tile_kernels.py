@@ -73,8 +73,9 @@ def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lane
     shares = count // turns
     for index in prange(groups * count):
         sums[index // count, index % count][:] = 0
-    for job in prange(groups * shares * parts):
-        group, share, part = job // (shares * parts), job // parts % shares, np.int64(job % parts)
+    for slot in prange(groups * shares * parts):
+        job = np.int64(slot)  # prange's is typed both signed and unsigned, and would compile twice
+        group, share, part = job // (shares * parts), job // parts % shares, job % parts
         work = (tiles * share // shares, tiles * (share + 1) // shares, part)
         own = sums[group, share * turns + part % turns]
         _project_tiles(source, work, frames, job, images[group], own, buffers[job], lanes)
@@ -126,7 +127,8 @@ def backproject(
 ) -> None:
     """images[group] = Aᵀ sinograms[group], with A's entries squared if asked."""
     shares, tiles = len(buffers) // len(images), len(source.boxes)
-    for job in prange(len(buffers)):
+    for index in prange(len(buffers)):
+        job = np.int64(index)
         group, share = job // shares, job % shares
         work = (tiles * share // shares, tiles * (share + 1) // shares, squared)
         _backproject_tiles(
