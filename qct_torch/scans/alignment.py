@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize, stats
+import scipy  # loads scipy.stats, which is slow, at its first use
+from scipy import ndimage, optimize
 
 from qct_torch.checks import finite
 from qct_torch.geometry import ConeBeam, Geometry, SureRadians
@@ -114,7 +115,7 @@ def _direction(ahead: _Matches, back: _Matches, may_reverse: bool) -> dict[str, 
     if not (pairs := [pair for pair in pairs if math.isfinite(sum(pair))][:_JUDGES]):
         return {"reversed": False}
     ratios = np.array([(other + _MATCH_FLOOR) / (own + _MATCH_FLOOR) for own, other in pairs])
-    ratio = float(stats.gmean(ratios))
+    ratio = float(scipy.stats.gmean(ratios))
     record = {"reversed": False, "mismatch_if_reversed": round(ratio, 3), "source": "opposite rays"}
     if max(ratio, 1 / ratio) < _CLEARLY or np.mean((ratios > 1) == (ratio > 1)) < 0.7:
         return record | {"source": "left: both directions fit about as well"}
@@ -134,9 +135,9 @@ def _line(offsets: Mapping[float, float], tilt: float | None, binning: int) -> d
     heights, values = np.array(list(offsets.items())).T
     found = {}
     if tilt is None and len(heights) >= _FEWEST_FOR_TILT:
-        slope = stats.siegelslopes(values, heights).slope
+        slope = scipy.stats.siegelslopes(values, heights).slope
         left = values - slope * heights
-        error = stats.median_abs_deviation(left, scale="normal") / heights.std()
+        error = scipy.stats.median_abs_deviation(left, scale="normal") / heights.std()
         is_real = abs(slope) > 4 * error / math.sqrt(len(heights) - 2)
         matters = abs(slope) * np.ptp(heights) / 2 > _LEAST_SHIFT * binning
         tilt = found["tilt"] = round(math.atan(slope), 5) if is_real and matters else 0.0

@@ -51,7 +51,7 @@ def test_a_plain_run_imports_no_library_that_it_does_not_use(sinograms):
     loaded = set(done.stdout.split())
     assert "numba" in loaded, done.stderr
     unused = "lightning torchmetrics dimod dwave algotom skimage h5py pydicom matplotlib.pyplot"
-    assert not loaded & {*unused.split(), "torch._dynamo", "scipy.stats"}
+    assert sorted(loaded & {*unused.split(), "torch._dynamo", "scipy.stats"}) == []
     assert "estimate" not in done.stderr
 
 

@@ -11,6 +11,7 @@ from oracles import astra_projection, fan, parallel, psnr, random_tensor, turn
 import qct_torch as qct
 from qct_torch.data import simulate
 from qct_torch.kernels import columns, footprints
+from qct_torch.methods import api
 
 beams = pytest.mark.parametrize("beam", [fan, parallel])
 kernels = pytest.mark.parametrize("kernel", ["line", "strip"])
@@ -131,6 +132,7 @@ def test_methods_do_as_well_as_on_astras_matrix_without_building_it(options, mon
     geometry = case.projector.geometry
     stored = qct.reconstruct(case.sinogram, qct.Projector(geometry, "strip", "matrix"), **options)
     monkeypatch.delattr(astra.projector, "matrix")
+    monkeypatch.setattr(api, "warn_of_poor_fit", lambda *_: None)  # it has a tiny matrix of its own
     computed = qct.reconstruct(case.sinogram, native(geometry), **options)
     assert psnr(computed.image, case.truth) > psnr(stored.image, case.truth) - 0.3
 

@@ -154,5 +154,5 @@ def test_the_manuals_new_method_runs_with_no_word_from_lightning():
     record = json.loads(Path("landweber/run.json").read_text())
     assert len(record["history"]) == 40
     assert record["metrics"]["psnr"] > record["history"][0]["psnr"] + 5
-    assert [row.split()[0] for row in done.stderr.splitlines()] == ["landweber"]
+    assert {row.split()[1] for row in done.stderr.splitlines()} == {"landweber"}  # progress
     assert len(done.stdout.splitlines()) == 3

@@ -13,7 +13,7 @@ from qct_torch.scans.formats.ini_files import Header
 from qct_torch.scans.formats.orbits import UNVERIFIED, orbit
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, decoding
 from qct_torch.scans.formats.tiff_files import tiff_stack
-from qct_torch.scans.formats.vendor_headers import Plan, planner
+from qct_torch.scans.formats.vendor_headers import Description, planner
 from qct_torch.scans.formats.zeiss_files import read_txrm
 
 _RECONSTRUCTION_LOG = re.compile(r".*_rec([\W\d_].*)?\.log", re.IGNORECASE)
@@ -23,7 +23,7 @@ _MOST_VIEWS = 10**6
 
 class _Series(NamedTuple):
     header: Path
-    plan: Plan
+    plan: Description
     images: dict[int, Path]  # by view
 
 
@@ -103,7 +103,7 @@ def _series(path: Path) -> _Series:
     return _Series(path, plan, next(filter(None, found), {}))
 
 
-def _images(folder: Path, prefix: str, plan: Plan) -> dict[int, Path]:
+def _images(folder: Path, prefix: str, plan: Description) -> dict[int, Path]:
     """Only names of the prefix and a number count, so previews, flats and slices do not."""
     place, _, name = prefix.rpartition("/")
     pattern = re.compile(re.escape(name) + r"(\d{1,12})", re.IGNORECASE)

@@ -14,7 +14,7 @@ from qct_torch.scans.formats.ini_files import Header
 
 
 @dataclass(frozen=True)
-class Plan:
+class Description:
     """A scan as its header describes it.
 
     Attributes:
@@ -42,7 +42,7 @@ class Plan:
     unmodelled: list[str] = field(default_factory=list)
 
 
-def planner(header: Header) -> Callable[[Header], Plan] | None:
+def planner(header: Header) -> Callable[[Header], Description] | None:
     """The reader for a header, by keys that only its vendor writes."""
     marks = {
         _nikon: ("XTekCT/SrcToObject", "XTekCT/Projections"),
@@ -52,7 +52,7 @@ def planner(header: Header) -> Callable[[Header], Plan] | None:
     return next((read for read in marks if any(key in header for key in marks[read])), None)
 
 
-def _nikon(header: Header) -> Plan:
+def _nikon(header: Header) -> Description:
     def stated(key: str) -> float:
         return header.number(f"XTekCT/{key}", 0.0)
 
@@ -65,7 +65,7 @@ def _nikon(header: Header) -> Plan:
     folder = PureWindowsPath(header.text("XTekCT/InputFolderName", "")).name
     separator = header.text("XTekCT/InputSeparator", "_")
     views = header.count("XTekCT/Projections")
-    return Plan(
+    return Description(
         kind="Nikon",
         prefixes=[
             f"{place or '.'}/{name}{separator}"
@@ -93,7 +93,7 @@ def _nikon(header: Header) -> Plan:
     )
 
 
-def _skyscan(header: Header) -> Plan:
+def _skyscan(header: Header) -> Description:
     def key(name: str) -> str:
         return f"Acquisition/{name}"
 
@@ -106,7 +106,7 @@ def _skyscan(header: Header) -> Plan:
     rows, bins = header.count(key("Number of Rows")), header.count(key("Number of Columns"))
     middle = (rows - 1) / 2
     files = header.count(key("Number of Files"))
-    return Plan(
+    return Description(
         kind="Bruker SkyScan",
         prefixes=[header.text(key("Filename Prefix")), header.path.stem],
         first=0,
@@ -126,7 +126,7 @@ def _skyscan(header: Header) -> Plan:
     )
 
 
-def _waygate(header: Header) -> Plan:
+def _waygate(header: Header) -> Description:
     for key in ("Helixscan/Active", "Trajectory/Active"):
         if header.number(key, 0.0):
             raise header.fault(key, "is set; only a circle can be read")
@@ -139,7 +139,7 @@ def _waygate(header: Header) -> Plan:
     width = header.positive("Geometry/VoxelSizeX")
     height = header.number("Geometry/VoxelSizeY", width)
     views = header.count("CT/NumberImages")
-    return Plan(
+    return Description(
         kind="Waygate",
         prefixes=[header.path.stem],
         first=1,
