@@ -18,7 +18,7 @@ RUNS: dict[str, dict[str, Any]] = {
     "qubo": {},
     "FDK": {"method": "fbp"},
     "FDK, Hann filter": {"method": "fbp", "filter": "hann"},
-    **{f"SART, passes: {n}": {"method": "sart", "iterations": 30 * n} for n in (3, 5, 7, 10)},
+    **{f"SART, passes: {n}": {"method": "sart", "iterations": 30 * n} for n in (1, 2, 3, 5)},
 }
 
 
