@@ -1,7 +1,8 @@
 """Cone beams under a memory limit: python benchmarks/slabs.py large|tenfold [--rounds N]
 
-`large` is a cube in a cone of 28°. `tenfold` is an eighth of its height, and then ten times that,
-both in a cone of 3.6°. The limit is on the address space, like `ulimit -v`. It needs Linux.
+`large` is a cube in a cone of 28°. `tenfold` is a volume of `--slices`, and then one of ten times
+as many, both in a cone of 3.6°. The limit is on the address space, like `ulimit -v`.
+It needs Linux.
 """
 
 import argparse
@@ -95,14 +96,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("claim", choices=("large", "tenfold"))
     parser.add_argument("--side", type=int, default=512)
+    parser.add_argument("--slices", type=int, default=64)
     parser.add_argument("--views", type=int, default=60)
     parser.add_argument("--gigabytes", type=float, default=4)
     parser.add_argument("--rounds", type=int, help="method.rounds; by default until it settles")
     asked = parser.parse_args()
-    flat = asked.side // 8
-    heights = [asked.side] if asked.claim == "large" else [flat, 10 * flat]
+    heights = [asked.side] if asked.claim == "large" else [asked.slices, 10 * asked.slices]
     keys = [] if asked.rounds is None else [f"method.rounds={asked.rounds}"]
-    away = 2.0 * asked.side / heights[0]  # the source, in heights of the volume
+    away = 2.0 if asked.claim == "large" else 16.0  # the source, in heights of the volume
     scans = (scanner(height, asked.side, asked.views, away * height) for height in heights)
     header = ("Volume", "Slabs", "CPU seconds", "Peak resident GB", "PSNR")
     print_table(header, (measured(scan, asked.gigabytes, keys) for scan in scans))

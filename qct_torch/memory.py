@@ -28,7 +28,7 @@ def available() -> int:
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            free.append(limit - process.memory_info().vms)
+            free.append(limit - process.memory_info().vms + _reusable())
     return max(0, int(min(free)))
 
 
@@ -49,6 +49,25 @@ def return_freed() -> None:
     """glibc keeps freed blocks below 32 MB for itself, where they still count against the limit."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+class _HeapFigures(ctypes.Structure):
+    """glibc's `mallinfo2`."""
+
+    _fields_ = (
+        ("before", ctypes.c_size_t * 8),
+        ("free", ctypes.c_size_t),
+        ("top", ctypes.c_size_t),
+    )
+
+
+def _reusable() -> int:
+    """Freed blocks keep their addresses even when their memory is returned."""
+    figures = platform.libc_ver()[0] == "glibc" and getattr(ctypes.CDLL(None), "mallinfo2", None)
+    if not figures:
+        return 0
+    figures.restype = _HeapFigures
+    return int(figures().free)
 
 
 def _room_in_cgroups() -> Iterator[int]:

@@ -43,12 +43,17 @@ def test_the_tightest_group_counts_without_its_cached_files(files, free, tmp_pat
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
-def test_a_limit_on_the_address_space_counts():
+def test_a_limit_on_the_address_space_counts_but_not_what_was_freed_within_it():
     process = psutil.Process()
     before = process.rlimit(psutil.RLIMIT_AS)
-    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + GB // 5, before[1]))
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + GB // 2, before[1]))
     try:
-        with pytest.raises(memory.TooLargeError, match=r"0\.2 GB is free"):
-            memory.require(GB // 2, "This", "")
+        free = memory.available()
+        with pytest.raises(memory.TooLargeError, match="GB is free"):
+            memory.require(free + GB // 10, "This", "")
+        blocks = [bytearray(50_000) for _ in range(4000)]
+        assert memory.available() == pytest.approx(free - GB // 5, abs=GB // 50)
+        del blocks[:-1]  # the last keeps the heap from shrinking, as between two slabs
+        assert memory.available() == pytest.approx(free, abs=GB // 50)
     finally:
         process.rlimit(psutil.RLIMIT_AS, before)

@@ -20,21 +20,23 @@ from qct_torch.priors.nonlocal_tv import ball_offsets
 SHARE = 0.8
 _TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 20, 6
 _PASSES_A_ROUND = 5
+_FOR_EXTRAS = 30  # images: a network's inputs and outputs, or an uncertainty map's
 
 
 def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
-    """The peak of a round holds four copies of the prior's edges."""
     within("radius", options["radius"], 1, 5)
     typical = (
         _TYPICAL_WITH_PLENTY if has_plenty(geometry, options.get("plenty")) else _TYPICAL_ROUNDS
     )
     rounds = min(whole("rounds", options["rounds"], least=0), typical)
     edges = len(ball_offsets(options["radius"], geometry.slices))
-    # Measured peaks of a cone beam: 96 floats a voxel and 44 a ray.
-    images, sinograms = (20, 45) if geometry.is_volume else (30, 25)
-    return Cost(
-        images=images + 4 * edges, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1)
-    )
+    images, sinograms = 30 + 4 * edges, 25
+    if geometry.is_volume:
+        # Measured peaks: 59 floats a voxel, and 20 a ray beside the scan, or 40 with a tilt.
+        images, sinograms = 24 + 2 * edges, 45 if getattr(geometry, "tilt", 0) else 30
+    if options.get("prior") is not None or options.get("uncertainty"):
+        images += _FOR_EXTRAS
+    return Cost(images=images, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1))
 
 
 def working_bytes(

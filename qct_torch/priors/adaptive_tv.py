@@ -34,6 +34,7 @@ class AdaptiveTV(Prior):
         self.renew(guide)
 
     def renew(self, guide: Tensor) -> None:
+        vars(self).pop("neighbours", None)  # two sets of edges would be the peak of memory
         self.neighbours = NonLocalTV.guided_by(
             guide / self.grey, self.offsets, self.by_patch, self.slices, self.least
         )

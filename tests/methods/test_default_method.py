@@ -151,6 +151,13 @@ def test_a_slice_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypat
     assert A.bytes_to_build("cpu") > 0
 
 
+def test_so_is_one_whose_matrix_cannot(monkeypatch):
+    A = qct.Projector(parallel((128, 128), 720), backend="matrix")
+    monkeypatch.setattr(memory, "available", lambda: 1e8)
+    with pytest.raises(ValueError, match=r"1 slice\(s\) of 128x128.*slices in a batch"):
+        qct.reconstruct(torch.ones(A.geometry.sinogram_shape), A, extend=False)
+
+
 def test_plentiful_views_take_fewer_rounds_to_as_good_an_image():
     case = simulate("head", "clinical", size=64, views=128, noise=0.01)
     few, many = (qct.reconstruct(case.sinogram, case.projector, plenty=p) for p in (0.25, None))
