@@ -16,6 +16,7 @@ _CGROUPS = {
 }
 # Smaller requests are not worth the system calls.
 _ALWAYS_FITS = 2**26
+_MMAP_THRESHOLD, _LARGE_BLOCK = -3, 2**20  # glibc's number for the setting, and its value
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -49,6 +50,15 @@ def return_freed() -> None:
     """glibc keeps freed blocks below 32 MB for itself, where they still count against the limit."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def leave_no_gaps() -> None:
+    """From now on, large blocks go straight back to the system, which takes about a quarter longer.
+
+    Otherwise the gaps between them grow with each piece of work, until the next does not fit.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, _LARGE_BLOCK)
 
 
 class _HeapFigures(ctypes.Structure):

@@ -99,6 +99,8 @@ class Slabwise(Slicewise):
                 "To prevent that, give materials= a list of attenuation values.",
                 stacklevel=2,
             )
+        if not memory.fits(2 * self._bytes(slab)):
+            memory.leave_no_gaps()
         outside = self._outside(slab).to(device) if slab.rest else 0
         measured, weights, counts = self.read(slab.rows, device)
         if not weights.any():
