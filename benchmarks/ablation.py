@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from statistics import mean
 from typing import Any
 
-import torch
-from cases import NOISE, SLICES, clinical
+from cases import clinical
 from common import print_table, psnr
-from scipy.stats import spearmanr
 
 import qct_torch as qct
 from qct_torch.data import simulate
@@ -47,29 +45,5 @@ def rows() -> Iterator[tuple[Any, ...]]:
         )
 
 
-def uncertainty_rows() -> Iterator[tuple[Any, ...]]:
-    for arc in (360, 120):
-        truths, sinograms, A = clinical(128, 30, arc, NOISE)
-        result = qct.reconstruct(sinograms, A, uncertainty=True)
-        errors, inside = (result.image - truths).abs(), truths > 10
-        edges = torch.hypot(*torch.gradient(result.image, dim=(1, 2)))
-        cells = (
-            " / ".join(
-                f"{spearmanr(rank[part], error[part]).statistic:.2f}"
-                for rank, error, part in zip(ranks, errors, where, strict=True)
-            )
-            for ranks, where in (
-                (result.uncertainty, torch.ones_like(inside)),
-                (result.uncertainty, inside),
-                (edges, inside),
-            )
-        )
-        yield f"{arc}°", *cells
-
-
 if __name__ == "__main__":
     print_table(("Variant", "Small exact (dB)", "Rounds", "128² noisy (dB)", "Rounds"), rows())
-    print(f"\nSpearman's correlation with the absolute error on {' / '.join(SLICES)}")
-    print_table(
-        ("Arc", "All pixels", "In the body", "Image gradient, in the body"), uncertainty_rows()
-    )

@@ -41,9 +41,9 @@ def _clean(size: int, views: int, arc: float) -> Scans:
     return torch.stack(truths), torch.stack(sinograms), cases[0].projector
 
 
-def held_out(size: int, views: int, subjects: str = "*") -> tuple[list[str], Scans]:
+def held_out(size: int, views: int, subjects: str = "*", **keys: float) -> tuple[list[str], Scans]:
     """Like `clinical`, with names, for the middle slice of each subject that tuned nothing."""
-    protocol = Protocol(**load_config("case", "clinical", size=size, views=views))
+    protocol = Protocol(**load_config("case", "clinical", size=size, views=views, **keys))
     scanner = cache(lambda factor: Scanner(protocol, (size, size), factor))
     files, cases = sorted((data_folder() / "corpus/test").glob(f"{subjects}.tif")), []
     for file in files:

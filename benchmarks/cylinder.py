@@ -16,13 +16,16 @@ SCANNER = {"beam": "cone", "transpose": True, "arc": -360, "length_unit": "mm"}
 SCANNER |= {"source_distance": 308.7, "detector_distance": 149.0, "bin_size": 0.37026}
 RUNS: dict[str, dict[str, Any]] = {
     "qubo": {},
+    "qubo, prior=builtin": {"prior": "builtin"},
     "FDK": {"method": "fbp"},
     "FDK, Hann filter": {"method": "fbp", "filter": "hann"},
     **{f"SART, passes: {n}": {"method": "sart", "iterations": 30 * n} for n in (1, 2, 3, 5)},
 }
 
 
-def withheld_errors(scan: Scan) -> Iterator[tuple[Any, ...]]:
+def withheld_errors(
+    scan: Scan, runs: dict[str, dict[str, Any]] = RUNS
+) -> Iterator[tuple[Any, ...]]:
     # The object is longer than the cone, so the volume must hold all that the rays cross.
     cone = scan.geometry
     beyond = round(cone.slices * cone.shape[-1] * cone.pixel_size * cone.convergence / 4)
@@ -31,7 +34,7 @@ def withheld_errors(scan: Scan) -> Iterator[tuple[Any, ...]]:
     A, others = (qct.Projector(cone.with_views(views), "strip") for views in (is_used, ~is_used))
     y, weights = scan.sinogram[:, is_used], scan.weights[:, is_used]
     withheld, middle = scan.sinogram[:, ~is_used], slice(len(y) // 4, -len(y) // 4)
-    for name, options in RUNS.items():
+    for name, options in runs.items():
         result, seconds = timed(lambda o=options: qct.reconstruct(y, A, weights=weights, **o))
         misfit = others(result.image) - withheld
         errors = (misfit[rows].norm() / withheld[rows].norm() for rows in (..., middle))

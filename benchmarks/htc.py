@@ -22,10 +22,10 @@ def mcc(labels: np.ndarray, truth: np.ndarray) -> float:
     return float(np.corrcoef(labels.ravel() > 0, truth.ravel() > 0)[0, 1])
 
 
-def ours(path: Path) -> tuple[np.ndarray, float, float]:
+def ours(path: Path, *keys: str) -> tuple[np.ndarray, float, float]:
     """The labels, the seconds and the peak memory in GB."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "qct_torch", "reconstruct", path, "materials=2"]
+        command = [sys.executable, "-m", "qct_torch", "reconstruct", path, "materials=2", *keys]
         began = time.perf_counter()
         process = subprocess.Popen([*command, f"out={out}"], stdout=subprocess.DEVNULL)
         usage = os.wait4(process.pid, 0)[2]
@@ -44,18 +44,29 @@ def best_threshold(path: Path, truth: np.ndarray, method: str) -> float:
 def main() -> None:
     folder = Path(os.environ["QCT_DATA"]) / "htc2022"
     paths = sorted(folder.glob("*_limited.mat"))
-    runs = [ours(path) for path in paths]  # first, while this process is small
+    # First, while this process is small.
+    runs = [(ours(path), ours(path, "prior=builtin")) for path in paths]
     rows = []
-    for path, (labels, seconds, memory) in zip(paths, runs, strict=True):
+    for path, pair in zip(paths, runs, strict=True):
         reference = path.with_name(path.name.replace("limited", "recon_fbp_seg"))
         truth = loadmat(reference)["reconFullFbpSeg"]
         peers = [best_threshold(path, truth, method) for method in ("fbp", "qubo")]
-        rows.append([*peers, mcc(labels, truth), seconds, memory])
+        labels, seconds, memory = zip(*pair, strict=True)
+        rows.append([*peers, *(mcc(each, truth) for each in labels), *seconds, max(memory)])
     names = [*(path.stem.split("_")[1] for path in paths), "mean"]
     print_table(
-        ["Scan", "FBP", "`qubo`, thresholded", "`materials=2`", "Seconds", "Peak GB"],
+        [
+            "Scan",
+            "FBP",
+            "`qubo`, thresholded",
+            "`materials=2`",
+            "With the prior",
+            "Seconds",
+            "With it",
+            "GB",
+        ],
         (
-            [name, *(f"{score:.3f}" for score in row[:3]), f"{row[3]:.0f}", f"{row[4]:.1f}"]
+            [name, *(f"{score:.3f}" for score in row[:4]), *(f"{size:.1f}" for size in row[4:])]
             for name, row in zip(names, [*rows, list(np.mean(rows, 0))], strict=True)
         ),
     )

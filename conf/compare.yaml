@@ -8,7 +8,7 @@ defaults:
 # For a volume, this list and `all` leave out the methods that take only slices.
 methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
 converged_tv: null  # show tv_converged beside tv_pdhg; null: for one slice, since a volume is slow
-prior: null  # a file from qct train: adds a row of qubo with it
+prior: null  # builtin, or a file from qct train: adds a row of qubo with it
 volume: false  # true: a stack's slices share the prior, as a cone's always do
 options: {}  # by method, as in options.qubo_paper.rounds=20
 

@@ -6,7 +6,7 @@ defaults:
   - trainer: default
 
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
-prior: null  # a file from qct train
+prior: null  # builtin, or a file from qct train
 extend: true  # allow for an object that is wider than the detector or the image
 volume: false  # give a stack of parallel or fan slices a prior across slices, as a cone beam has
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan

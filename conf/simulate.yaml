@@ -6,7 +6,7 @@ defaults:
   - trainer: default
 
 materials: null  # a count, air included, or a list of grey levels: also writes labels
-prior: null  # a file from qct train
+prior: null  # builtin, or a file from qct train
 volume: false  # true: a stack's slices share the prior, as a cone's always do
 beside: null  # a method, or a list, to show in the figure too
 seed: 0  # for the noise and the method

@@ -42,7 +42,7 @@ common keys (--cfg job shows all, with their values):
   photons=1e5           or Poisson noise, by photons per ray
   method=qubo_paper     its options follow a dot: method.rounds=20
   method.uncertainty=true  also map each pixel's uncertainty
-  prior=FILE            a learned prior from qct train
+  prior=builtin         the learned prior that ships, or a file from qct train
   beside=fbp            show another method in the figure
   solver=anneal|torch|neal
   solver=dwave_hybrid   or dwave_qpu: paid calls, up to solver.max_seconds
@@ -78,7 +78,7 @@ common keys (--cfg job shows all, with their values):
   materials=2                choose among a few levels, and write labels.tif
   method=fbp                 its options follow a dot: method.smoothness=2
   method.uncertainty=true    also map each pixel's uncertainty
-  prior=FILE                 a learned prior from qct train
+  prior=builtin              the learned prior that ships, or a file from qct train
   format=tiff|hdf5
   batch=4                    slices a batch or slab; by default as many as fit
   backend=auto|native|matrix the projector; auto stores no matrix but a tiny one
@@ -102,7 +102,7 @@ common keys (--cfg job shows all, with their values):
   methods=[fbp,qubo]         by default every method that does not train
   methods=all                with gaussian and spener, which take minutes
   options.sart.iterations=50 an option of one method
-  prior=FILE                 add qubo with a learned prior from qct train
+  prior=builtin              add qubo with a learned prior, or with that of a file
   converged_tv=false         do not add tv_converged beside tv_pdhg
   solver=anneal seed=0
   out=DIR overwrite=true
@@ -117,10 +117,13 @@ examples:
         file_label="FOLDER",
         default_file="phantoms",
         details="""\
-FOLDER holds DICOM, PNG, TIFF or .npy images. Without it, random phantoms are used.
+FOLDER holds DICOM series, TIFF stacks, or PNG, TIFF or .npy images. Without it,
+random phantoms are used.
 
 common keys (--cfg job shows all, with their values):
   size=128 views=30 noise=0.002  the scan to train for, as in qct simulate
+  recipe=general                 or scans of every kind
+  prior=builtin                  start from these weights
   scans=800                      how many to simulate
   phantom_share=0.5              with FOLDER: the share of phantoms among them
   warm_epochs=6 epochs=2         of the network alone, then through the layer
@@ -129,7 +132,7 @@ common keys (--cfg job shows all, with their values):
 
 examples:
   qct train out=prior
-  qct train "my slices" views=24 out=prior24
+  qct train "my slices" prior=builtin scans=200 warm_epochs=0 epochs=2 out=ours
   qct simulate head case=clinical prior=prior/prior.pt""",
     ),
     "reproduce": Command(

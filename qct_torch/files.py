@@ -37,6 +37,12 @@ def written_whole(path: Path) -> Iterator[Path]:
         yield aside / path.name
 
 
+def make_writable_folder(folder: Path) -> None:
+    """Raise OSError before long work if nothing could be written there after it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
 def remove_half_written(folder: Path) -> None:
     """Remove what killed writers left."""
     for path in folder.glob(f"{_ASIDE}*"):

@@ -49,6 +49,9 @@ _NAMES = {
     "baselines.spener.Settings": "baselines.spener.SpenerSettings",
     "commands.launch.Job": "runs.invocation.Invocation",
     "experiments.study.Scan": "experiments.study.PaperScan",
+    "learning.prior_training.ExampleData": "learning.examples.ExampleData",
+    "learning.prior_training.Examples": "learning.examples.Examples",
+    "learning.prior_training.simulated_examples": "learning.examples.simulated_examples",
     "methods.adaptive.Settings": "methods.adaptive.QuboSettings",
     "methods.descent.slices_last": "kernels.lanes.slices_last",
     "methods.learned.predicted_graph": "priors.proposal.predicted_graph",
@@ -65,7 +68,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None},
     "scan": _CASE_KEYS,
-    "train": _CASE_KEYS,
+    "train": _CASE_KEYS | {"recipe": "scan", "prior": None, "split": "file", "bfloat16": False},
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False),

@@ -218,4 +218,5 @@ def _is_final(error: BaseException) -> bool:
 
 
 def _pixel_bytes(method: Mapping[str, Any]) -> int:
-    return 4 + 4 * bool(method.get("uncertainty")) + (method.get("materials") is not None)
+    has_labels = method.get("materials") is not None
+    return 4 + has_labels + 4 * bool(method.get("uncertainty")) * (1 + has_labels)

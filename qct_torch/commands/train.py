@@ -1,12 +1,12 @@
 """`qct train`: fit a learned prior through the QUBO layer."""
 
-import math
 import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +14,18 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from qct_torch import memory
-from qct_torch.checks import flag, positive, whole
-from qct_torch.data import PEAK
-from qct_torch.data.protocol import Protocol
-from qct_torch.data.simulation import Scanner
+from qct_torch.checks import flag, one_of, positive, whole
 from qct_torch.files import written_whole
+from qct_torch.learning.examples import ExampleData
 from qct_torch.learning.layer import QuboLayer
 from qct_torch.learning.options import seeded, trainer_options
-from qct_torch.learning.prior_training import ExampleData, PriorFitter, simulated_examples
+from qct_torch.learning.prior_training import PriorFitter
+from qct_torch.learning.recipes import RECIPES, Recipe
 from qct_torch.learning.trainer import (
     check_loggers,
     open_local_trainer,
 )
-from qct_torch.learning.training_images import Split, drawn_images, split_images
+from qct_torch.learning.training_images import PHANTOMS, Split, split_images
 from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint
 from qct_torch.runs.figures import comparison_figure, save_figure
 from qct_torch.runs.invocation import Invocation
@@ -37,12 +35,8 @@ from qct_torch.solvers.api import make_solver
 from qct_torch.store import Settings, differences, released_defaults
 
 PRIOR, CHECKPOINT = "prior.pt", "last.ckpt"
-_FINEST_SIDE = 512
-_MOST_FINER = 4
 # A descent direction is enough here, and the learned quadratic is well conditioned.
 _CG_ITERATIONS = 10
-_BYTES_PER_PIXEL = 80  # of an example, while they are being joined
-_BYTES_PER_RAY = 16
 _CHECKPOINT_COPIES = 4  # of the weights: the latest, the best and the optimiser's two
 _UNRECORDED = ("out", "resume", "overwrite", "trainer")
 _FREE_KEYS = ("epochs", "solver", "backend")  # what a run may change when it resumes in its out=
@@ -60,20 +54,18 @@ def run(job: Invocation) -> None:
         raise ValueError("Training takes tens of thousands of rounds; use a local solver")
 
     random = np.random.default_rng(seed)
-    scanner = _scanner(config)
-    split = _split(job, random)
-    with seeded(seed):
-        prior = LearnedPrior(config["width"], config["renewals"])
+    recipe = _recipe(config, job.file)
+    prior, split = recipe.prior, _split(job, random)
     layer = QuboLayer(
-        scanner.projector,
+        recipe.scanner.projector,
         solver=config["solver"],
         seed=seed,
-        prior=prior,
         rounds=0,
         cg_iterations=_CG_ITERATIONS,
     )
+    layer.prior = prior  # of any kind: one for shapes is only kept there
     rate = positive("learning_rate", config["learning_rate"])
-    fitter = PriorFitter(layer, rate, warm_epochs, epochs)
+    fitter = recipe.fitter(layer, rate, warm_epochs, epochs)
     resumed = job.out / CHECKPOINT if checkpoint else None
     if (
         checkpoint
@@ -87,7 +79,7 @@ def run(job: Invocation) -> None:
         | {"images": _names(split)},
         "given": checkpoint.get("given", asked.given),
     }
-    inputs = (*job.inputs, *filter(None, {*split.training, *split.validation}))
+    inputs = (*job.inputs, *{Path(file) for file in (*split.training, *split.validation) if file})
     folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed), inputs)
     size = sum(weights.nbytes for weights in prior.parameters())
 
@@ -103,11 +95,17 @@ def run(job: Invocation) -> None:
         ) as trainer,
         ExitStack() as held,
     ):
-        examples = _examples(split, scanner, config, trainer, random, update)
+        simulated = count()
+
+        def advance(scans: int) -> None:
+            *_, done = islice(simulated, scans)
+            update(done % config["scans"] + 1, config["scans"], "simulating scans")
+
+        examples = recipe.examples(split, random, trainer.strategy.root_device, advance)
         # Until it is published anew, the folder must not pass for a finished run.
         earlier = (RECORD, LOG, *(() if resumed else (CHECKPOINT,)))
         put_back = held.enter_context(set_aside(job.out, (job.out / name for name in earlier)))
-        data = ExampleData(*examples, batch, warm_epochs, seed)
+        data = ExampleData(*examples, batch, warm_epochs, seed, prior.kind)
         trainer.callbacks.append(_Keeper(job.out, identity, update))  # type: ignore[attr-defined]
         try:
             trainer.fit(fitter, datamodule=data, ckpt_path=resumed, weights_only=True)
@@ -126,24 +124,29 @@ def run(job: Invocation) -> None:
         best = max(fitter.history, key=lambda row: row["validation_psnr"])
         _publish(job, replace(folder, overwrite=True), fitter, data, split, best, began)
     print(
-        f"Validation: {best['validation_psnr']:.2f} dB, {best['validation_gain']:+.2f} dB over the "
-        f"default method\nSaved in {job.out}; use it with prior={job.out / PRIOR}"
+        f"Validation: {best['validation_psnr']:.2f} dB, {best['validation_gain']:+.2f} dB over "
+        f"{fitter.baseline}\nSaved in {job.out}; use it with prior={job.out / PRIOR}"
     )
 
 
-def _scanner(config: Mapping[str, Any]) -> Scanner:
-    protocol = Protocol(**{field.name: config[field.name] for field in fields(Protocol)})
-    if protocol.size is None:
-        raise ValueError("Training needs one size for all images; give size=")
-    shape = protocol.shape((1, 1))
-    scanner = Scanner(protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape))))
-    scans, rays = whole("scans", config["scans"], 2), scanner.projector.geometry.sinogram_shape
-    memory.require(
-        scans * (_BYTES_PER_PIXEL * math.prod(shape) + _BYTES_PER_RAY * math.prod(rays)),
-        "{} scans of {}×{} pixels, in {} views of {} bins,".format(scans, *shape, *rays),
-        "Reduce scans or size.",
-    )
-    return scanner
+def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
+    """With a new network, or the one to start from."""
+    name = one_of("recipe", config["recipe"], RECIPES)
+    recipe, start = RECIPES[name], config["prior"]
+    if name == "shapes" and (file != PHANTOMS or config["epochs"]):
+        raise ValueError(
+            "recipe=shapes makes its own objects, in warm epochs only: give no folder, and epochs=0"
+        )
+    with seeded(config["seed"]):
+        prior = LearnedPrior(config["width"], config["renewals"], recipe.kind)
+    if start is not None:
+        prior = LearnedPrior.load(start, "shapes" if name == "shapes" else "general")
+        if prior.kind != recipe.kind and (name, prior.kind) != ("scan", "general"):
+            raise ValueError(
+                f"recipe={name} cannot go on from {start}, a prior of the kind {prior.kind}"
+            )
+    prior.is_mixed = flag("bfloat16", config["bfloat16"])
+    return recipe(config, prior)
 
 
 def _resumed(job: Invocation) -> tuple[Invocation, Mapping[str, Any]]:
@@ -199,34 +202,17 @@ def _asked(job: Invocation) -> Settings:
 def _split(job: Invocation, random: np.random.Generator) -> Split:
     config = job.config
     return split_images(
-        job.file, config["scans"], config["validation"], config["phantom_share"], random
+        job.file,
+        config["scans"],
+        config["validation"],
+        config["phantom_share"],
+        random,
+        config["split"],
     )
 
 
 def _names(split: Split) -> list[str | None]:
     return [file.name if file else None for file in (*split.training, *split.validation)]
-
-
-def _examples(
-    split: Split,
-    scanner: Scanner,
-    config: Mapping[str, Any],
-    trainer: Trainer,
-    random: np.random.Generator,
-    update: Callable[[int, int, str], None],
-) -> tuple[Any, Any]:
-    done, shape = 0, scanner.projector.geometry.shape
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        update(done, config["scans"], "simulating scans")
-
-    def simulated(files: list[Path | None], vary: bool) -> Any:
-        images, device = drawn_images(files, shape, random, vary), trainer.strategy.root_device
-        return simulated_examples(images, scanner, config["solver"], device, random, advance)
-
-    return simulated(split.training, vary=True), simulated(split.validation, vary=False)
 
 
 class _Keeper(Callback):
@@ -266,10 +252,10 @@ def _publish(
     layer = fitter.layer.cpu().float()
     assert layer.prior is not None
     layer.prior.load_state_dict(fitter.best[RECORD_KEY]["state"])
-    sinogram, weights, default, truth = (part[0] for part in data.validation[:4])
+    shown = data.validation[0].picked(slice(1))
     with torch.no_grad():
-        images = {"qubo": default, "qubo learned": layer(sinogram, weights, default)}
-    figure = comparison_figure("A validation image", truth, images, PEAK)
+        images = {"qubo": shown.default[0], "qubo learned": fitter.image(shown)[0]}
+    figure = comparison_figure("A validation image", shown.truth[0], images, fitter.peak)
     folder.publish(
         {PRIOR: layer.prior.save, "figure.png": partial(save_figure, figure)},
         job.saved_config("train"),

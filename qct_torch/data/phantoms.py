@@ -5,16 +5,17 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from qct_torch.data.canvas import Canvas, turned
 from qct_torch.priors.nonlocal_tv import blurred
 
 _AIR, _FAT, _MUSCLE = -1000.0, -100.0, 45.0
 
 
-def random_phantom(side: int, random: np.random.Generator) -> Tensor:
-    canvas = _Canvas(side, random)
-    (_head if random.random() < 0.3 else _torso)(canvas)
+def random_phantom(side: int, random: np.random.Generator, heads: float = 0.3) -> Tensor:
+    """`heads` is the chance of a head."""
+    canvas = _Body(side, random)
+    (_head if random.random() < heads else _torso)(canvas)
     # Real tissue is neither flat nor always sharp, and a prior must not learn that it is.
     texture = sum(random.uniform(0, 0.02) * canvas.field(cells) for cells in (8, 20, 45, 110))
     canvas.image += texture * (canvas.image - _AIR)
@@ -28,56 +29,33 @@ def random_phantom(side: int, random: np.random.Generator) -> Tensor:
     return image
 
 
-class _Canvas:
-    """Paints shapes on smoothly warped coordinates, which run from -1 to 1."""
+class _Body(Canvas):
+    """Paints shapes on smoothly warped coordinates."""
 
     def __init__(self, side: int, random: np.random.Generator) -> None:
-        self.side, self.random, self.pixel = side, random, 2 / side
-        self.image = torch.full((side, side), _AIR)
-        line = (torch.arange(side) + 0.5) * self.pixel - 1
-        self.straight = torch.meshgrid(line, line, indexing="xy")
+        super().__init__(side, random, _AIR)
         turn = random.normal(0, 0.08) if random.random() < 0.8 else random.uniform(0, math.tau)
         zoom, (x, y) = random.uniform(0.85, 1.15), self.straight
-        x, y = _turned(x - random.normal(0, 0.04), y - random.normal(0, 0.06), turn)
+        x, y = turned(x - random.normal(0, 0.04), y - random.normal(0, 0.06), turn)
         self.x, self.y = (axis / zoom + 0.025 * self.field(5) for axis in (x, y))
         # Inner shapes are less regular than the outline.
         self.rough = [
             axis + 0.02 * self.field(11) + 0.007 * self.field(28) for axis in (self.x, self.y)
         ]
 
-    def between(self, low: float, high: float) -> float:
-        return float(self.random.uniform(low, high))
-
-    def field(self, cells: int) -> Tensor:
-        """Smooth noise of about unit size, with so many bumps a side."""
-        noise = self.random.standard_normal((1, 1, cells + 1, cells + 1), dtype=np.float32)
-        return functional.interpolate(torch.from_numpy(noise), self.side, mode="bicubic")[0, 0]
-
     def depth(
         self, x: float, y: float, a: float, b: float, turn: float = 0, rough: bool = True
     ) -> Tensor:
         """About the distance from an ellipse's edge, positive inside."""
         across, down = self.rough if rough else (self.x, self.y)
-        u, v = _turned(across - x, down - y, turn)
+        u, v = turned(across - x, down - y, turn)
         return (1 - torch.hypot(u / a, v / b)) * min(a, b)
-
-    def inside(self, depth: Tensor) -> Tensor:
-        return (depth / self.pixel + 0.5).clamp(0, 1)
-
-    def paint(self, cover: Tensor, value: float | Tensor) -> None:
-        self.image += cover * (value - self.image)
 
     def bone(self, depth: Tensor, density: float) -> None:
         """A dense shell around marrow."""
         self.paint(self.inside(depth), density * self.between(0.7, 1.1))
         marrow = density * self.between(0.15, 0.5)
         self.paint(self.inside(depth - self.between(0.005, 0.014)), marrow)
-
-    def specks(self, cells: int, level: float) -> Tensor:
-        return self.inside((self.field(cells) - level) / cells)
-
-    def lines(self, cells: int, width: float) -> Tensor:
-        return self.inside(width - self.field(cells).abs() / cells)
 
     def shell(self, y: float, a: float, b: float, below: float) -> None:
         """The thin curved walls of a table or a head rest, beneath the line `below`."""
@@ -91,7 +69,7 @@ class _Canvas:
             self.paint(wall * (down > below) * (self.image < -900), value)
 
 
-def _torso(canvas: _Canvas) -> None:
+def _torso(canvas: _Body) -> None:
     between, inside, paint, depth = canvas.between, canvas.inside, canvas.paint, canvas.depth
     a, b = between(0.65, 1.05), between(0.48, 0.75)
     power = between(2, 2.9)
@@ -124,7 +102,7 @@ def _torso(canvas: _Canvas) -> None:
         )
 
 
-def _lungs(canvas: _Canvas, cavity: Tensor, a: float, b: float) -> None:
+def _lungs(canvas: _Body, cavity: Tensor, a: float, b: float) -> None:
     between, inside, depth = canvas.between, canvas.inside, canvas.depth
     heart = depth(between(-0.05, 0.2), between(-0.25, 0), between(0.1, 0.33), between(0.2, 0.3))
     haze = (
@@ -148,7 +126,7 @@ def _lungs(canvas: _Canvas, cavity: Tensor, a: float, b: float) -> None:
         canvas.paint(inside(airway), _AIR)
 
 
-def _skeleton(canvas: _Canvas, a: float, b: float) -> None:
+def _skeleton(canvas: _Body, a: float, b: float) -> None:
     between, depth = canvas.between, canvas.depth
     density, size, y = between(500, 1300), between(0.06, 0.11), b * between(0.3, 0.55)
     canvas.paint(canvas.inside(depth(0, y + 2 * size, 3 * size, 1.6 * size)), _MUSCLE)
@@ -172,7 +150,7 @@ def _skeleton(canvas: _Canvas, a: float, b: float) -> None:
         canvas.bone(depth(x, y, length, between(0.012, 0.026), tangent), density)
 
 
-def _head(canvas: _Canvas) -> None:
+def _head(canvas: _Body) -> None:
     between, inside, paint = canvas.between, canvas.inside, canvas.paint
     a = between(0.5, 0.72)
     b = a * between(1.1, 1.35)
@@ -199,8 +177,3 @@ def _head(canvas: _Canvas) -> None:
     if between(0, 1) < 0.7:
         radius = a + between(0.05, 0.2)
         canvas.shell(b + between(0.03, 0.12) - radius, radius, radius, between(-0.3, 0.4))
-
-
-def _turned(x: Tensor, y: Tensor, angle: float) -> tuple[Tensor, Tensor]:
-    cosine, sine = math.cos(angle), math.sin(angle)
-    return cosine * x + sine * y, cosine * y - sine * x

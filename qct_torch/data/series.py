@@ -13,7 +13,7 @@ from qct_torch.data.slice_order import slice_order
 def read_series(folder: Path) -> torch.Tensor:
     """Return the slices in order of position. Files of other formats are passed over."""
     files = (path for path in sorted(folder.iterdir()) if path.is_file() and path.name[0] != ".")
-    headers = {path: _header(path) for path in files if is_dicom(path)}
+    headers = {path: read_header(path) for path in files if is_dicom(path)}
     indexes = [path for path, header in headers.items() if "DirectoryRecordSequence" in header]
     paths = [path for path in headers if path not in indexes]
     if not paths:
@@ -38,7 +38,7 @@ def read_series(folder: Path) -> torch.Tensor:
     return torch.stack([read_image(paths[index]) for index in order])
 
 
-def _header(path: Path) -> Any:
+def read_header(path: Path) -> Any:
     import pydicom
 
     try:

@@ -70,10 +70,18 @@ class Scanner:
     """Scans images by one protocol, from a grid that is `factor` times finer if it asks for one."""
 
     def __init__(
-        self, protocol: Protocol, shape: tuple[int, ...], factor: int, sample: str | None = None
+        self,
+        protocol: Protocol,
+        shape: tuple[int, ...],
+        factor: int,
+        sample: str | None = None,
+        turn: float = 0,
     ) -> None:
+        """`turn` is the first view's angle, in radians."""
         self.protocol, self.factor = protocol, factor if protocol.fine_grid else 1
         geometry = protocol.geometry(shape, sample)
+        if turn:
+            geometry = replace(geometry, angles=tuple(angle + turn for angle in geometry.angles))
         self.stacked = shape[: -len(geometry.shape)]
         self.projector = self.fine = Projector(geometry, protocol.kernel, protocol.backend)
         if self.factor > 1:

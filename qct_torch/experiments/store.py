@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import tempfile
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Any
 import torch
 
 from qct_torch import __version__
+from qct_torch.files import make_writable_folder
 from qct_torch.store import (
     Settings,
     UnreadableRecord,
@@ -47,8 +47,7 @@ class Store:
 
     def create(self) -> None:
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.folder).close()
+            make_writable_folder(self.folder)
         except OSError as error:
             raise OSError(
                 f"cannot keep cases in {self.folder} ({error.strerror}); choose another store="

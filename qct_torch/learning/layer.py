@@ -1,6 +1,6 @@
 """The reconstruction as a torch module."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,11 +18,11 @@ from qct_torch.methods.intake import (
     require_geometry,
 )
 from qct_torch.methods.job import Job
-from qct_torch.methods.loop import refine
+from qct_torch.methods.loop import Stage, refine
 from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import unfolded
-from qct_torch.priors.network import as_prior
+from qct_torch.priors.network import prior_of
 from qct_torch.qubo.implicit import Accuracy, with_gradient
 from qct_torch.solvers.api import make_solver
 
@@ -37,7 +37,7 @@ class QuboLayer(nn.Module):
     Args:
         method: Any that poses QUBOs.
         solver, seed, volume, options: As for `reconstruct`. With "qubo", `prior` takes a
-            `LearnedPrior` or its file, which becomes the submodule `prior`.
+            `LearnedPrior`, its file or "builtin", which becomes the submodule `prior`.
         cg_iterations, cg_tolerance: When the backward pass's conjugate gradients stop.
 
     Attributes:
@@ -71,7 +71,9 @@ class QuboLayer(nn.Module):
         traits = traits_of(self.method)
         if traits.rounds:
             traits.rounds(config.options(self.method))  # checks the values
-        self.prior = as_prior(self.method.pop("prior")) if "prior" in traits.takes else None
+        self.prior = (
+            prior_of({"prior": self.method.pop("prior")}) if "prior" in traits.takes else None
+        )
         self._takes_prior = "prior" in traits.takes
 
     def forward(
@@ -89,24 +91,24 @@ class QuboLayer(nn.Module):
             y, self.projector, weights, start, self.solver, self.seed, self.volume
         )
         require_geometry(self.method, job.projector.geometry)
-        images = torch.cat([self._solve(part) for part in groups(job)], 1)
+        parts = (torch.stack([stage.image for stage in self.solved(part)]) for part in groups(job))
+        images = torch.cat(list(parts), 1)
         images = unfolded(images, job.projector.geometry.shape).contiguous()
         return images.view(len(images), *batch, *images.shape[2:])
 
     def extra_repr(self) -> str:
         return f"method={self.method.get('name')!r}"
 
-    def _solve(self, job: Job) -> Tensor:
+    def solved(self, job: Job) -> Iterator[Stage]:
+        """Each stage as it ends, with the gradient on its image. The job brings its projector."""
         job = replace(job, strength=self.log_strength.detach().exp().item())
         method = {**self.method, "prior": self.prior} if self._takes_prior else self.method
         preset = as_preset(config.bind(method)(job))
         # Equal to 1, since the stages have the strength already; it carries the gradient.
         gain = (self.log_strength - self.log_strength.detach()).exp().to(job.sinogram)
-        images = []
         for stage in refine(preset, job):
             if torch.is_grad_enabled() and stage.rounds:
                 quadratic = stage.quadratic(job.weights)
                 quadratic = quadratic._replace(scale=gain * quadratic.scale)
                 stage.image = with_gradient(stage.image, job.sinogram, quadratic, self.accuracy)
-            images.append(stage.image)
-        return torch.stack(images)
+            yield stage

@@ -1,114 +1,29 @@
 """The Lightning modules that fit a learned prior through the QUBO layer."""
 
 import math
-from collections.abc import Callable, Iterable
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, TensorDataset
+from torch.nn import functional
 
 from qct_torch.data import PEAK
-from qct_torch.data.simulation import Scanner
-from qct_torch.kernels.lanes import WIDEST
+from qct_torch.learning.examples import Examples
 from qct_torch.learning.layer import QuboLayer
-from qct_torch.methods.api import reconstruct
-from qct_torch.methods.calibration import Calibration
-from qct_torch.methods.intake import checked_job
-from qct_torch.methods.learned import features
+from qct_torch.learning.muon import Muon
+from qct_torch.released import former_names
 
-# A warm epoch shows each scan this often, as a crop of this side, in batches twice as large.
-_CROPS = 4
-_CROP_SIDE = 64
+_BETAS = (0.9, 0.99)
 _RISE = 0.03  # the share of a phase over which the learning rate rises
 _LAYER_PACE = 0.4  # of the learning rate
 _EARLIER_STAGES = 0.3  # their weight in the loss
 _LARGEST_GRADIENT = 1.0
+_LOSING = 1.0  # how much more a decibel below the default method's counts
+_LEAST_SPREAD = 0.03  # of an image's RMS error, or the air's would be all that counts
+_TAIL = 12  # degrees of freedom: a rare large error must not throw the weights
 
-
-class Examples(NamedTuple):
-    """Simulated scans.
-
-    Attributes:
-        default: The default method's image, from which the prior goes on.
-        features: The network's input for that image.
-        error: The correction that it should predict.
-    """
-
-    sinogram: Tensor
-    weights: Tensor
-    default: Tensor
-    truth: Tensor
-    features: Tensor
-    error: Tensor
-
-
-def simulated_examples(
-    images: Iterable[Tensor],
-    scanner: Scanner,
-    solver: Any,
-    device: torch.device,
-    random: np.random.Generator,
-    advance: Callable[[int], None],
-) -> Examples:
-    parts, cases = [], (scanner.scan(image, random) for image in images)
-    while group := list(islice(cases, WIDEST)):
-        sinogram = torch.stack([case.sinogram for case in group]).to(device)
-        truth = torch.stack([case.truth for case in group]).to(device)
-        ones = torch.ones_like(group[0].sinogram)
-        weights = torch.stack([ones if case.weights is None else case.weights for case in group])
-        default = reconstruct(sinogram, scanner.projector, solver=solver, weights=weights).image
-        _, job = checked_job(sinogram, scanner.projector, weights, default, solver, 0)
-        scan = Calibration(job)
-        inputs, error = features(scan, default), (truth - default) / scan.grey
-        parts.append([part.cpu() for part in (sinogram, weights, default, truth, inputs, error)])
-        advance(len(group))
-    return Examples(*map(torch.cat, zip(*parts, strict=True)))
-
-
-class ExampleData(LightningDataModule):
-    """Each epoch's batches follow from its number, so a resumed run sees the same ones."""
-
-    def __init__(
-        self, training: Examples, validation: Examples, batch: int, warm_epochs: int, seed: int
-    ) -> None:
-        super().__init__()
-        self.training, self.validation = training, validation
-        self.batch, self.warm_epochs, self.seed = batch, warm_epochs, seed
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        assert self.trainer is not None
-        epoch, count = self.trainer.current_epoch, len(self.training.truth)
-        random = np.random.default_rng([self.seed, epoch])
-        if epoch >= self.warm_epochs:
-            order = random.permutation(count).tolist()
-            return DataLoader(TensorDataset(*self.training[:4]), self.batch, sampler=order)
-        return DataLoader(_Crops(self.training, random), 2 * self.batch)
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(TensorDataset(*self.validation[:4]), WIDEST)
-
-
-class _Crops(Dataset[tuple[Tensor, Tensor, Tensor]]):
-    """Features, error and the whole image's mean squared error."""
-
-    def __init__(self, examples: Examples, random: np.random.Generator) -> None:
-        count, *shape = examples.error.shape
-        self.examples, self.powers = examples, examples.error.square().mean((1, 2))
-        self.order = random.permutation(_CROPS * count) % count
-        room = [max(0, side - _CROP_SIDE) + 1 for side in shape]
-        self.corners = random.integers(room, size=(len(self.order), 2))
-
-    def __len__(self) -> int:
-        return len(self.order)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
-        scan, (row, col) = self.order[index], self.corners[index]
-        crop = (scan, ..., slice(row, row + _CROP_SIDE), slice(col, col + _CROP_SIDE))
-        return self.examples.features[crop], self.examples.error[crop], self.powers[scan]
+__getattr__ = former_names(__name__)
 
 
 class PriorFitter(LightningModule):
@@ -119,6 +34,8 @@ class PriorFitter(LightningModule):
         best: The file contents of the prior that has scored best in validation.
     """
 
+    peak, baseline = PEAK, "the default method"
+
     def __init__(
         self, layer: QuboLayer, learning_rate: float, warm_epochs: int, epochs: int
     ) -> None:
@@ -127,13 +44,19 @@ class PriorFitter(LightningModule):
         self.layer, self.learning_rate = layer, learning_rate
         self.warm_epochs, self.epochs = warm_epochs, epochs
         layer.log_strength.requires_grad_(False)  # the network sets the strength
+        self.kind = layer.prior.kind
         self.history: list[dict[str, float]] = []
         self.best = layer.prior.record()
         self._scores: dict[str, list[Tensor]] = {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         trained = (parameter for parameter in self.parameters() if parameter.requires_grad)
-        return torch.optim.Adam(trained, self.learning_rate, betas=(0.9, 0.99))
+        if self.kind == "plain":
+            return torch.optim.Adam(trained, self.learning_rate, _BETAS)
+        optimizer = Muon(trained, self.learning_rate, _BETAS)
+        if self.layer.prior and self.layer.prior.is_mixed:
+            optimizer.dtype = torch.bfloat16
+        return optimizer
 
     def on_train_batch_start(self, _: Any, index: int) -> None:
         done = self.current_epoch + (index + 0.5) / self.trainer.num_training_batches
@@ -149,23 +72,33 @@ class PriorFitter(LightningModule):
         if not size.isfinite():
             raise ValueError("Training diverged; lower learning_rate")
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
+    def training_step(self, batch: Any) -> Tensor:
         assert self.layer.prior is not None
         if self.current_epoch < self.warm_epochs:
             inputs, error, power = batch
-            left = (self.layer.prior(inputs).correction - error).square().mean((1, 2))
-            return (left / power.clamp(min=1e-12)).mean()
-        sinogram, weights, default, truth = batch
-        scores = _psnr(self.layer.stage_images(sinogram, weights, default)[1:], truth)
-        return -(scores[-1] + _EARLIER_STAGES * scores[:-1].sum(0)).mean()
+            prediction = self.layer.prior(inputs)
+            left = prediction.correction - error
+            loss = (left.square().mean((1, 2)) / power.clamp(min=1e-12)).mean()
+            return loss + 0.1 * _surprise(prediction.spread, left, power)
+        _, *stages = self.layer.solved(batch.job(self.layer.solver, self.layer.seed))
+        scores = _psnr(torch.stack([stage.image for stage in stages]), batch.truth)
+        loss = -(scores[-1] + _EARLIER_STAGES * scores[:-1].sum(0)).mean()
+        if self.kind == "plain":
+            return loss
+        loss = loss + _LOSING * (_psnr(batch.default, batch.truth) - scores[-1]).clamp(min=0).mean()
+        last: Any = stages[-1]
+        left = last.image - batch.truth
+        return loss + _surprise(last.prior.spread, left, left.square().mean((1, 2)))
 
-    def validation_step(self, batch: list[Tensor]) -> None:
-        sinogram, weights, default, truth = batch
-        learned, before = (
-            _psnr(self.layer(sinogram, weights, default), truth),
-            _psnr(default, truth),
-        )
+    def validation_step(self, batch: Examples) -> None:
+        images = (self.image(batch), batch.default)
+        learned, before = (_psnr(image, batch.truth, self.peak) for image in images)
         self._note(validation_psnr=learned, validation_gain=learned - before)
+
+    def image(self, examples: Examples) -> Tensor:
+        """What the prior makes of the scans."""
+        *_, last = self.layer.solved(examples.job(self.layer.solver, self.layer.seed))
+        return last.image
 
     def on_validation_epoch_end(self) -> None:
         assert self.layer.prior is not None
@@ -197,5 +130,29 @@ class PriorFitter(LightningModule):
             self._scores.setdefault(key, []).append(values.detach())
 
 
-def _psnr(images: Tensor, truth: Tensor) -> Tensor:
-    return 20 * math.log10(PEAK) - 10 * (images - truth).square().mean((-2, -1)).add(1e-8).log10()
+class ShapeFitter(PriorFitter):
+    """Teaches the network each pixel's mean, given an object under a veil."""
+
+    peak, baseline = 1.0, "what the views show"
+
+    def training_step(self, batch: Any) -> Tensor:
+        assert self.layer.prior is not None
+        inputs, truth, _ = batch
+        return functional.binary_cross_entropy(self.layer.prior(inputs).correction, truth)
+
+    def image(self, examples: Examples) -> Tensor:
+        assert self.layer.prior is not None
+        return self.layer.prior(examples.features.to(examples.truth)).correction
+
+
+def _psnr(images: Tensor, truth: Tensor, peak: float = PEAK) -> Tensor:
+    return 20 * math.log10(peak) - 10 * (images - truth).square().mean((-2, -1)).add(1e-8).log10()
+
+
+def _surprise(spread: Tensor | None, error: Tensor, power: Tensor) -> Tensor | float:
+    """The errors' mean negative log-likelihood under a bell of this spread, up to a constant."""
+    if spread is None:
+        return 0.0
+    squares = (error.square() + _LEAST_SPREAD**2 * power[:, None, None]).detach()
+    tails = (_TAIL + 1) / 2 * (squares / (_TAIL * spread.square())).log1p()
+    return (spread.log() + tails).mean()

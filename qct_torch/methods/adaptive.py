@@ -1,5 +1,6 @@
 """Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,21 +14,30 @@ from qct_torch.methods.calibration import Calibration
 from qct_torch.methods.cost import qubo_cost, require_memory
 from qct_torch.methods.descent import Descent
 from qct_torch.methods.job import Estimate, Job
-from qct_torch.methods.learned import RENEWAL_MOMENTUM, RENEWAL_ROUNDS, proposed
+from qct_torch.methods.learned import (
+    RENEWAL_MOMENTUM,
+    RENEWAL_ROUNDS,
+    features,
+    looks_exact,
+    proposed,
+)
 from qct_torch.methods.loop import Preset, Stage
 from qct_torch.methods.materials import MaterialPreset
 from qct_torch.methods.settling import Settling
+from qct_torch.methods.shapes import MORE_ROUNDS
 from qct_torch.methods.traits import Rounds, declares
-from qct_torch.methods.uncertainty import sampled_spread
+from qct_torch.methods.uncertainty import calibrated_spread
 from qct_torch.priors.adaptive_tv import AdaptiveTV
-from qct_torch.priors.network import LearnedPrior, as_prior
+from qct_torch.priors.network import LearnedPrior, prior_of
+from qct_torch.priors.proposal import Proposal
 from qct_torch.qubo.intervals import AdaptiveIntervals
 
 _LEAST_STEP = 1e-7  # of the grey range
 # The first step, in the same unit, and the rounds between checks. With plenty of views each round
 # costs more and gains more.
 _PACE, _PACE_WITH_PLENTY = (0.006, 5), (0.02, 2)
-_KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness")
+_SPREAD_GAIN = 1.1  # the standard deviation of the long-tailed bell that a network is fitted to
+_KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness", "prior", "uncertainty")
 
 
 @dataclass(frozen=True)
@@ -72,25 +82,44 @@ class AdaptivePreset(Preset):
     def __init__(self, job: Job, settings: QuboSettings, network: LearnedPrior | None) -> None:
         self.settings, self.network, self.seed = settings, network, job.seed
         self.smoothness = settings.smoothness * job.strength
-        self.rounds = settings.rounds + (network.renewals * RENEWAL_ROUNDS if network else 0)
+        self.rounds = _all_rounds(settings.rounds, network)
+        self.spread: Tensor | None = None
         with torch.no_grad():
             self.scan = Calibration(job, settings.noise, settings.plenty)
             self.last: Descent = self._settling()
 
     def stages(self) -> Iterator[Stage]:
         yield self.last
-        for _ in range(self.network.renewals if self.network else 0):
-            self.last = self._renewal(self.last.image)
+        if self.settings.uncertainty and not self._predicts_spread():
+            self.spread = calibrated_spread(self.scan, self.last, self.seed)
+        if self.network is None:
+            return
+        is_plain, helped = self.network.kind == "plain", self._helped()
+        default = None if is_plain else self.last.image.detach()
+        if is_plain and looks_exact(self.scan).any():
+            warnings.warn(
+                "The data look exact, and a learned prior can then make the image worse. "
+                "Compare with a run without it.",
+                stacklevel=2,
+            )
+        for _ in range(self.network.renewals if helped.any() or is_plain else 0):
+            self.last = self._renewal(self.last.image, default, helped)
             yield self.last
 
     def estimate(self) -> Estimate:
-        scan, last, spread = self.scan, self.last, None
-        if self.settings.uncertainty:
-            graph, noise = last.prior.graph(last.look), scan.strength.working_noise
-            spread = sampled_spread(
-                scan.data, graph, last.prior.scale, last.image, noise, self.seed
-            )
-        return Estimate(last.image, scan.start, spread)
+        spread, prior = self.spread, self.last.prior
+        if self.settings.uncertainty and isinstance(prior, Proposal) and prior.spread is not None:
+            own = _SPREAD_GAIN * prior.spread
+            spread = own if spread is None else own.where(self._helped()[:, None, None], spread)
+        return Estimate(self.last.image, self.scan.start, spread)
+
+    def _helped(self) -> Tensor:
+        """The slices that get the network's rounds. A general one steps aside on exact data."""
+        is_plain = self.network is not None and self.network.kind == "plain"
+        return self.scan.has_signal & (is_plain | ~looks_exact(self.scan))
+
+    def _predicts_spread(self) -> bool:
+        return bool(self.network and self.network.kind == "general" and self._helped().all())
 
     def _settling(self) -> Settling:
         scan, settings, geometry = self.scan, self.settings, self.scan.data.projector.geometry
@@ -111,21 +140,22 @@ class AdaptivePreset(Preset):
             tolerance=settings.tolerance,
             feedback=settings.feedback,
             period=period,
-            **self._shared(torch.ones_like(scan.start) * step * scan.grey),
+            **self._shared(torch.ones_like(scan.start) * step * scan.grey, scan.has_signal),
         )
 
-    def _renewal(self, guide: Tensor) -> Descent:
+    def _renewal(self, guide: Tensor, default: Tensor | None, helped: Tensor) -> Descent:
         assert self.network is not None
-        prior, step = proposed(self.network, self.scan, guide, self.smoothness)
+        inputs = features(self.scan, guide, default)
+        prior, step = proposed(self.network, self.scan, inputs, guide, self.smoothness)
         return Descent(
             image=guide.detach(),
             prior=prior,
             rounds=RENEWAL_ROUNDS,
             momentum=RENEWAL_MOMENTUM,
-            **self._shared(step),
+            **self._shared(step, helped),
         )
 
-    def _shared(self, step: Tensor) -> dict[str, Any]:
+    def _shared(self, step: Tensor, running: Tensor) -> dict[str, Any]:
         scan, settings = self.scan, self.settings
         least = _LEAST_STEP * scan.grey
         return {
@@ -133,29 +163,29 @@ class AdaptivePreset(Preset):
             "target": scan.sinogram,
             "intervals": AdaptiveIntervals(step, least, settings.grow, settings.shrink),
             "guard": settings.guard,
-            "running": scan.has_signal,
+            "running": running,
         }
 
 
 def _rounds(options: Mapping[str, Any]) -> Rounds:
-    settings = QuboSettings(**options)
-    network = as_prior(settings.prior)
-    return Rounds(settings.rounds + (network.renewals * RENEWAL_ROUNDS if network else 0), 2, True)
+    return Rounds(_all_rounds(QuboSettings(**options).rounds, prior_of(options)), 2, True)
+
+
+def _all_rounds(rounds: int, network: LearnedPrior | None) -> int:
+    if network is None:
+        return rounds
+    is_for_shapes = network.kind == "shapes"
+    return rounds + (MORE_ROUNDS * rounds if is_for_shapes else network.renewals * RENEWAL_ROUNDS)
 
 
 @declares(poses_qubos=True, takes=("start", "materials", "prior"), rounds=_rounds, cost=qubo_cost)
 def qubo(job: Job, **options: Any) -> Preset:
-    settings = QuboSettings(**options)
-    network = as_prior(settings.prior)
-    if network and job.projector.geometry.is_volume:
-        raise ValueError("A learned prior takes 2D slices; leave out prior= or volume=true")
+    settings, network = QuboSettings(**options), prior_of(options)
     require_memory(job, qubo_cost(options, job.projector.geometry))
+    if network is not None and network is not settings.prior:
+        network.to(job.sinogram.device)
     if settings.materials is None:
-        if network is not None and network is not settings.prior:
-            network.to(job.sinogram.device)
         return AdaptivePreset(job, settings, network)
-    if settings.uncertainty or network:
-        raise ValueError("materials goes with neither an uncertainty map nor a learned prior")
     idle = {
         key: value
         for key, value in options.items()
@@ -163,4 +193,11 @@ def qubo(job: Job, **options: Any) -> Preset:
     }
     warn_of_idle("with materials", "method", "qubo", idle)
     with torch.no_grad():
-        return MaterialPreset(job, settings.materials, settings.rounds, settings.smoothness)
+        return MaterialPreset(
+            job,
+            settings.materials,
+            settings.rounds,
+            settings.smoothness,
+            network,
+            settings.uncertainty,
+        )

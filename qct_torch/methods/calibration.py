@@ -1,6 +1,7 @@
 """What the data say about themselves: a start image, its grey range and the noise level."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from qct_torch.qubo.data_term import DataTerm
 
 _START_BLUR = 1.0
 _LEAST_PLENTY = 128  # views
+_USUAL_VIEWS = 0.25  # for each pixel of the side
 _SMALL_WEDGE = math.radians(5)
 
 
@@ -37,7 +39,7 @@ class Calibration:
         geometry = job.projector.geometry
         self.has_plenty = has_plenty(geometry, plenty)
         if self.has_plenty:  # FBP needs no fitting then, which saves three passes
-            own_start = _softened(
+            own_start = softened(
                 filtered_backprojection(self.sinogram, geometry, weights), geometry
             )
         else:
@@ -69,7 +71,7 @@ def unit_mean(weights: Tensor) -> Tensor:
 
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
     """A blurred filtered backprojection, scaled to fit the data."""
-    image = _softened(filtered_backprojection(sinogram, projector, weights), projector.geometry)
+    image = softened(filtered_backprojection(sinogram, projector, weights), projector.geometry)
     rays = projector.project(image).double()
     fit = total(weights * rays * sinogram) / total(weights * rays * rays)
     return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)
@@ -81,8 +83,20 @@ def grey_range(image: Tensor) -> Tensor:
     return (2 * total(squares * image) / total(squares)).nan_to_num(0).to(image.dtype)
 
 
-def _softened(image: Tensor, geometry: Geometry) -> Tensor:
+def sparsity(geometry: Geometry) -> tuple[float, float]:
+    """Two numbers of about unit size: how many the views are, and how wide the missing wedge."""
+    plane = geometry.plane
+    density = min(8, plane.views / (_USUAL_VIEWS * max(plane.shape)))
+    return math.log(density), max(0, missing_angle(plane)) / 2
+
+
+def softened(image: Tensor, geometry: Geometry) -> Tensor:
+    return by_slice(lambda slices: blurred(slices, _START_BLUR), image, geometry).clamp(min=0)
+
+
+def by_slice(change: Callable[[Tensor], Tensor], images: Tensor, geometry: Geometry) -> Tensor:
+    """Apply a function of 2D images to images or to folded volumes."""
     if not geometry.is_volume:
-        return blurred(image, _START_BLUR).clamp(min=0)
-    slices = unfolded(image, geometry.shape)
-    return folded(blurred(slices.flatten(0, 1), _START_BLUR).view(slices.shape)).clamp(min=0)
+        return change(images)
+    slices = unfolded(images, geometry.shape)
+    return folded(change(slices.flatten(0, 1)).view(slices.shape))

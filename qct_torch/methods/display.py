@@ -11,7 +11,8 @@ from torch import Tensor
 
 _MOST_SLICES = 4
 _THINNEST = 0.25  # a cut's height over its width
-_COLOURS = {"labels": "viridis", "uncertainty": "magma"}
+_COLOURS = {"labels": "viridis", "uncertainty": "magma", "probability": "magma_r"}
+_UNITS = {"labels": "material", "probability": "that the label is right"}
 _OUTLIERS = 0.002  # the share of the values at each end that a window leaves out
 
 
@@ -92,13 +93,13 @@ def as_png(
     low, high = window(windowed)
     for axes, (name, panel) in zip(cells, panels.items(), strict=False):
         ends = {"labels": (None, None), "uncertainty": (0, window(panel)[1] or 1)}
-        vmin, vmax = ends.get(name, (low, high))
+        vmin, vmax = (ends | {"probability": (0.5, 1)}).get(name, (low, high))
         drawn = axes.imshow(
             panel.numpy(force=True), _COLOURS.get(name, "gray"), vmin=vmin, vmax=vmax
         )
         draw_scale_bar(axes)
         axes.set(title=name, xticks=[], yticks=[], aspect=aspects.get(name, 1))
-        unit = "material" if name == "labels" else "per unit of length"
+        unit = _UNITS.get(name, "per unit of length")
         figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
     if count > len(panels):
         values = [row["residual"] for row in rows]

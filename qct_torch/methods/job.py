@@ -31,6 +31,7 @@ class Estimate:
     start: Tensor | None = None
     uncertainty: Tensor | None = None
     labels: Tensor | None = None
+    probability: Tensor | None = None
 
 
 @dataclass(frozen=True)

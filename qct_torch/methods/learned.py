@@ -1,52 +1,77 @@
 """Rounds under a learned prior, which follow those of the default method."""
 
-import warnings
+import math
 
 import torch
 from torch import Tensor
 
 from qct_torch.kernels.lanes import slices_last
-from qct_torch.methods.calibration import Calibration
+from qct_torch.methods.calibration import Calibration, softened, sparsity
 from qct_torch.operators.fbp import filtered_backprojection
-from qct_torch.priors.network import LearnedPrior
-from qct_torch.priors.proposal import Proposal, predicted_graph
+from qct_torch.priors.network import SPREAD, LearnedPrior
+from qct_torch.priors.proposal import Proposal, graph_around, predicted
 
 RENEWAL_ROUNDS = 10
 RENEWAL_MOMENTUM = 0.6
-# In units of the grey range: the spread of an untrained prior, and the sizes of the inputs.
-_SPREAD = 0.05
+# The features that a mirror image, and a transposed one, turn to their negatives.
+MIRRORED_FEATURE, TRANSPOSED_FEATURE = -1, -2
+# In units of the grey range: the sizes of the inputs.
 _USUAL_BLUR = 0.03
 _USUAL_ERROR = 0.05
+_USUAL_DETAIL = 0.02
 _EXACT_BLUR = 1e-3
 _LEAST_FIRST_STEP = 1e-3
 
 
+def looks_exact(scan: Calibration) -> Tensor:
+    """Which slices show next to no noise."""
+    return (scan.strength.blur.flatten() < _EXACT_BLUR) & scan.has_signal
+
+
 def proposed(
-    network: LearnedPrior, scan: Calibration, guide: Tensor, smoothness: float
+    network: LearnedPrior, scan: Calibration, inputs: Tensor, guide: Tensor, smoothness: float
 ) -> tuple[Proposal, Tensor]:
     """The network's prior for `guide`, and first steps that reach as far as it pulls."""
-    strength = scan.strength
-    if (strength.blur.flatten() < _EXACT_BLUR)[scan.has_signal].any():
-        warnings.warn(
-            "The data look exact, and a learned prior can then make the image worse. "
-            "Compare with a run without it.",
-            stacklevel=2,
-        )
+    strength, slices = scan.strength, scan.data.projector.geometry.slices
+    prediction = predicted(network, inputs, slices)
+    target = guide + scan.grey * prediction.correction
     # A Gaussian prior of spread τ weighs (noise / τ)² against the misfit.
-    scale = smoothness * strength.curvature * (strength.working / _SPREAD).square()
-    prior = Proposal(predicted_graph(network, features(scan, guide), guide, scan.grey), scale)
+    scale = smoothness * strength.curvature * (strength.working / SPREAD).square()
+    prior = Proposal(graph_around(target, prediction, slices), scale)
+    prior.target = target
+    if prediction.spread is not None:
+        prior.spread = scan.grey * prediction.spread
     pull = scale * prior.fixed.pull(slices_last(guide.detach()))
     reach = pull.abs() / (scan.data.curvature + scale * prior.fixed.curvature())
     return prior, torch.maximum(reach, _LEAST_FIRST_STEP * scan.grey)
 
 
-def features(scan: Calibration, guide: Tensor) -> Tensor:
-    """The network's input, free of units: the guide, what it leaves unfitted, and the noise."""
-    data, grey = scan.data, scan.grey
+def features(scan: Calibration, guide: Tensor, earlier: Tensor | None = None) -> Tensor:
+    """The network's input, free of units: the guide, what it leaves unfitted, and the noise.
+
+    With an `earlier` image to compare, it gets the further inputs of the kinds that are not plain.
+    """
+    data, grey, strength = scan.data, scan.grey, scan.strength
     with torch.no_grad():
         residual = (scan.sinogram - data.projector.project(guide.detach())) * (data.weights > 0)
         sharp = filtered_backprojection(residual, data.projector, data.weights)
-        smooth = data.pull(residual) / scan.strength.curvature
+        smooth = data.pull(residual) / strength.curvature
         errors = [(error / (_USUAL_ERROR * grey)).asinh() for error in (sharp, smooth)]
-        blur = (scan.strength.working / _USUAL_BLUR).log1p().expand_as(guide)
-    return torch.stack([4 * (guide / grey - 0.5), *errors, blur], 1)
+        blur = (strength.working / _USUAL_BLUR).log1p()
+    layers = [4 * (guide / grey - 0.5), *errors, blur]
+    if earlier is not None:
+        details = (guide - earlier, guide - softened(guide, data.projector.geometry))
+        layers += [(detail / (_USUAL_DETAIL * grey)).asinh() for detail in details]
+        layers += _circumstances(scan)
+    return torch.stack([layer.expand_as(guide) for layer in layers], 1)
+
+
+@torch.no_grad()
+def _circumstances(scan: Calibration) -> list[Tensor]:
+    """How well each pixel is seen, the noise without the model's error, the views and the arc."""
+    strength, plane = scan.strength, scan.data.projector.geometry.plane
+    coverage = (scan.data.curvature / strength.curvature).clamp(0.1, 10).log()
+    noise = (strength.blur if strength.is_given else strength.seen) / _USUAL_DETAIL
+    direction = [sum(wave(2 * angle) for angle in plane.angles) for wave in (math.cos, math.sin)]
+    numbers = [*sparsity(plane), *(part / plane.views for part in direction)]
+    return [coverage, noise.log1p(), *map(noise.new_tensor, numbers)]

@@ -9,6 +9,7 @@ from torch.nn import functional
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.kernels.stencils import neighbours
 from qct_torch.methods.descent import Descent
+from qct_torch.methods.doubt import Tally
 from qct_torch.methods.loop import Stage
 from qct_torch.methods.palette import Palette
 from qct_torch.methods.pyramid import Tier
@@ -26,6 +27,7 @@ _FIRST_STEP = 0.02
 _LEAST_STEP = 1e-4
 _MOMENTUM = 0.97
 _REFIT_EVERY = 4
+_VOTE_EVERY, _FIRST_VOTE = 4, 0.1  # in rounds, and as a share of them
 # A level that is too high opens false gaps, which never close, so it is approached from below.
 _RESTRAINT = 3e-4
 # The prior's strength over a pixel's curvature in the misfit: its least, and its share of noise.
@@ -42,6 +44,7 @@ class Relaxation(Descent):
     """
 
     prior: Wells
+    tally: Tally | None = None
 
     def __init__(
         self,
@@ -68,7 +71,13 @@ class Relaxation(Descent):
         first, last = self.depths or (0, 0)
         self.prior.depth = first + (last - first) * self.done / max(1, self.rounds)
         self.prior.marks = self.palette.marks
+        if self.tally and self.done % _VOTE_EVERY == 0 and self.done >= _FIRST_VOTE * self.rounds:
+            self.tally.add(self.palette.marks, self.belief())
         return super().pose()
+
+    def belief(self) -> Tensor:
+        """An image that is grey where the material is in doubt."""
+        return self.image
 
     def advance(self, row: dict[str, Any]) -> dict[str, Any]:
         row = _unscaled(super().advance(row), self.palette)

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from qct_torch.methods.calibration import grey_range, start_image
+from qct_torch.methods.doubt import Tally
 from qct_torch.methods.job import Estimate, Job
 from qct_torch.methods.loop import Preset
 from qct_torch.methods.material_stages import Choice, Relaxation
 from qct_torch.methods.palette import Palette, checked_materials, clustered_levels
 from qct_torch.methods.pyramid import resampled, tiers
+from qct_torch.methods.shapes import MORE_ROUNDS, Shaping
 from qct_torch.operators.tensors import unfolded
+from qct_torch.priors.network import LearnedPrior
 
 # Shares of the rounds. The coarsest grid gets the rest.
 _SURVEY = 0.06
@@ -27,10 +30,21 @@ _FINER_DEPTHS = (0.3, 0.3)
 class MaterialPreset(Preset):
     """Runs its stages one after another, from a coarse grid to the job's own."""
 
-    def __init__(self, job: Job, materials: Any, rounds: int, smoothness: float) -> None:
-        self.materials, self.rounds = checked_materials(materials), rounds
+    def __init__(
+        self,
+        job: Job,
+        materials: Any,
+        rounds: int,
+        smoothness: float,
+        network: LearnedPrior | None = None,
+        uncertainty: bool = False,
+    ) -> None:
+        self.job, self.network, self.asked = job, network, rounds
+        self.materials = checked_materials(materials)
+        self.rounds = rounds + MORE_ROUNDS * rounds * bool(network)
         self.smoothness, self.tiers = smoothness, tiers(job)
         self.geometry, coarse = job.projector.geometry, self.tiers[0]
+        self.tally = Tally(coarse.geometry) if uncertainty else None
         if job.start is None:
             first = start_image(coarse.sinogram, coarse.data.projector, coarse.data.weights)
         else:
@@ -41,14 +55,19 @@ class MaterialPreset(Preset):
         return resampled(stage.palette.unscaled(stage.image), stage.tier.geometry, self.geometry)
 
     def estimate(self) -> Estimate:
-        return Estimate(self.choice.attenuation(), self.start, labels=self.choice.labels.byte())
+        choice, probability, spread = self.choice, None, None
+        if self.tally:
+            probability, spread = self.tally.judged(
+                choice.labels, choice.palette.levels, self.geometry
+            )
+        return Estimate(choice.attenuation(), self.start, spread, choice.labels.byte(), probability)
 
     def stages(self) -> Iterator[Relaxation | Choice]:
         image = self.first
         coarse, *finer = self.tiers
-        survey = int(_SURVEY * self.rounds) if isinstance(self.materials, int) else 0
-        each_finer = int(_EACH_FINER_GRID * self.rounds)
-        choice = min(self.rounds, 1 + int(_CHOICE * self.rounds))
+        survey = int(_SURVEY * self.asked) if isinstance(self.materials, int) else 0
+        each_finer = int(_EACH_FINER_GRID * self.asked)
+        choice = min(self.asked, 1 + int(_CHOICE * self.asked))
         rest = self.rounds - survey - each_finer * len(finer) - choice
 
         if isinstance(self.materials, int):
@@ -67,7 +86,15 @@ class MaterialPreset(Preset):
             palette = Palette.of(self.materials, image, is_known=True)
 
         start = palette.scaled(image).clamp(0, 1)
-        yield (stage := Relaxation(coarse, palette, start, rest, self.smoothness, depths=_DEPTHS))
+        setting = (coarse, palette, start, rest, self.smoothness)
+        if self.network:
+            stage = Shaping(self.job, self.network, *setting)
+        else:
+            stage = Relaxation(*setting, depths=_DEPTHS)
+        stage.tally = self.tally
+        yield stage
+        if self.tally:  # so that there is a vote, however few the rounds
+            self.tally.add(stage.palette.marks, stage.image)
         for tier in finer:
             start = resampled(stage.image, stage.tier.geometry, tier.geometry)
             setting = (tier, stage.palette, start, each_finer, self.smoothness)

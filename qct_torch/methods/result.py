@@ -18,9 +18,10 @@ class Reconstruction:
         settings: The method, solver and seed, and every option, as JSON-ready values.
         seconds: Wall time, including the system matrix if this call had to build it.
         start: The image before the first round, for methods that have one.
-        uncertainty: Each pixel's sampled spread, if the option of that name asked for it.
+        uncertainty: The standard deviation of each pixel's error, if that option asked for it.
         labels: With `materials`, each pixel's material as uint8, 0 being the least dense.
         is_volume: Whether the image's last three axes are one volume.
+        probability: With `materials` and `uncertainty`, the chance that a pixel's label is right.
     """
 
     image: Tensor
@@ -31,6 +32,7 @@ class Reconstruction:
     uncertainty: Tensor | None = None
     labels: Tensor | None = None
     is_volume: bool = False
+    probability: Tensor | None = None
 
     def to(self, device: Any) -> "Reconstruction":
         """The same result with its images on `device`."""
@@ -43,7 +45,7 @@ class Reconstruction:
 
     def _repr_png_(self) -> bytes:
         """How a notebook shows it."""
-        names = ("start", "image", "labels", "uncertainty")
+        names = ("start", "image", "labels", "probability", "uncertainty")
         layers = {name: layer for name in names if (layer := getattr(self, name)) is not None}
         return as_png(repr(self), layers, self.history, self.is_volume)
 

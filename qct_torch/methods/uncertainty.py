@@ -1,11 +1,19 @@
-"""An uncertainty map from sampling rounds at the temperature of the noise."""
+"""The standard deviation of the default method's error, pixel by pixel.
+
+Sampling rounds show the noise. They cannot show what the prior removed or what a missing wedge
+hides, so other signs of those are added, each by a factor that depends on the scan.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from qct_torch.methods.calibration import Calibration, by_slice, sparsity
+from qct_torch.methods.descent import Descent
+from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
@@ -16,6 +24,50 @@ from qct_torch.solvers.base import SEEDS
 _WARM_UP = 20
 _SAMPLES = 100
 _STEP = 1.2  # in standard deviations of a pixel whose neighbours are known
+_USUAL_BLUR = 0.03
+# For each of `error_signs`, the logarithm of its factor as a linear function of `circumstances`.
+# benchmarks/fit_uncertainty.py fits them to simulated scans.
+_FACTORS = (
+    (-0.73, -0.69, -0.04, 2.10),
+    (-0.76, 0.16, -0.20, -0.58),
+    (-2.39, -0.20, 0.33, -0.19),
+    (-2.81, 0.07, -1.39, -0.23),
+)
+
+
+def calibrated_spread(scan: Calibration, stage: Descent, seed: int) -> Tensor:
+    factors = (circumstances(scan) @ scan.grey.new_tensor(_FACTORS).T).exp()
+    return (factors[:, :, None, None] * error_signs(scan, stage, seed)).sum(1)
+
+
+def circumstances(scan: Calibration) -> Tensor:
+    """(slices, 4): a constant, the noise, the views and the missing wedge."""
+    blur = (scan.strength.working.flatten() / _USUAL_BLUR).log()
+    one = torch.ones_like(blur)
+    return torch.stack(
+        [one, blur, *(one * part for part in sparsity(scan.data.projector.geometry))], 1
+    )
+
+
+def error_signs(scan: Calibration, stage: Descent, seed: int) -> Tensor:
+    """(slices, 4, rows, cols), in the image's unit."""
+    data, image, strength = scan.data, stage.image, scan.strength
+    geometry, graph = data.projector.geometry, stage.prior.graph(stage.look)
+    noise = sampled_spread(data, graph, stage.prior.scale, image, strength.working_noise, seed)
+    roughness = stage.look.summary * scan.grey
+    unfitted = data.pull(scan.sinogram - data.projector.project(image)) / strength.curvature
+    nearby = (
+        by_slice(lambda planes: blurred(planes, 2), unfitted.abs(), geometry),
+        by_slice(lambda planes: blurred(_slope(planes), 6), image, geometry),
+    )
+    return torch.stack([noise, roughness, *nearby], 1) * scan.has_signal[:, None, None, None]
+
+
+def _slope(images: Tensor) -> Tensor:
+    padded = functional.pad(images, (1, 1, 1, 1), mode="replicate")
+    return torch.hypot(
+        padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
+    )
 
 
 def sampled_spread(

@@ -11,25 +11,50 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from qct_torch.checks import whole
+from qct_torch.checks import one_of, whole
 from qct_torch.files import written_whole
 from qct_torch.priors.nonlocal_tv import disc_offsets
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 had only the plain kind
 RECORD_KEY = "qct_prior"
+BUILTIN, BUILTIN_KINDS = "builtin", ("general", "shapes")
 OFFSETS = disc_offsets(1.5)
 FEATURES = 4
-_SCALES = 3
+OUTLINES = (400, 192)  # how many a prior for shapes knows, and the directions of their radii
+SPREAD = 0.05  # of the grey range: what a hold of 1 stands for
 _CORRECTION = 0.1
 _LOG_RANGE = 4.0
+_USUAL_ERROR, _ERROR_LOG_RANGE = 0.01, 6.0
+_LOGIT_RANGE, _LOGIT_GAIN = 9.0, 4.0
+
+
+class Kind(NamedTuple):
+    """A network's channels: those it reads, those of each scale in widths, and those it writes."""
+
+    inputs: int
+    scales: tuple[int, ...]
+    outputs: int
+
+
+KINDS = {
+    "plain": Kind(FEATURES, (1, 2, 3, 4), 2 + len(OFFSETS)),
+    "general": Kind(12, (1, 2, 3, 4), 3 + len(OFFSETS)),
+    # A missing wedge hides whole walls, so most of its weights lie at the coarse scales.
+    "shapes": Kind(8, (1, 2, 4, 6, 8), 1),
+}
 
 
 class Prediction(NamedTuple):
-    """A change of the guide in units of the grey range, and how firmly to hold to the result."""
+    """A change of the guide in units of the grey range, and how firmly to hold to the result.
+
+    `spread` is the standard deviation of the error that will be left, in the same unit. A network
+    for shapes has no guide: its correction is the whole image, from 0 to 1.
+    """
 
     correction: Tensor  # (slices, rows, cols)
     hold: Tensor  # the same
     edges: Tensor  # (slices, offsets, rows, cols)
+    spread: Tensor | None = None
 
 
 class LearnedPrior(nn.Module):
@@ -40,16 +65,23 @@ class LearnedPrior(nn.Module):
     Args:
         width: Channels at full resolution.
         renewals: How often a reconstruction asks it for a new prior.
+        kind: "plain" suits one scan. "general" is also told the views and the arc, and predicts
+            its own error. "shapes" goes with `materials`.
     """
 
-    def __init__(self, width: int = 32, renewals: int = 2) -> None:
+    outlines: Tensor
+
+    def __init__(self, width: int = 32, renewals: int = 2, kind: str = "plain") -> None:
         super().__init__()
         self.width = whole("width", width, most=512)
         self.renewals = whole("renewals", renewals, most=20)
+        self.kind = one_of("kind", kind, KINDS)
         self.source = "LearnedPrior"  # or the file that it was loaded from, for the record
-        widths = [width * (1 + scale) for scale in range(_SCALES + 1)]
+        self.is_mixed = False  # whether it computes in bfloat16, as training may ask
+        inputs, scales, outputs = KINDS[kind]
+        widths = [width * scale for scale in scales]
         finer, coarser = widths[:-1], widths[1:]
-        self.head = nn.Conv2d(FEATURES, width, 3, padding=1)
+        self.head = nn.Conv2d(inputs, width, 3, padding=1)
         self.encoders = nn.ModuleList(map(_Residual, finer))
         self.down = nn.ModuleList(
             nn.Conv2d(a, b, 2, 2) for a, b in zip(finer, coarser, strict=True)
@@ -59,14 +91,32 @@ class LearnedPrior(nn.Module):
             nn.ConvTranspose2d(b, a, 2, 2) for a, b in zip(finer, coarser, strict=True)
         )
         self.decoders = nn.ModuleList(map(_Residual, finer))
-        self.tail = nn.Conv2d(width, 2 + len(OFFSETS), 3, padding=1)
+        self.tail = nn.Conv2d(width, outputs, 3, padding=1)
         for parameter in self.tail.parameters():
             nn.init.zeros_(parameter)
+        if kind == "shapes":
+            self.register_buffer("outlines", torch.zeros(OUTLINES))
 
     def forward(self, features: Tensor) -> Prediction:
-        """`features` is (slices, 4, rows, cols), of any size, device and type."""
-        rows, cols = features.shape[-2:]
-        padding = (0, -cols % 2**_SCALES, 0, -rows % 2**_SCALES)
+        """`features` is (slices, inputs, rows, cols), of any size, device and type."""
+        with torch.autocast(self.head.weight.device.type, torch.bfloat16, self.is_mixed):
+            output = self._output(features)
+        output = output.to(features)
+        if self.kind == "shapes":
+            mean, even = (
+                _limited(_LOGIT_GAIN * output, _LOGIT_RANGE).sigmoid(),
+                torch.ones_like(output),
+            )
+            return Prediction(mean[:, 0], even[:, 0], 0 * even.expand(-1, len(OFFSETS), -1, -1))
+        weights = _limited(output[:, 1 : 2 + len(OFFSETS)], _LOG_RANGE).exp()
+        spread = None
+        if self.kind == "general":
+            spread = _USUAL_ERROR * _limited(output[:, -1], _ERROR_LOG_RANGE).exp()
+        return Prediction(_CORRECTION * output[:, 0], weights[:, 0], weights[:, 1:], spread)
+
+    def _output(self, features: Tensor) -> Tensor:
+        (rows, cols), coarsest = features.shape[-2:], 2 ** len(self.down)
+        padding = (0, -cols % coarsest, 0, -rows % coarsest)
         hidden = functional.pad(features.to(self.head.weight), padding, mode="replicate")
         hidden = self.head(hidden.contiguous(memory_format=torch.channels_last))
         skips = []
@@ -76,15 +126,14 @@ class LearnedPrior(nn.Module):
         hidden = self.middle(hidden)
         for decoder, up in zip(self.decoders[::-1], self.up[::-1], strict=True):
             hidden = decoder(up(hidden) + skips.pop())
-        output = self.tail(hidden)[..., :rows, :cols].to(features)
-        weights = (_LOG_RANGE * (output[:, 1:] / _LOG_RANGE).tanh()).exp()
-        return Prediction(_CORRECTION * output[:, 0], weights[:, 0], weights[:, 1:])
+        return self.tail(hidden)[..., :rows, :cols]
 
     def record(self) -> dict[str, Any]:
-        """What a file holds: plain values and tensors."""
+        """What a file holds: plain values and tensors, in the earliest format that has its kind."""
         state = {name: value.detach().cpu().clone() for name, value in self.state_dict().items()}
-        settings = {"width": self.width, "renewals": self.renewals}
-        return {"format_version": FORMAT_VERSION, RECORD_KEY: {**settings, "state": state}}
+        settings = {"width": self.width, "renewals": self.renewals, "kind": self.kind}
+        version = 1 if self.kind == "plain" else FORMAT_VERSION
+        return {"format_version": version, RECORD_KEY: {**settings, "state": state}}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file whole or not at all."""
@@ -94,18 +143,18 @@ class LearnedPrior(nn.Module):
             aside.write_bytes(content.getvalue())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "LearnedPrior":
-        """Read a file from `save` or `qct train`. No code in it is run."""
-        stored = read_checkpoint(Path(path).expanduser())[RECORD_KEY]
+    def load(cls, path: str | os.PathLike[str], kind: str = "general") -> "LearnedPrior":
+        """Read a file from `save` or `qct train`, or "builtin" of that `kind`. No code is run."""
+        stored = read_checkpoint(prior_file(path, kind))[RECORD_KEY]
         try:
             with torch.random.fork_rng(devices=[]):
-                prior = cls(stored["width"], stored["renewals"])
+                prior = cls(stored["width"], stored["renewals"], stored.get("kind", "plain"))
             prior.load_state_dict(stored["state"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"The prior in {path} is damaged: {str(error)[:200]}") from error
         if not all(parameter.isfinite().all() for parameter in prior.parameters()):
             raise ValueError(f"The prior in {path} holds NaN or infinite weights; train it again")
-        prior.source = str(Path(path).expanduser())
+        prior.source = BUILTIN if path == BUILTIN else str(prior_file(path))
         return prior
 
 
@@ -118,17 +167,45 @@ class _Residual(nn.Module):
         return hidden + self.second(functional.relu(self.first(hidden), inplace=True))
 
 
-def as_prior(prior: Any) -> LearnedPrior | None:
+def _limited(values: Tensor, bound: float) -> Tensor:
+    return bound * (values / bound).tanh()
+
+
+def prior_file(source: str | os.PathLike[str], kind: str = "general") -> Path:
+    if source == BUILTIN:
+        return Path(__file__).with_name("weights") / f"{one_of('kind', kind, BUILTIN_KINDS)}.pt"
+    return Path(source).expanduser()
+
+
+def as_prior(prior: Any, kind: str = "general") -> LearnedPrior | None:
+    """The network that `prior=` stands for. That of "builtin" depends on the job."""
     if prior is None or isinstance(prior, LearnedPrior):
         return prior
     if not isinstance(prior, str | os.PathLike):
-        raise ValueError(f"prior must be a file from qct train or a LearnedPrior, got {prior!r}")
-    return LearnedPrior.load(prior)
+        raise ValueError(
+            f"prior must be {BUILTIN}, a file from qct train or a LearnedPrior, got {prior!r}"
+        )
+    return LearnedPrior.load(prior, kind)
+
+
+def prior_of(options: Mapping[str, Any]) -> LearnedPrior | None:
+    """The network of a method's options, which must suit them."""
+    has_materials = options.get("materials") is not None
+    prior = as_prior(options["prior"], "shapes" if has_materials else "general")
+    if prior and has_materials != (prior.kind == "shapes"):
+        raise ValueError(
+            f"materials takes prior={BUILTIN} or one from recipe=shapes, not {prior.source}"
+            if has_materials
+            else f"The prior {prior.source} is one for shapes; give materials= with it"
+        )
+    return prior
 
 
 def read_checkpoint(path: Path) -> Mapping[str, Any]:
     if not path.is_file():
-        raise FileNotFoundError(f"The prior {path} is not a file; give the prior.pt of qct train")
+        raise FileNotFoundError(
+            f"The prior {path} is not a file; give {BUILTIN}, or the prior.pt of qct train"
+        )
     refusal = f"{path} is not a prior from qct train, or it is damaged"
     if not zipfile.is_zipfile(path):
         raise ValueError(refusal)
@@ -138,9 +215,9 @@ def read_checkpoint(path: Path) -> Mapping[str, Any]:
         raise ValueError(refusal) from error
     if not isinstance(content, Mapping) or RECORD_KEY not in content:
         raise ValueError(refusal)
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this qct-torch reads {FORMAT_VERSION}; "
-            "upgrade qct-torch"
+            f"{path} has format version {version}, and this qct-torch reads up to "
+            f"{FORMAT_VERSION}; upgrade qct-torch"
         )
     return content

@@ -1,17 +1,32 @@
 """The quadratic prior that a network proposes for an image."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import torch
 from torch import Tensor
 
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.kernels.stencils import neighbours
+from qct_torch.operators.tensors import folded
 from qct_torch.priors.base import Look, Prior
-from qct_torch.priors.network import OFFSETS, LearnedPrior
+from qct_torch.priors.network import OFFSETS, LearnedPrior, Prediction
 from qct_torch.qubo.graph import Anchor, Graph
+
+# The network sees so many pixels a side at a time, and a rim that holds most of its reach.
+_TILE, _RIM = 640, 64
 
 
 class Proposal(Prior):
-    """`predicted` may carry gradients; the rounds get a copy without them."""
+    """`predicted` may carry gradients; the rounds get a copy without them.
+
+    Attributes:
+        target: The image that the network expects.
+        spread: The standard deviation that it expects of the error, if it is of such a kind.
+    """
+
+    target: Tensor
+    spread: Tensor | None = None
 
     def __init__(self, predicted: Graph, scale: Tensor) -> None:
         self.predicted, self.scale = predicted, scale
@@ -31,10 +46,53 @@ class Proposal(Prior):
 
 
 def predicted_graph(prior: LearnedPrior, inputs: Tensor, guide: Tensor, grey: Tensor) -> Graph:
+    prediction = predicted(prior, inputs)
+    return graph_around(guide + grey * prediction.correction, prediction)
+
+
+def graph_around(target: Tensor, prediction: Prediction, slices: int = 1) -> Graph:
     """Σ hold * d² + Σ edges * (d - neighbour's d)², where d is the image less the target."""
+    hold, offsets = prediction.hold, tuple((down, right * slices) for down, right in OFFSETS)
+    graph = Graph(offsets, prediction.edges * neighbours(offsets, torch.ones_like(hold[:1])))
+    return Graph(offsets, graph.weights, Anchor(hold, target - graph.pull(target) / hold))
+
+
+def predicted(prior: LearnedPrior, inputs: Tensor, slices: int = 1) -> Prediction:
+    """For images or folded volumes of any size, in bounded memory."""
+    if slices == 1 and (torch.is_grad_enabled() or not inputs.is_cpu):
+        return _tiled(prior, inputs)
     # Alone, a slice rounds as it would in any batch.
-    parts = inputs.split(len(inputs) if torch.is_grad_enabled() or not inputs.is_cpu else 1)
-    correction, hold, edges = map(torch.cat, zip(*map(prior, parts), strict=True))
-    target = guide + grey * correction
-    graph = Graph(OFFSETS, edges * neighbours(OFFSETS, torch.ones_like(hold[:1])))
-    return Graph(OFFSETS, graph.weights, Anchor(hold, target - graph.pull(target) / hold))
+    volumes = inputs.unflatten(-1, (-1, slices)).movedim(-1, 1)
+    parts = [_tiled(prior, plane[None]) for volume in volumes for plane in volume]
+
+    def joined(planes: tuple[Tensor, ...]) -> Tensor:
+        return folded(torch.cat(planes).unflatten(0, (-1, slices)).movedim(1, -3))
+
+    layers = zip(*parts, strict=True)
+    return Prediction(*(joined(planes) for planes in layers if planes[0] is not None))
+
+
+def _tiled(prior: LearnedPrior, inputs: Tensor) -> Prediction:
+    rows, cols = inputs.shape[-2:]
+    if max(rows, cols) <= _TILE:
+        return prior(inputs)
+    whole: list[Tensor] = []
+    for tile in product(_spans(rows), _spans(cols)):
+        seen, kept, place = ((..., *pair) for pair in zip(*tile, strict=True))
+        parts = [part for part in prior(inputs[seen]) if part is not None]
+        whole = whole or [part.new_empty(*part.shape[:-2], rows, cols) for part in parts]
+        for layer, part in zip(whole, parts, strict=True):
+            layer[place] = part[kept]
+    return Prediction(*whole)
+
+
+def _spans(side: int) -> Iterator[tuple[slice, slice, slice]]:
+    """What each tile sees of a side, what is kept of that, and where it belongs."""
+    core = _TILE - 2 * _RIM
+    for first in range(0, side, core):
+        rim = min(first, _RIM)
+        yield (
+            slice(first - rim, first + core + _RIM),
+            slice(rim, rim + core),
+            slice(first, first + core),
+        )

@@ -18,7 +18,10 @@ class Wells(Prior):
 
     Attributes:
         marks: The levels, as (slices, materials). They may move between rounds, as may `depth`.
+        push: A further force on each pixel, such as a network's.
     """
+
+    push: Tensor | float = 0.0
 
     def __init__(
         self, neighbours: NonLocalTV, marks: Tensor, scale: Tensor, bounded: bool, slices: int = 1
@@ -63,7 +66,7 @@ class Wells(Prior):
             rounded = torch.hypot(distance, self.epsilon)
             force = torch.where(inner, force * distance / rounded, force)
             hold = hold + inner * self.depth / (2 * rounded)
-        return force - self.border, hold
+        return force - self.border + self.push, hold
 
 
 def least_gap(marks: Tensor) -> Tensor:

@@ -88,6 +88,10 @@ def uncertainty_panel(spread: torch.Tensor) -> Panel:
     return Panel("Uncertainty", spread, 0, window(spread)[1] or 1.0, "magma")
 
 
+def probability_panel(chance: torch.Tensor) -> Panel:
+    return Panel("Probability", chance, 0.5, 1, "magma_r", unit="That the label is right")
+
+
 def labels_panel(labels: torch.Tensor) -> Panel:
     return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis", unit="Material")
 
@@ -104,7 +108,9 @@ def measurement_panels(
     panels = [Panel("Result", layers["image"], *window(layers["image"]), unit=values)]
     if "labels" in layers:
         panels.append(labels_panel(layers["labels"]))
-    if "uncertainty" in layers:
+    if "probability" in layers:  # it says what the uncertainty does, and more plainly
+        panels.append(probability_panel(layers["probability"]))
+    elif "uncertainty" in layers:
         panels.append(uncertainty_panel(layers["uncertainty"])._replace(unit=values))
     return [
         Panel("Sinogram", sinogram, *window(sinogram), stretched=True, unit="Line integral"),
@@ -137,7 +143,9 @@ def simulation_panels(
     panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
     if result.labels is not None:
         panels.append(labels_panel(result.labels))
-    if result.uncertainty is not None:
+    if result.probability is not None:
+        panels.append(probability_panel(result.probability))
+    elif result.uncertainty is not None:
         panels.append(uncertainty_panel(result.uncertainty))
     return panels
 

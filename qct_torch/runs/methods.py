@@ -10,7 +10,7 @@ from qct_torch.config import load_config, names
 from qct_torch.data import Case
 from qct_torch.methods.job import Step
 from qct_torch.methods.traits import traits_of
-from qct_torch.priors.network import as_prior
+from qct_torch.priors.network import prior_of
 from qct_torch.solvers.api import make_solver
 
 
@@ -39,7 +39,7 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
         )
     method = load_config("method", method, **given)
     # Read once: a bad file fails before the long work, and a volume cannot mix two priors.
-    return {**method, "prior": as_prior(method["prior"])} if "prior" in takes else method
+    return {**method, "prior": prior_of(method)} if "prior" in takes else method
 
 
 def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -4,7 +4,6 @@ import json
 import math
 import platform
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from qct_torch import __version__, checks
-from qct_torch.files import remove_half_written, written_together
+from qct_torch.files import make_writable_folder, remove_half_written, written_together
 from qct_torch.runs.warning_log import warnings_so_far
 
 FORMAT_VERSION = 1
@@ -84,8 +83,7 @@ class RunFolder:
         self.refuse_earlier_result()
         with removed_if_empty(self.path):
             try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=self.path).close()
+                make_writable_folder(self.path)
             except OSError as error:
                 raise OSError(
                     f"cannot use {self.path} as a folder ({error.strerror}); choose another out="

@@ -13,7 +13,12 @@ from qct_torch.checks import one_of
 from qct_torch.methods.result import Reconstruction
 
 # The fields of a result that become files of the same names.
-LAYERS = {"image": np.float32, "labels": np.uint8, "uncertainty": np.float32}
+LAYERS = {
+    "image": np.float32,
+    "labels": np.uint8,
+    "uncertainty": np.float32,
+    "probability": np.float32,
+}
 # TIFF's offsets have 32 bits. Beyond them ImageJ keeps one directory for all the pages.
 LARGEST_PAGED_TIFF = 2**32 - 2**25
 _TIFF_DIRECTORY_BYTES = 256
@@ -38,7 +43,7 @@ class Grid:
 
 
 def layers_of(result: Reconstruction) -> dict[str, np.ndarray]:
-    """Whichever of the image, the labels and the uncertainty the result has."""
+    """Whichever of `LAYERS` the result has."""
     return {
         name: tensor.numpy(force=True).astype(dtype)
         for name, dtype in LAYERS.items()

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import zlib
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,6 +13,7 @@ from qct_torch import __version__
 from qct_torch.checks import flag
 from qct_torch.config import load_config, names
 from qct_torch.methods.api import recorded
+from qct_torch.priors.network import BUILTIN, BUILTIN_KINDS, prior_file
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.methods import chosen_method
 from qct_torch.runs.simulated_scan import recorded_kernel
@@ -116,6 +118,12 @@ def _opener(file: str, held: ExitStack) -> Callable[[Mapping[str, Any], str], Sl
 def _stamps(work: Slicewise) -> list[list[Any]]:
     """What tells the input files from others. Hashing a scan's content could take hours."""
     prior = recorded(work.method).get("prior")
-    files: list[Any] = [*work.source.files, *([prior] if isinstance(prior, str) else [])]
+    is_file = isinstance(prior, str) and prior != BUILTIN
+    files: list[Any] = [*work.source.files, *[prior] * is_file]
     statuses = ((path.name, path.stat()) for path in map(Path, files))
-    return [[name, status.st_size, status.st_mtime_ns] for name, status in statuses]
+    stamps = [[name, status.st_size, status.st_mtime_ns] for name, status in statuses]
+    if prior == BUILTIN:  # each installation dates its weights anew
+        stamps.append(
+            [BUILTIN, *(zlib.crc32(prior_file(prior, kind).read_bytes()) for kind in BUILTIN_KINDS)]
+        )
+    return stamps

@@ -6,17 +6,20 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pydicom
 import pytest
 import tifffile
 import torch
 from oracles import psnr
+from pydicom.data import get_testdata_file
 
 import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.data import simulate
 from qct_torch.data.phantoms import random_phantom
+from qct_torch.learning import conditions
 from qct_torch.learning.prior_training import PriorFitter
-from qct_torch.learning.training_images import split_images
+from qct_torch.learning.training_images import image_of, split_images
 
 SCAN = ("size=24", "views=8")
 TINY = (*SCAN, "scans=9", "width=4", "warm_epochs=1", "epochs=2")
@@ -139,7 +142,7 @@ def test_a_requeued_job_repeats_its_command_and_goes_on(keys, monkeypatch):
     assert [row["epoch"] for row in record(checkpoint.parent)["history"]] == [1, 2]
 
 
-def test_a_folder_is_split_by_image_and_a_copy_cannot_leak():
+def test_loose_images_are_split_one_by_one_and_a_copy_cannot_leak():
     images_in("slices", 6)
     shutil.copy("slices/0.npy", "slices/copy.npy")
     Path("slices/notes.txt").write_text("not an image")
@@ -164,6 +167,9 @@ def test_a_folder_trains_until_the_trainers_limit():
         (["missing"], "not a folder"),
         (["one"], "at least two"),
         (["batch=0"], "batch"),
+        (["recipe=shapes"], "epochs=0"),
+        (["recipe=generl"], "general"),
+        (["prior=biultin"], "give builtin"),
         (["solver=dwave_hybrid"], "local solver"),
         (["scans=100000000"], "Reduce scans"),
     ],
@@ -191,6 +197,75 @@ def test_bad_files_are_refused_and_never_run(trained):
         with pytest.raises(ValueError, match="damaged"):
             qct.LearnedPrior.load(name)
     assert not Path("ran").exists()
-    torch.save({**good, "format_version": 2}, "new.pt")
+    torch.save({**good, "format_version": 3}, "new.pt")
     with pytest.raises(ValueError, match="upgrade"):
         qct.LearnedPrior.load("new.pt")
+
+
+def subject_folders():
+    """Two stacks, and two patients' DICOM series that lie mixed in two folders."""
+    random, sample = np.random.default_rng(0), pydicom.dcmread(get_testdata_file("CT_small.dcm"))
+    for folder in ("data/a", "data/b"):
+        Path(folder).mkdir(parents=True)
+    for name in ("first", "second"):
+        stack = torch.stack([random_phantom(48, random) for _ in range(5)]).short()
+        stack[:, 0] = -3024  # padding
+        tifffile.imwrite(f"data/{name}.tif", stack.numpy(), photometric="minisblack")
+    for number in range(8):
+        sample.PatientID = "pq"[number % 2]
+        sample.PixelData = (random_phantom(128, random) + 1024).short().numpy().tobytes()
+        sample.save_as(f"data/{'ab'[number // 4]}/{sample.PatientID}{number}.dcm")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stacks_and_series_are_split_by_subject(seed):
+    subject_folders()
+    split = split_images("data", 100, 0.5, 0, np.random.default_rng(seed))
+    training, validation = ({source.name[0] for source in part} for part in vars(split).values())
+    assert len(training) == len(validation) == 2
+    assert training | validation == set("fspq")
+    assert len({*split.training, *split.validation}) == 18
+    assert min(image_of(source).min() for source in split.training) == -1000
+
+
+def test_one_subject_alone_is_split_by_slice_with_a_warning():
+    subject_folders()
+    Path("alone").mkdir()
+    shutil.move("data/first.tif", "alone")
+    with pytest.warns(UserWarning, match="one subject"):
+        split = split_images("alone", 20, 0.2, 0, np.random.default_rng(0))
+    assert (len(set(split.training)), len(split.validation)) == (4, 1)
+
+
+def test_a_lab_goes_on_from_the_built_in_weights():
+    subject_folders()
+    brief = ("scans=6", "warm_epochs=0", "epochs=1", "learning_rate=1e-4")
+    assert main(["train", "data", *SCAN, *brief, "prior=builtin", "out=ours"]) == 0
+    ours, shipped = (qct.LearnedPrior.load(source) for source in ("ours/prior.pt", "builtin"))
+    assert ours.kind == "general"
+    assert 0 < (ours.tail.weight - shipped.tail.weight).norm() < 0.1 * shipped.tail.weight.norm()
+    assert torch.load("ours/prior.pt", weights_only=True)["format_version"] == 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [("recipe=general", "epochs=1", "renewals=1"), ("recipe=shapes", "epochs=0", "warm_epochs=2")],
+)
+def test_the_recipes_of_the_built_in_priors_run_and_resume(keys, monkeypatch):
+    for sides in ("_SIDES", "_SHAPE_SIDES"):
+        monkeypatch.setattr(conditions, sides, {24: 0.5, 32: 0.5})
+    command = ["train", "scans=18", "width=16", "warm_epochs=1", *keys]
+    assert main([*command, "out=whole"]) == 0
+    start = PriorFitter.on_train_batch_start
+
+    def interrupted(self, *batch):
+        if self.current_epoch:
+            raise KeyboardInterrupt
+        start(self, *batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(PriorFitter, "on_train_batch_start", interrupted)
+        assert main([*command, "out=parts"]) == 130
+    assert main([*command, "out=parts"]) == 0
+    assert record("parts")["history"] == record("whole")["history"]
+    assert f"recipe={qct.LearnedPrior.load('parts/prior.pt').kind}" in keys

@@ -1,0 +1,208 @@
+"""Simulated scans as a prior learns from them, and the batches of each epoch."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from qct_torch.data.simulation import Case, Scanner
+from qct_torch.kernels.lanes import WIDEST
+from qct_torch.learning.conditions import veiled_shapes
+from qct_torch.methods.api import reconstruct
+from qct_torch.methods.calibration import Calibration
+from qct_torch.methods.intake import checked_job
+from qct_torch.methods.job import Job
+from qct_torch.methods.learned import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
+from qct_torch.operators.projector import Projector
+
+# By kind: the side of a warm epoch's crops, how many it takes of each example, and how many
+# times larger its batches are.
+_CROPS = {"plain": (64, 4, 2), "general": (64, 3, 4), "shapes": (128, 1, 3)}
+
+
+class Examples(NamedTuple):
+    """Simulated scans of one geometry.
+
+    Attributes:
+        default: The image from which the prior goes on.
+        features: The network's input for that image.
+        error: The correction that it should predict.
+    """
+
+    sinogram: Tensor
+    weights: Tensor
+    default: Tensor
+    truth: Tensor
+    features: Tensor
+    error: Tensor
+    projector: Any = None
+
+    def picked(self, scans: Any) -> "Examples":
+        return Examples._make([*(part[scans] for part in self[:-1]), self.projector])
+
+    def job(self, solver: Any, seed: int = 0) -> Job:
+        return checked_job(self.sinogram, self.projector, self.weights, self.default, solver, seed)[
+            1
+        ]
+
+
+def joined(parts: Sequence[Examples]) -> Examples:
+    layers = zip(*(part[:-1] for part in parts), strict=True)
+    return Examples._make([*map(torch.cat, layers), parts[0].projector])
+
+
+def scanned_groups(
+    images: Iterable[Tensor], scanner: Scanner, random: np.random.Generator
+) -> Iterator[list[Case]]:
+    cases = (scanner.scan(image, random) for image in images)
+    while group := list(islice(cases, WIDEST)):
+        yield group
+
+
+def simulated_examples(
+    images: Iterable[Tensor],
+    scanner: Scanner,
+    solver: Any,
+    device: torch.device,
+    random: np.random.Generator,
+    advance: Callable[[int], None],
+    kind: str = "plain",
+) -> Examples:
+    parts = []
+    for group in scanned_groups(images, scanner, random):
+        parts.append(default_examples(group, kind, solver, device))
+        advance(len(group))
+    return joined(parts)
+
+
+def default_examples(group: list[Case], kind: str, solver: Any, device: torch.device) -> Examples:
+    """What the default method makes of the scans."""
+    sinogram, weights, truth, projector = stacked(group, device)
+    result = reconstruct(
+        sinogram, projector, solver=solver, weights=weights, extend=False, rounds=_most_rounds(kind)
+    )
+    default = result.image
+    scan = Calibration(checked_job(sinogram, projector, weights, default, solver, 0)[1])
+    inputs = features(scan, default, None if kind == "plain" else default).half()
+    parts = (sinogram, weights, default, truth, inputs, (truth - default) / scan.grey)
+    return Examples._make([*(part.cpu() for part in parts), projector])
+
+
+def shape_examples(random: np.random.Generator) -> Examples:
+    """One object under several veils. It is never scanned."""
+    inputs, truth = veiled_shapes(random)
+    truths, none = truth.expand(len(inputs), -1, -1), torch.empty(len(inputs), 0)
+    return Examples(none, none, (0.5 + inputs[:, 1] / 3).clamp(0, 1), truths, inputs.half(), truths)
+
+
+def _most_rounds(kind: str) -> int:
+    """A few narrow arcs with little noise would otherwise take most of the time."""
+    return 800 if kind == "plain" else 80
+
+
+def stacked(group: list[Case], device: torch.device) -> tuple[Tensor, Tensor, Tensor, Projector]:
+    rows = (
+        (
+            case.sinogram,
+            torch.ones_like(case.sinogram) if case.weights is None else case.weights,
+            case.truth,
+        )
+        for case in group
+    )
+    sinogram, weights, truth = (torch.stack(parts).to(device) for parts in zip(*rows, strict=True))
+    return sinogram, weights, truth, group[0].projector
+
+
+class ExampleData(LightningDataModule):
+    """Each epoch's batches follow from its number, so a resumed run sees the same ones.
+
+    Args:
+        training: Gives an epoch's examples from its number.
+    """
+
+    def __init__(
+        self,
+        training: Callable[[int], Sequence[Examples]],
+        validation: Sequence[Examples],
+        batch: int,
+        warm_epochs: int,
+        seed: int,
+        kind: str = "plain",
+    ) -> None:
+        super().__init__()
+        self.training, self.validation, self.kind = training, validation, kind
+        self.batch, self.warm_epochs, self.seed = batch, warm_epochs, seed
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        assert self.trainer is not None
+        epoch = self.trainer.current_epoch
+        random, groups = np.random.default_rng([self.seed, epoch]), self.training(epoch)
+        if epoch < self.warm_epochs:
+            crops = _Crops(groups, self.kind, random)
+            return DataLoader(crops, batch_sampler=crops.batches(self.batch, random))
+        batches = [
+            (group, scans)
+            for group in groups
+            for scans in torch.from_numpy(random.permutation(len(group.truth))).split(self.batch)
+        ]
+        return _loader(_mixed(batches, random) if len(groups) > 1 else batches)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return _loader(
+            [
+                (group, scans)
+                for group in self.validation
+                for scans in torch.arange(len(group.truth)).split(WIDEST)
+            ]
+        )
+
+
+def _loader(batches: Any) -> DataLoader[Any]:
+    return DataLoader(batches, batch_size=None, collate_fn=lambda pair: pair[0].picked(pair[1]))
+
+
+def _mixed(items: list[Any], random: np.random.Generator) -> list[Any]:
+    return [items[index] for index in random.permutation(len(items))]
+
+
+class _Crops(Dataset[tuple[Tensor, Tensor, Tensor]]):
+    """Features, error and the whole image's mean squared error."""
+
+    def __init__(self, groups: Sequence[Examples], kind: str, random: np.random.Generator) -> None:
+        (self.side, count, self.larger), self.turns = _CROPS[kind], kind != "plain"
+        self.examples = [
+            pair for group in groups for pair in zip(group.features, group.error, strict=True)
+        ]
+        self.order = random.permutation(count * len(self.examples)) % len(self.examples)
+        self.shapes = np.array([error.shape for _, error in self.examples])[self.order]
+        self.corners = random.integers((self.shapes - self.side).clip(0) + 1)
+        self.flips = random.random((len(self.order), 3)) < 0.5 * self.turns
+
+    def batches(self, size: int, random: np.random.Generator) -> list[list[int]]:
+        """Each of crops of one shape."""
+        size *= self.larger
+        kinds, kind_of = np.unique(self.shapes.clip(max=self.side), axis=0, return_inverse=True)
+        alike = (np.flatnonzero(kind_of == kind).tolist() for kind in range(len(kinds)))
+        batches = [crops[at : at + size] for crops in alike for at in range(0, len(crops), size)]
+        return _mixed(batches, random) if len(kinds) > 1 else batches
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
+        (inputs, error), (row, col) = self.examples[self.order[index]], self.corners[index]
+        crop = (..., slice(row, row + self.side), slice(col, col + self.side))
+        layers = torch.cat([error[None][crop], inputs[crop].to(error)])
+        *mirrors, is_transposed = self.flips[index]
+        for axis in np.flatnonzero(mirrors).tolist():
+            layers = layers.flip(1 + axis)
+            layers[MIRRORED_FEATURE] *= -1
+        if is_transposed and layers.shape[1] == layers.shape[2]:
+            layers = layers.mT
+            layers[TRANSPOSED_FEATURE] *= -1
+        return layers[1:], layers[0], error.square().mean()

@@ -1,0 +1,151 @@
+"""What `qct train` simulates, by its `recipe`."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from itertools import cycle, islice
+from typing import Any
+
+import numpy as np
+import torch
+
+from qct_torch import memory
+from qct_torch.checks import whole
+from qct_torch.data.objects import random_outlines
+from qct_torch.data.protocol import Protocol
+from qct_torch.data.simulation import Case, Scanner
+from qct_torch.kernels.lanes import WIDEST
+from qct_torch.learning.conditions import MEAN_PIXELS, VEILS, general_groups
+from qct_torch.learning.examples import (
+    Examples,
+    default_examples,
+    shape_examples,
+    simulated_examples,
+)
+from qct_torch.learning.prior_training import PriorFitter, ShapeFitter
+from qct_torch.learning.training_images import Source, Split, drawn_images
+from qct_torch.priors.network import KINDS, OUTLINES, LearnedPrior
+
+_FINEST_SIDE = 512
+_MOST_FINER = 4
+# Of an example, while they are being joined.
+_BYTES_PER_PIXEL, _BYTES_PER_FEATURE, _BYTES_PER_RAY = 48, 4, 16
+_VALIDATION_GROUP = 4  # small, so that few scans cover many conditions
+
+
+@dataclass
+class Recipe:
+    """Scans by the protocol of the config's case.
+
+    Attributes:
+        kind: Of the network that it trains, unless a prior is given to start from.
+    """
+
+    config: Mapping[str, Any]
+    prior: LearnedPrior
+    kind = "plain"
+    fitter = PriorFitter
+
+    def __post_init__(self) -> None:
+        protocol = Protocol(**{field.name: self.config[field.name] for field in fields(Protocol)})
+        if protocol.size is None:
+            raise ValueError("Training needs one size for all images; give size=")
+        shape = protocol.shape((1, 1))
+        self.scanner = Scanner(
+            protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape)))
+        )
+        scans, (pixels, rays) = whole("scans", self.config["scans"], 2), self._sizes()
+        each = _BYTES_PER_PIXEL + _BYTES_PER_FEATURE * KINDS[self.prior.kind].inputs
+        memory.require(
+            scans * (each * pixels + _BYTES_PER_RAY * rays),
+            f"{scans} scans of {pixels:.0f} pixels and {rays:.0f} rays",
+            "Reduce scans or size.",
+        )
+
+    def examples(
+        self,
+        split: Split,
+        random: np.random.Generator,
+        device: torch.device,
+        advance: Callable[[int], None],
+    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
+        """What gives each epoch's examples for training, and those for validation."""
+        shape = self.scanner.projector.geometry.shape
+
+        def simulated(sources: list[Source], vary: bool) -> list[Examples]:
+            images, solver = drawn_images(sources, shape, random, vary), self.config["solver"]
+            return [
+                simulated_examples(
+                    images, self.scanner, solver, device, random, advance, self.prior.kind
+                )
+            ]
+
+        training = simulated(split.training, vary=True)
+        return lambda _: training, simulated(split.validation, vary=False)
+
+    def _sizes(self) -> tuple[float, float]:
+        geometry = self.scanner.projector.geometry
+        return math.prod(geometry.shape), math.prod(geometry.sinogram_shape)
+
+
+class GeneralRecipe(Recipe):
+    """Scans of many sizes, views, arcs, beams and kinds of noise."""
+
+    kind = "general"
+
+    def examples(
+        self,
+        split: Split,
+        random: np.random.Generator,
+        device: torch.device,
+        advance: Callable[[int], None],
+    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
+        def simulated(sources: list[Source], size: int) -> list[Examples]:
+            groups = _counted(general_groups(sources, size, random), advance)
+            return [
+                default_examples(group, self.prior.kind, self.config["solver"], device)
+                for group in groups
+            ]
+
+        training = simulated(split.training, WIDEST)
+        count = math.ceil(self.config["validation"] * len(split.training) / 3)
+        return lambda _: training, simulated(
+            list(islice(cycle(split.validation), count)), _VALIDATION_GROUP
+        )
+
+    def _sizes(self) -> tuple[float, float]:
+        return MEAN_PIXELS, MEAN_PIXELS / 2
+
+
+class ShapeRecipe(Recipe):
+    """New objects for each epoch."""
+
+    kind = "shapes"
+    fitter = ShapeFitter
+
+    def examples(
+        self,
+        split: Split,
+        random: np.random.Generator,
+        device: torch.device,
+        advance: Callable[[int], None],
+    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
+        self.prior.outlines.copy_(random_outlines(*OUTLINES, random))
+
+        def training(epoch: int) -> list[Examples]:
+            own = np.random.default_rng([self.config["seed"], epoch, 1])
+            return [shape_examples(own) for _ in split.training]
+
+        return training, [shape_examples(random) for _ in split.validation]
+
+    def _sizes(self) -> tuple[float, float]:
+        return VEILS * MEAN_PIXELS / 2, 0
+
+
+RECIPES = {"scan": Recipe, "general": GeneralRecipe, "shapes": ShapeRecipe}
+
+
+def _counted(groups: Iterable[list[Case]], advance: Callable[[int], None]) -> Iterator[list[Case]]:
+    for group in groups:
+        yield group
+        advance(len(group))

@@ -1,0 +1,149 @@
+"""prior=builtin, and the error bars with and without it. No image here was trained on."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from oracles import parallel, psnr, random_tensor
+from test_materials import bracket, noisy, projector
+
+import qct_torch as qct
+from qct_torch.cli import main
+from qct_torch.data import simulate
+from qct_torch.priors import network, proposal
+from qct_torch.priors.veil import Veil
+
+
+@pytest.fixture(scope="module")
+def builtin():
+    return qct.LearnedPrior.load("builtin")
+
+
+def both(case, **options):
+    y, A = case.sinogram, case.projector
+    return [
+        qct.reconstruct(y, A, weights=case.weights, prior=p, **options) for p in (None, "builtin")
+    ]
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"noise": 0.01}, {"arc": 120}, {"beam": "parallel", "photons": 3e4}], ids=str
+)
+def test_it_gains_and_the_error_bars_hold(keys):
+    case = simulate("head", "clinical", size=64, views=18, **keys)
+    default, learned = results = both(case, uncertainty=True)
+    assert psnr(learned.image, case.truth) > psnr(default.image, case.truth) + 0.5
+    for result in results:
+        within = (result.image - case.truth).abs() <= 2 * result.uncertainty
+        assert 0.85 < within[case.truth > 10].float().mean() < 0.99
+
+
+def test_it_steps_aside_on_the_exact_slice_of_a_batch():
+    cases = [simulate("head", size=16, noise=noise) for noise in (0.01, 0.0)]
+    y, A = torch.stack([case.sinogram for case in cases]), cases[0].projector
+    default, learned = (qct.reconstruct(y, A, prior=p, uncertainty=True) for p in (None, "builtin"))
+    assert not torch.equal(default.image[0], learned.image[0])
+    assert torch.equal(default.image[1], learned.image[1])
+    assert torch.equal(default.uncertainty[1], learned.uncertainty[1])
+    assert torch.equal(learned.image[0], qct.reconstruct(y[0], A, prior="builtin").image)
+
+
+def test_without_a_solver_the_network_changes_nothing():
+    class Idle(qct.solvers.base.Solver):
+        def __call__(self, problem, request):
+            return qct.solvers.base.Solution(problem.encoding.guess)
+
+    case = simulate("head", "clinical", size=24, views=8)
+    result = qct.reconstruct(case.sinogram, case.projector, solver=Idle(), prior="builtin")
+    torch.testing.assert_close(result.image, result.start, rtol=0, atol=0.01)
+
+
+def test_the_default_method_and_its_error_bars_need_no_weights(monkeypatch):
+    monkeypatch.setattr(network.LearnedPrior, "__init__", None)
+    case = simulate("head", "clinical", size=24, views=8)
+    assert qct.reconstruct(case.sinogram, case.projector, uncertainty=True).uncertainty.any()
+
+
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+def test_it_serves_volumes(beam):
+    case = simulate("phantom3d", "clinical", size=[10, 40, 40], views=12, noise=0.01, beam=beam)
+    default, learned = both(case, volume=True)
+    assert learned.image.shape == case.truth.shape
+    assert psnr(learned.image, case.truth) > psnr(default.image, case.truth)
+
+
+@torch.no_grad()
+def test_tiles_and_folded_slices_give_what_whole_images_do(builtin, monkeypatch):
+    inputs = random_tensor(2, 12, 24, 300) - 0.5
+    whole = builtin(inputs)
+    monkeypatch.setattr(proposal, "_TILE", 192)
+    folded = proposal.predicted(builtin, inputs.movedim(0, -1).flatten(-2)[None], slices=2)
+    for ours, theirs in zip(folded, whole, strict=True):
+        unfolded = ours[0].unflatten(-1, (-1, 2)).movedim(-1, 0)
+        assert (unfolded - theirs).norm() < 1e-3 * theirs.norm()
+
+
+def test_the_weights_are_small_and_hold_no_pickle():
+    files = [network.prior_file("builtin", kind) for kind in network.BUILTIN_KINDS]
+    assert sum(file.stat().st_size for file in files) <= 8e6
+    assert [torch.load(file, weights_only=True)["qct_prior"]["kind"] for file in files] == [
+        "general",
+        "shapes",
+    ]
+
+
+def test_the_commands_take_it_and_say_so(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scan = ("head", "case=clinical", "size=24", "views=8", "prior=builtin")
+    assert main(["simulate", *scan, "out=s"]) == 0
+    assert main(["compare", *scan, "methods=[fbp]", "out=c"]) == 0
+    assert main(["reconstruct", "s/scan.npz", "prior=builtin", "out=r"]) == 0
+    np.testing.assert_array_equal(
+        tifffile.imread("r/image.tif"), tifffile.imread("c/images.tif")[1]
+    )
+    assert json.loads(Path("r/run.json").read_text())["settings"]["prior"] == "builtin"
+    keys = ("materials=3", "method.rounds=20", "method.uncertainty=true")
+    assert main(["reconstruct", "s/scan.npz", "prior=builtin", *keys, "out=m"]) == 0
+    assert (
+        0
+        <= tifffile.imread("m/probability.tif").min()
+        < tifffile.imread("m/probability.tif").max()
+        <= 1
+    )
+
+
+def test_a_veil_hides_only_what_the_views_do_not_see():
+    geometry = parallel((48, 48), 40)
+    geometry = geometry.with_views(list(range(4, 12)))
+    window = torch.hann_window(48) * torch.hann_window(48)[:, None]
+    white, A = (
+        torch.randn(48, 48, generator=torch.Generator().manual_seed(0)),
+        qct.Projector(geometry, "strip"),
+    )
+    noise = Veil(geometry.angles, geometry.shape).noise(white, 1.0)
+    assert noise.std() > 0.8
+    assert A(window * noise).norm() < 0.4 * A(window * white).norm()
+
+
+@pytest.mark.parametrize("prior", [None, "builtin"])
+def test_wrong_labels_look_doubtful(prior):
+    truth, A = bracket(48, 48), projector((48, 48), 12, arc=25)
+    y = noisy(A(0.03 * truth), 0.003)
+    result = qct.reconstruct(y, A, materials=[0, 0.03], prior=prior, uncertainty=True, rounds=300)
+    wrong = result.labels != truth
+    assert 0 < wrong.float().mean() < 0.1
+    assert result.probability[wrong].mean() < 0.85 < 0.95 < result.probability[~wrong].mean()
+    torch.testing.assert_close(
+        result.uncertainty, 0.03 * (1 - result.probability).sqrt(), rtol=0, atol=1e-4
+    )
+
+
+def test_a_prior_of_the_wrong_kind_is_refused(builtin):
+    case, shapes = simulate("head", size=8), qct.LearnedPrior.load("builtin", "shapes")
+    with pytest.raises(ValueError, match="give materials="):
+        qct.reconstruct(case.sinogram, case.projector, prior=shapes)
+    with pytest.raises(ValueError, match="recipe=shapes"):
+        qct.reconstruct(case.sinogram, case.projector, materials=2, prior=qct.LearnedPrior(width=1))
