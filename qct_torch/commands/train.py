@@ -140,7 +140,7 @@ def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
     with seeded(config["seed"]):
         prior = LearnedPrior(config["width"], config["renewals"], recipe.kind)
     if start is not None:
-        prior = LearnedPrior.load(start, "shapes" if name == "shapes" else "general")
+        prior = LearnedPrior.load(start, "shapes" if name == "shapes" else "general").train()
         if prior.kind != recipe.kind and (name, prior.kind) != ("scan", "general"):
             raise ValueError(
                 f"recipe={name} cannot go on from {start}, a prior of the kind {prior.kind}"

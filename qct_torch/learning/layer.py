@@ -91,8 +91,9 @@ class QuboLayer(nn.Module):
             y, self.projector, weights, start, self.solver, self.seed, self.volume
         )
         require_geometry(self.method, job.projector.geometry)
-        parts = (torch.stack([stage.image for stage in self.solved(part)]) for part in groups(job))
-        images = torch.cat(list(parts), 1)
+        parts = [[stage.image for stage in self.solved(part)] for part in groups(job)]
+        most = max(map(len, parts))  # a prior that steps aside leaves stages out
+        images = torch.cat([torch.stack(own + own[-1:] * (most - len(own))) for own in parts], 1)
         images = unfolded(images, job.projector.geometry.shape).contiguous()
         return images.view(len(images), *batch, *images.shape[2:])
 

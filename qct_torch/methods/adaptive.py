@@ -20,6 +20,8 @@ from qct_torch.methods.learned import (
     features,
     looks_exact,
     proposed,
+    retreated,
+    trusted_share,
 )
 from qct_torch.methods.loop import Preset, Stage
 from qct_torch.methods.materials import MaterialPreset
@@ -28,8 +30,8 @@ from qct_torch.methods.shapes import MORE_ROUNDS
 from qct_torch.methods.traits import Rounds, declares
 from qct_torch.methods.uncertainty import calibrated_spread
 from qct_torch.priors.adaptive_tv import AdaptiveTV
-from qct_torch.priors.network import LearnedPrior, prior_of
-from qct_torch.priors.proposal import Proposal
+from qct_torch.priors.network import LearnedPrior, Prediction, prior_of
+from qct_torch.priors.proposal import Proposal, predicted
 from qct_torch.qubo.intervals import AdaptiveIntervals
 
 _LEAST_STEP = 1e-7  # of the grey range
@@ -102,9 +104,19 @@ class AdaptivePreset(Preset):
                 "Compare with a run without it.",
                 stacklevel=2,
             )
-        for _ in range(self.network.renewals if helped.any() or is_plain else 0):
-            self.last = self._renewal(self.last.image, default, helped)
-            yield self.last
+        if not (helped.any() or is_plain):
+            return
+        slices = self.scan.data.projector.geometry.slices
+        for _ in range(self.network.renewals):
+            inputs = features(self.scan, self.last.image, default)
+            prediction = predicted(self.network, inputs, slices)
+            yield self._renewal(prediction, helped)
+        if default is None or self.network.training:  # it would learn to make up for a retreat
+            return
+        share = trusted_share(self.scan, default, self.last.image)
+        if (doubted := (share.flatten() < 1) & helped).any():
+            back = (1 - share) * (default - self.last.image) / self.scan.grey
+            yield self._renewal(retreated(prediction, back), doubted)
 
     def estimate(self) -> Estimate:
         spread, prior = self.spread, self.last.prior
@@ -143,17 +155,17 @@ class AdaptivePreset(Preset):
             **self._shared(torch.ones_like(scan.start) * step * scan.grey, scan.has_signal),
         )
 
-    def _renewal(self, guide: Tensor, default: Tensor | None, helped: Tensor) -> Descent:
-        assert self.network is not None
-        inputs = features(self.scan, guide, default)
-        prior, step = proposed(self.network, self.scan, inputs, guide, self.smoothness)
-        return Descent(
+    def _renewal(self, prediction: Prediction, running: Tensor) -> Descent:
+        guide = self.last.image
+        prior, step = proposed(self.scan, prediction, guide, self.smoothness)
+        self.last = Descent(
             image=guide.detach(),
             prior=prior,
             rounds=RENEWAL_ROUNDS,
             momentum=RENEWAL_MOMENTUM,
-            **self._shared(step, helped),
+            **self._shared(step, running),
         )
+        return self.last
 
     def _shared(self, step: Tensor, running: Tensor) -> dict[str, Any]:
         scan, settings = self.scan, self.settings
@@ -174,8 +186,9 @@ def _rounds(options: Mapping[str, Any]) -> Rounds:
 def _all_rounds(rounds: int, network: LearnedPrior | None) -> int:
     if network is None:
         return rounds
-    is_for_shapes = network.kind == "shapes"
-    return rounds + (MORE_ROUNDS * rounds if is_for_shapes else network.renewals * RENEWAL_ROUNDS)
+    if network.kind == "shapes":
+        return rounds + MORE_ROUNDS * rounds
+    return rounds + (network.renewals + (network.kind == "general")) * RENEWAL_ROUNDS
 
 
 @declares(poses_qubos=True, takes=("start", "materials", "prior"), rounds=_rounds, cost=qubo_cost)

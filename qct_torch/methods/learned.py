@@ -1,15 +1,17 @@
 """Rounds under a learned prior, which follow those of the default method."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.calibration import Calibration, softened, sparsity
 from qct_torch.operators.fbp import filtered_backprojection
-from qct_torch.priors.network import SPREAD, LearnedPrior
-from qct_torch.priors.proposal import Proposal, graph_around, predicted
+from qct_torch.priors.network import SPREAD, Prediction
+from qct_torch.priors.proposal import Proposal, graph_around
 
 RENEWAL_ROUNDS = 10
 RENEWAL_MOMENTUM = 0.6
@@ -21,6 +23,10 @@ _USUAL_ERROR = 0.05
 _USUAL_DETAIL = 0.02
 _EXACT_BLUR = 1e-3
 _LEAST_FIRST_STEP = 1e-3
+_GOLDEN = 0.618034  # of a turn: spreads views that were not taken over all directions
+# What a misfit may rise by or to: of itself, of the noise, and of the change in other views.
+_ANY_RISE, _NOISE_ROOM, _UNSEEN = 0.03, 1.5, 2.0
+_FIRM_HOLD = 100.0
 
 
 def looks_exact(scan: Calibration) -> Tensor:
@@ -28,17 +34,43 @@ def looks_exact(scan: Calibration) -> Tensor:
     return (scan.strength.blur.flatten() < _EXACT_BLUR) & scan.has_signal
 
 
+@torch.no_grad()
+def trusted_share(scan: Calibration, default: Tensor, learned: Tensor) -> Tensor:
+    """How much of the way from one image to the other the data bear out.
+
+    The misfit may rise to what noise explains, and by what the change shows only in other views.
+    """
+    data, strength, geometry = scan.data, scan.strength, scan.data.projector.geometry
+    angles = math.tau * (_GOLDEN * np.arange(geometry.views) % 1)
+    others = data.projector.with_geometry(replace(geometry, angles=angles))
+    change, residual = learned - default, scan.sinogram - data.projector.project(default)
+    moved = data.projector.project(change)
+    seen, elsewhere = (data.misfit(rays) for rays in (moved, others.project(change)))
+    noise = (strength.blur if strength.is_given else strength.seen) * strength.unit
+    before, of_noise = data.misfit(residual), (strength.rays * noise.square()).flatten()
+    allowed = torch.maximum(_ANY_RISE * before, _NOISE_ROOM * of_noise - before)
+    shares = torch.linspace(0, 1, 21).to(seen)[:, None]
+    slope = data.misfit(residual - moved) - before - seen
+    rises = shares * slope + shares.square() * (seen - _UNSEEN * (elsewhere - seen).clamp(min=0))
+    return (shares * (rises <= allowed)).amax(0).to(learned)[:, None, None]
+
+
+def retreated(prediction: Prediction, back: Tensor) -> Prediction:
+    """A firm hold on an image that goes `back` from the last one. What it gives up is doubt."""
+    assert prediction.spread is not None
+    hold, spread = torch.full_like(back, _FIRM_HOLD), torch.hypot(prediction.spread, back)
+    return Prediction(back, hold, prediction.edges, spread)
+
+
 def proposed(
-    network: LearnedPrior, scan: Calibration, inputs: Tensor, guide: Tensor, smoothness: float
+    scan: Calibration, prediction: Prediction, guide: Tensor, smoothness: float
 ) -> tuple[Proposal, Tensor]:
-    """The network's prior for `guide`, and first steps that reach as far as it pulls."""
+    """The prior that was predicted for `guide`, and first steps that reach as far as it pulls."""
     strength, slices = scan.strength, scan.data.projector.geometry.slices
-    prediction = predicted(network, inputs, slices)
     target = guide + scan.grey * prediction.correction
     # A Gaussian prior of spread τ weighs (noise / τ)² against the misfit.
     scale = smoothness * strength.curvature * (strength.working / SPREAD).square()
     prior = Proposal(graph_around(target, prediction, slices), scale)
-    prior.target = target
     if prediction.spread is not None:
         prior.spread = scan.grey * prediction.spread
     pull = scale * prior.fixed.pull(slices_last(guide.detach()))

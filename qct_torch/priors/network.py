@@ -155,7 +155,7 @@ class LearnedPrior(nn.Module):
         if not all(parameter.isfinite().all() for parameter in prior.parameters()):
             raise ValueError(f"The prior in {path} holds NaN or infinite weights; train it again")
         prior.source = BUILTIN if path == BUILTIN else str(prior_file(path))
-        return prior
+        return prior.eval()
 
 
 class _Residual(nn.Module):

@@ -21,11 +21,9 @@ class Proposal(Prior):
     """`predicted` may carry gradients; the rounds get a copy without them.
 
     Attributes:
-        target: The image that the network expects.
-        spread: The standard deviation that it expects of the error, if it is of such a kind.
+        spread: The standard deviation of the error, if the network predicts one.
     """
 
-    target: Tensor
     spread: Tensor | None = None
 
     def __init__(self, predicted: Graph, scale: Tensor) -> None:
