@@ -7,9 +7,8 @@ from qct_torch.geometry import Geometry
 from qct_torch.methods.pyramid import resampled
 from qct_torch.priors.wells import bracket
 
-# Fitted to generated objects. Noise and a coarse grid leave even sure pixels a little grey.
-_SHARPNESS = 2.0
-_FOR_THE_CHOSEN = 0.2
+# Fitted to 64 generated objects by likelihood. Even a label without a vote is sometimes right.
+_SHARPNESS, _LEAST_SHARE, _FOR_THE_CHOSEN = 1.25, 0.02, 0.23
 
 
 class Tally:
@@ -36,7 +35,7 @@ class Tally:
         for label, votes in enumerate(self.votes):
             is_chosen = labels == label
             share = resampled(votes / self.count, self.geometry, geometry)
-            odds = (share + _FOR_THE_CHOSEN * is_chosen) ** _SHARPNESS
+            odds = (share + _LEAST_SHARE) ** _SHARPNESS * (1 + _FOR_THE_CHOSEN * is_chosen)
             whole, own = whole + odds, own + odds * is_chosen
             squares = squares + odds * (levels[:, label, None, None] - values).square()
         return own / whole, (squares / whole).sqrt()

@@ -27,7 +27,7 @@ _FIRST_STEP = 0.02
 _LEAST_STEP = 1e-4
 _MOMENTUM = 0.97
 _REFIT_EVERY = 4
-_VOTE_EVERY, _FIRST_VOTE = 4, 0.1  # in rounds, and as a share of them
+_VOTE_EVERY, _FIRST_VOTE = 4, 0.02  # in rounds, and as a share of them
 # A level that is too high opens false gaps, which never close, so it is approached from below.
 _RESTRAINT = 3e-4
 # The prior's strength over a pixel's curvature in the misfit: its least, and its share of noise.

@@ -1,6 +1,7 @@
 """prior=builtin, and the error bars with and without it. No image here was trained on."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.data import simulate
 from qct_torch.priors import network, proposal
+from qct_torch.priors.outlines import beyond
 from qct_torch.priors.veil import Veil
 
 
@@ -49,6 +51,21 @@ def test_it_steps_aside_on_the_exact_slice_of_a_batch():
     assert torch.equal(default.image[1], learned.image[1])
     assert torch.equal(default.uncertainty[1], learned.uncertainty[1])
     assert torch.equal(learned.image[0], qct.reconstruct(y[0], A, prior="builtin").image)
+
+
+def test_it_steps_back_where_it_would_predict_other_views_worse(builtin):
+    case = simulate("shepp_logan", "clinical", size=48, views=120, noise=0.0005)
+    used, y = np.arange(120) % 3 == 0, case.sinogram
+    A, rest = (
+        case.projector.with_geometry(case.projector.geometry.with_views(views))
+        for views in (used, ~used)
+    )
+    unchecked = qct.LearnedPrior.load("builtin").train()
+    default, checked, free = (
+        (rest(qct.reconstruct(y[used], A, prior=p).image) - y[~used]).norm()
+        for p in (None, builtin, unchecked)
+    )
+    assert checked < 1.012 * default < free
 
 
 def test_without_a_solver_the_network_changes_nothing():
@@ -128,6 +145,31 @@ def test_a_veil_hides_only_what_the_views_do_not_see():
     assert A(window * noise).norm() < 0.4 * A(window * white).norm()
 
 
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+def test_the_outlines_find_the_hidden_sides_of_a_disc_and_abstain_for_two(beam):
+    outlines = qct.LearnedPrior.load("builtin", "shapes").outlines
+    keys = {"source_distance": 90, "detector_distance": 45} if beam == "fan" else {}
+    grid = (qct.FanBeam if keys else qct.ParallelBeam)(
+        shape=(48, 56), angles=np.linspace(0.3, 0.9, 12), bins=400, bin_size=0.25, offset=7, **keys
+    )
+    fine = replace(grid, shape=(192, 224), pixel_size=0.25)
+
+    def depth(geometry, x, y, radius):
+        down, across = (
+            (torch.arange(side) - (side - 1) / 2) * geometry.pixel_size for side in geometry.shape
+        )
+        return radius - torch.hypot(across - x, -down[:, None] - y)
+
+    def outside(*discs):
+        image = sum((4 * depth(fine, *disc) + 0.5).clamp(0, 1) for disc in discs)
+        rays = qct.Projector(fine, "strip")(image)
+        return beyond(outlines, rays, torch.ones_like(rays), fine, grid)
+
+    one, inside = outside((5, -3, 16)), depth(grid, 5, -3, 16)
+    assert one[inside > 0.5].max() < 0.1 < 0.9 < one[inside < -1.5].min()
+    assert outside((-8, 14, 4), (9, -9, 11)).max() < 0.9
+
+
 @pytest.mark.parametrize("prior", [None, "builtin"])
 def test_wrong_labels_look_doubtful(prior):
     truth, A = bracket(48, 48), projector((48, 48), 12, arc=25)
@@ -135,7 +177,9 @@ def test_wrong_labels_look_doubtful(prior):
     result = qct.reconstruct(y, A, materials=[0, 0.03], prior=prior, uncertainty=True, rounds=300)
     wrong = result.labels != truth
     assert 0 < wrong.float().mean() < 0.1
-    assert result.probability[wrong].mean() < 0.85 < 0.95 < result.probability[~wrong].mean()
+    doubt = 1 - result.probability
+    assert doubt[wrong].mean() > 2.5 * doubt[~wrong].mean()
+    assert 1 / 3 < doubt.mean() / wrong.float().mean() < 3
     torch.testing.assert_close(
         result.uncertainty, 0.03 * (1 - result.probability).sqrt(), rtol=0, atol=1e-4
     )
