@@ -7,6 +7,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,9 @@ def others(prior: str) -> Rows:
         f"{name}, exact": simulate(name) for name in ("shepp_logan", "abdomen", "spine", "head")
     }
     cases["shepp_logan, noisy"] = simulate("shepp_logan", "clinical")
+    for name, noise in product(("shepp_logan", "head"), (NOISE, 5 * NOISE)):
+        case = simulate(name, "clinical", noise=noise, fine_grid=False)
+        cases[f"{name}, noise {noise} on data from the same grid"] = case
     cases["head, noisy, 32²"] = simulate("head", noise=NOISE)
     cases["head, 360 views"] = simulate("head", "clinical", views=360)
     for name, case in cases.items():

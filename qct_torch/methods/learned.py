@@ -24,8 +24,9 @@ _USUAL_DETAIL = 0.02
 _EXACT_BLUR = 1e-3
 _LEAST_FIRST_STEP = 1e-3
 _GOLDEN = 0.618034  # of a turn: spreads views that were not taken over all directions
-# What a misfit may rise by or to: of itself, of the noise, and of the change in other views.
-_ANY_RISE, _NOISE_ROOM, _UNSEEN = 0.03, 1.5, 2.0
+# See `trusted_share`. All are ratios of misfits.
+_NOISE_ROOM, _MODEL_ERROR, _MODEST_RISE, _ANY_RISE = 1.4, 1.25, 1.2, 0.03
+_STREAKS, _FOR_THE_UNSEEN, _FOR_STREAKS = 0.25, 2.0, 3.5
 _FIRM_HOLD = 100.0
 
 
@@ -38,21 +39,28 @@ def looks_exact(scan: Calibration) -> Tensor:
 def trusted_share(scan: Calibration, default: Tensor, learned: Tensor) -> Tensor:
     """How much of the way from one image to the other the data bear out.
 
-    The misfit may rise to what noise explains, and by what the change shows only in other views.
+    All of it, if the misfit stays near the noise's, or rises little beside what changes only in
+    other views. Otherwise so little that the misfit hardly moves.
     """
     data, strength, geometry = scan.data, scan.strength, scan.data.projector.geometry
     angles = math.tau * (_GOLDEN * np.arange(geometry.views) % 1)
     others = data.projector.with_geometry(replace(geometry, angles=angles))
     change, residual = learned - default, scan.sinogram - data.projector.project(default)
     moved = data.projector.project(change)
-    seen, elsewhere = (data.misfit(rays) for rays in (moved, others.project(change)))
+    before, seen = data.misfit(residual), data.misfit(moved)
+    rise = data.misfit(residual - moved) - before
+    unseen = data.misfit(others.project(change)) - seen
     noise = (strength.blur if strength.is_given else strength.seen) * strength.unit
-    before, of_noise = data.misfit(residual), (strength.rays * noise.square()).flatten()
-    allowed = torch.maximum(_ANY_RISE * before, _NOISE_ROOM * of_noise - before)
+    of_noise = (strength.rays * noise.square()).flatten()
+
+    is_near_noise = before + rise <= _NOISE_ROOM * of_noise
+    is_modest = rise <= torch.minimum(_FOR_THE_UNSEEN * unseen, _MODEST_RISE * before)
+    # Where pixels cannot fit an object's sharp edges, even its true image fits poorly.
+    is_streaked = (before > _MODEL_ERROR * of_noise) & (unseen > _STREAKS * before)
+    is_trusted = is_near_noise | is_modest | (is_streaked & (rise <= _FOR_STREAKS * unseen))
     shares = torch.linspace(0, 1, 21).to(seen)[:, None]
-    slope = data.misfit(residual - moved) - before - seen
-    rises = shares * slope + shares.square() * (seen - _UNSEEN * (elsewhere - seen).clamp(min=0))
-    return (shares * (rises <= allowed)).amax(0).to(learned)[:, None, None]
+    is_harmless = shares * (rise - seen) + shares.square() * seen <= _ANY_RISE * before
+    return (shares * (is_trusted | is_harmless)).amax(0).to(learned)[:, None, None]
 
 
 def retreated(prediction: Prediction, back: Tensor) -> Prediction:

@@ -68,6 +68,12 @@ def test_it_steps_back_where_it_would_predict_other_views_worse(builtin):
     assert checked < 1.012 * default < free
 
 
+def test_it_keeps_the_sharp_edges_of_an_object_that_pixels_fit_exactly():
+    case = simulate("shepp_logan", "clinical", size=48, views=16, fine_grid=False)
+    default, learned = both(case)
+    assert psnr(learned.image, case.truth) > psnr(default.image, case.truth) - 0.1
+
+
 def test_without_a_solver_the_network_changes_nothing():
     class Idle(qct.solvers.base.Solver):
         def __call__(self, problem, request):
