@@ -100,9 +100,10 @@ if __name__ == "__main__":
     parser.add_argument("--views", type=int, default=60)
     parser.add_argument("--gigabytes", type=float, default=4)
     parser.add_argument("--rounds", type=int, help="method.rounds; by default until it settles")
+    parser.add_argument("--core", help="batch; by default the limit sets it", default="auto")
     asked = parser.parse_args()
     heights = [asked.side] if asked.claim == "large" else [asked.slices, 10 * asked.slices]
-    keys = [] if asked.rounds is None else [f"method.rounds={asked.rounds}"]
+    keys = [f"batch={asked.core}", *[f"method.rounds={asked.rounds}"] * (asked.rounds is not None)]
     away = 2.0 if asked.claim == "large" else 16.0  # the source, in heights of the volume
     scans = (scanner(height, asked.side, asked.views, away * height) for height in heights)
     header = ("Volume", "Slabs", "CPU seconds", "Peak resident GB", "PSNR")
