@@ -5,11 +5,11 @@ from torch import Tensor
 
 from qct_torch.checks import whole
 from qct_torch.methods.job import Job
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.qubo.data_term import DataTerm
 
 
-@declares()
+@declares(tuning=Tuning((Dial("iterations", lambda *_: 15, is_whole=True, most=2000),)))
 @torch.no_grad()
 def cgn(job: Job, *, iterations: int) -> Tensor:
     iterations = whole("iterations", iterations)

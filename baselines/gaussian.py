@@ -13,7 +13,7 @@ from qct_torch.checks import nonnegative, positive, whole, within
 from qct_torch.learning.datamodule import Rays
 from qct_torch.learning.fitting import Representation, fit, ray_error
 from qct_torch.methods.job import Estimate, Job
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.released import former_names
 
 _BACKGROUND = 0.05
@@ -56,7 +56,7 @@ class GaussianSettings:
             whole("max_points", self.max_points, self.points)
 
 
-@declares(trains=True, volumes=False)
+@declares(tuning=Tuning((Dial("lambda_tv", lambda *_: 0.05),)), trains=True, volumes=False)
 def gaussian(job: Job, **options: Any) -> Estimate:
     settings = GaussianSettings(**options)
     return fit(job, partial(Gaussians, settings=settings), settings.iterations)

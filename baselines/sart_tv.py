@@ -7,11 +7,16 @@ from qct_torch.baselines.total_variation import clip_field, dimensions, gradient
 from qct_torch.checks import nonnegative, whole
 from qct_torch.methods.job import Job
 from qct_torch.methods.sart import Sart
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.qubo.data_term import DataTerm
 
+_DIALS = (
+    Dial("tv_weight", lambda *_: 0.005),
+    Dial("iterations", lambda *_: 20, is_whole=True, most=300),
+)
 
-@declares(by_view=True)
+
+@declares(by_view=True, tuning=Tuning(_DIALS))
 @torch.no_grad()
 def sart_tv(
     job: Job, *, iterations: int, sart_iterations: int, tv_weight: float, tv_iterations: int

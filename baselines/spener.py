@@ -13,7 +13,7 @@ from qct_torch.checks import nonnegative, positive, whole, within
 from qct_torch.learning.datamodule import Rays
 from qct_torch.learning.fitting import Representation, fit, ray_error
 from qct_torch.methods.job import Estimate, Job
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.released import former_names
 
 _ENCODER_WIDTH = 48
@@ -55,7 +55,7 @@ class SpenerSettings:
         whole("log2_table_size", self.log2_table_size, 1, 32)
 
 
-@declares(trains=True, volumes=False)
+@declares(tuning=Tuning((Dial("lambda_prior", lambda *_: 2.5),)), trains=True, volumes=False)
 def spener(job: Job, **options: Any) -> Estimate:
     settings = SpenerSettings(**options)
     return fit(job, partial(Spener, settings=settings), settings.epochs)

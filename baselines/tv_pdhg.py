@@ -1,19 +1,34 @@
 """Total-variation reconstruction by diagonally preconditioned PDHG (Pock and Chambolle, 2011)."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from qct_torch.baselines.total_variation import clip_field, dimensions, gradient, gradient_adjoint
 from qct_torch.checks import flag, nonnegative, positive, whole
+from qct_torch.geometry import Geometry
 from qct_torch.methods.job import Job
-from qct_torch.methods.traits import declares
+from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.qubo.data_term import DataTerm
 
 _MOST_REPORTS = 150
 _CHECK_EVERY = 200
 
 
-@declares()
+def _likely_weight(sinogram: Tensor, geometry: Geometry) -> float:
+    """It suits noise of about 0.2% of the largest ray."""
+    return 1e-3 * float(sinogram.abs().max()) * geometry.pixel_size * geometry.views**0.5
+
+
+def _hurried(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The best weight shows long before the image has stopped changing."""
+    iterations, tolerance = min(config["iterations"], 2000), max(config["tolerance"], 5e-4)
+    return {"iterations": iterations, "tolerance": tolerance}
+
+
+@declares(tuning=Tuning((Dial("weight", _likely_weight),), {"isotropic": (True, False)}, _hurried))
 @torch.no_grad()
 def tv_pdhg(
     job: Job,

@@ -18,12 +18,10 @@ from cases import clinical, data_folder
 from common import print_table, psnr, timed
 from fbp import algotom
 from foam import error, foam
-from svmbir_peer import run_svmbir
+from svmbir_peer import PRIORS, run_svmbir
 
 import qct_torch as qct
 from qct_torch.data import simulate
-
-SVMBIR = {"snr_db": 40, "T": 0.1, "p": 1.1, "sharpness": 1}
 
 
 def measure(sinogram: torch.Tensor, geometry: Any) -> dict[str, Any]:
@@ -59,9 +57,9 @@ def large() -> None:
             file = data_folder() / "slices" / f"{name}.dcm"
             case = simulate(file, "clinical", size=512, views=60)
             ours = in_new_process(measure, case.sinogram, case.projector.geometry)
-            grid = [SVMBIR | {"sharpness": sharpness} for sharpness in (0, 1, 2)]
-            images, seconds = run_svmbir(case.sinogram[None], case.projector.geometry, grid)
-            scores = [psnr(torch.tensor(image[0]), case.truth) for image in images]
+            grid = [PRIORS["edges"] | {"sharpness": sharpness} for sharpness in (0, 1, 2)]
+            images, seconds = run_svmbir(case.sinogram, case.projector.geometry, grid)
+            scores = [psnr(torch.tensor(image), case.truth) for image in images]
             built = min(seconds[1:])
             yield (
                 *(name, f"{psnr(torch.tensor(ours['image']), case.truth):.2f}"),

@@ -7,6 +7,7 @@ defaults:
 # Names, or mappings such as {name: sart, iterations: 50}. `all` adds the methods that train.
 # For a volume, this list and `all` leave out the methods that take only slices.
 methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
+tune: false  # true: each baseline gets its best setting for each case, against the truth
 converged_tv: null  # show tv_converged beside tv_pdhg; null: for one slice, since a volume is slow
 prior: null  # builtin, or a file from qct train: adds a row of qubo with it
 volume: false  # true: a stack's slices share the prior, as a cone's always do

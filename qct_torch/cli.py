@@ -92,15 +92,18 @@ examples:
   qct reconstruct tooth.h5 slices=0 -m method.smoothness=0.5,1,2""",
     ),
     "compare": Command(
-        summary="run several methods on one case: one table, one figure",
+        summary="run several methods on an image, a folder of images or a measured scan",
         file_label="IMAGE",
         default_file="shepp_logan",
         details="""\
-IMAGE and the keys of the scan are those of qct simulate.
+IMAGE and the keys of the scan are those of qct simulate. A folder of images gives
+means with intervals, and resumes. A measured scan takes the keys of qct reconstruct,
+and each method is scored on the views that views= leaves out.
 
 common keys (--cfg job shows all, with their values):
   methods=[fbp,qubo]         by default every method that does not train
   methods=all                with gaussian and spener, which take minutes
+  tune=true                  give each baseline its best setting for each case
   options.sart.iterations=50 an option of one method
   prior=builtin              add qubo with a learned prior, or with that of a file
   converged_tv=false         do not add tv_converged beside tv_pdhg
@@ -109,6 +112,8 @@ common keys (--cfg job shows all, with their values):
 
 examples:
   qct compare head
+  qct compare "my slices" case=clinical tune=true trainer.devices=2
+  qct compare tooth.h5 slices=0 binning=2 views=30 tune=true
   qct compare spine views=12 arc=120 'methods=[sart,tv_pdhg,qubo]'
   qct compare 'methods=[qubo_paper,{name:qubo_paper,mask:false}]'""",
     ),
@@ -182,7 +187,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if options.cfg:
-                print(launch.describe(name, overrides), end="")
+                print(launch.describe(name, overrides, file), end="")
             else:
                 launch.launch(name, file, overrides, sweep=options.multirun)
     except (ValueError, OSError, MemoryError, RuntimeError) as error:

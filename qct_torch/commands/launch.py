@@ -28,7 +28,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qct_torch.config import own_folders, usual_solver
+from qct_torch.config import load_config, own_folders, usual_solver
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.warning_log import logged_warnings
 
@@ -36,22 +36,25 @@ from qct_torch.runs.warning_log import logged_warnings
 PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
+_CONFIGS = {"compare_folder": "compare"}  # of the modules that have none of their own name
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
     """Run qct_torch.commands.<command> with conf/<command>.yaml."""
     paths, overrides = _split_paths(overrides)
+    variant = _variant(command, file, overrides)
     given = tuple(item.partition("=")[0].lstrip("+") for item in overrides)
     out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        overrides = _checked(hydra, command, overrides, mode)
-        config = hydra.compose_config(command, overrides, mode)
+        name = _CONFIGS.get(variant, variant)
+        overrides = _checked(hydra, name, overrides, mode)
+        config = hydra.compose_config(name, overrides, mode)
         if not sweep:
             choices = dict(config.hydra.runtime.choices)
             settings = _resolved(config, paths, out)
             job = Invocation(file, out, settings, choices, out_given="out" in paths, given=given)
-            _run(command, job)
+            _run(command, variant, job)
             return
 
         if "${" in str(out):
@@ -59,13 +62,33 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
         folder = QuotedString(str(out), Quote.single).with_quotes()
         overrides = [*_QUIET, "hydra.mode=MULTIRUN", f"hydra.sweep.dir={folder}", *overrides]
         inputs = Invocation(file, out, paths, {}).inputs
-        with _claimed_for_sweep(out, config.overwrite, inputs):
-            hydra.multirun(command, partial(_run_in_sweep, command, file, paths, given), overrides)
+        task = partial(_run_in_sweep, command, variant, file, paths, given)
+        with _claimed_for_sweep(out, inputs):
+            batches = hydra.multirun(name, task, overrides)
+            jobs = [Path(job.return_value) for batch in batches or () for job in batch]
+            if jobs:  # another sweeper may return nothing
+                import_module("qct_torch.commands.sweeps").publish_table(out, jobs)
 
 
-def describe(command: str, overrides: Sequence[str]) -> str:
+def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
+    """The module that runs it: `qct compare` takes an image, a folder of them, or a scan."""
+    if command != "compare" or not os.path.exists(file):  # noqa: PTH110 - Path's raises if long
+        return command
+    from qct_torch.scans.formats.readers import is_surely_a_scan
+
+    keys = {item.partition("=")[0] for item in overrides}
+    scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
+    if keys & scan_keys or is_surely_a_scan(Path(file)):
+        return "compare_scan"
+    is_volume = {"beam=cone", "volume=true"} & {*overrides}
+    return "compare_folder" if Path(file).is_dir() and not is_volume else command
+
+
+def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
     """Return the config that these overrides give, as YAML."""
     paths, overrides = _split_paths(overrides)
+    variant = _variant(command, file, overrides)
+    command = _CONFIGS.get(variant, variant)
     out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         overrides = _checked(hydra, command, overrides, RunMode.RUN)
@@ -73,8 +96,8 @@ def describe(command: str, overrides: Sequence[str]) -> str:
         return yaml.safe_dump(_resolved(config, paths, out), sort_keys=False)
 
 
-def _run(command: str, job: Invocation) -> None:
-    module = _import_for_good(f"qct_torch.commands.{command}")
+def _run(command: str, variant: str, job: Invocation) -> None:
+    module = _import_for_good(f"qct_torch.commands.{variant}")
     if command != "reconstruct":  # the only one that shares its work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
@@ -96,8 +119,14 @@ def _import_for_good(name: str) -> ModuleType:
 
 
 def _run_in_sweep(
-    command: str, file: str, paths: dict[str, str], given: tuple[str, ...], config: DictConfig
-) -> None:
+    command: str,
+    variant: str,
+    file: str,
+    paths: dict[str, str],
+    given: tuple[str, ...],
+    config: DictConfig,
+) -> str:
+    sweeps = _import_for_good("qct_torch.commands.sweeps")
     state = cast(DictConfig, HydraConfig.get())
     out = Path(state.runtime.output_dir)
     choices = dict(state.runtime.choices)
@@ -106,13 +135,19 @@ def _run_in_sweep(
     parallel = choices["hydra/launcher"] != "basic"
     settings = _resolved(config, paths, out)
     job = Invocation(file, out, settings, choices, parallel, "out" in paths, True, given)
-    _run(command, job)
+    asked = sweeps.identity(command, job, shown)
+    if settings["overwrite"] is False and sweeps.is_finished(out, asked):
+        print(f"{out} is finished, and is skipped", flush=True)
+    else:
+        _run(command, variant, job)
+        sweeps.mark_finished(out, asked)
+    return str(out)
 
 
 @contextmanager
-def _claimed_for_sweep(out: Path, overwrite: bool, inputs: tuple[Path, ...]) -> Iterator[None]:
+def _claimed_for_sweep(out: Path, inputs: tuple[Path, ...]) -> Iterator[None]:
     """Hydra lays out a sweep's folder before any job can refuse its input, which is then undone."""
-    from qct_torch.runs.output import RECORD, RunFolder, refuse_overwriting, set_aside
+    from qct_torch.runs.output import RunFolder, set_aside
 
     def work_done() -> dict[Path, int]:
         files = (path for path in out.glob("[0-9]*/**/*") if path.is_file())
@@ -120,8 +155,7 @@ def _claimed_for_sweep(out: Path, overwrite: bool, inputs: tuple[Path, ...]) -> 
 
     overview = out / "multirun.yaml"
     # Its results are its jobs', and each job claims a folder of its own.
-    with RunFolder(out, (overview.name,), True, inputs).claim():
-        refuse_overwriting(out.glob(f"*/{RECORD}"), overwrite)
+    with RunFolder(out, (overview.name, "sweep.csv"), True, inputs).claim():
         earlier_entries, earlier_work = set(out.iterdir()), work_done()
         with set_aside(out, [overview]) as put_back:
             try:

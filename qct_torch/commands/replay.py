@@ -40,7 +40,8 @@ def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, l
         if given.get(group, name) != name:  # its options belong to the other choice
             dropped |= set(load_config(group, str(name))) if group == "case" else {group}
     chosen = [f"{group}={name}" for group, name in choices.items() if name]
-    usual = dict(_entries(yaml.safe_load(describe(command, chosen))))
+    name = "compare_scan" if command == "compare" and "angles" in saved else command
+    usual = dict(_entries(yaml.safe_load(describe(name, chosen))))
     repeated = [item for item in chosen if item.partition("=")[0] not in given]
     for key, value in _entries({key: saved[key] for key in saved if key not in dropped}):
         if key in given or (key in usual and usual[key] == value):

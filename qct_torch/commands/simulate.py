@@ -111,12 +111,19 @@ def run(job: Invocation) -> None:
     )
 
 
-def simulate_case(job: Invocation, methods: Iterable[Mapping[str, Any]] = ()) -> Case:
+def simulate_case(
+    job: Invocation, methods: Iterable[Mapping[str, Any]] = (), image: Any = None
+) -> Case:
     """Build the case from the top level of the job's config, and see that `methods` can take it."""
     options = {field.name: job.config[field.name] for field in fields(Protocol)}
     if "beam" in job.given and "stack" not in job.given:
         options["stack"] = True
-    case = simulate(job.file, job.choices["case"], seed=job.config["seed"], **options)
+    case = simulate(
+        job.file if image is None else image,
+        job.choices["case"],
+        seed=job.config["seed"],
+        **options,
+    )
     if flag("volume", job.config["volume"]) and case.truth.ndim == 2:
         warn_idle(["volume"], "on a single slice")
     require_methods(job, case, methods)

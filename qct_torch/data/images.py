@@ -64,6 +64,14 @@ def _sides(shape: Sequence[int], volume: bool) -> tuple[int, ...]:
     return sides
 
 
+def is_image(path: Path) -> bool:
+    """A file that is only named like one counts too, so that its damage is reported."""
+    try:
+        return bool(_reader_for(path))
+    except ValueError:
+        return path.suffix.lower() in (".dcm", ".png", ".tif", ".tiff", ".npy")
+
+
 def is_dicom(path: Path) -> bool:
     try:
         return _reader_for(path)[0] == "DICOM"

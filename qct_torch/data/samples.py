@@ -3,9 +3,12 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import torch
 
+from qct_torch.checks import whole
 from qct_torch.data.images import as_image, read_image
+from qct_torch.data.objects import random_object
 from qct_torch.data.series import read_series
 from qct_torch.data.solid import solid_phantom
 
@@ -16,12 +19,17 @@ _DICOM_FILES = {
 }
 SAMPLES = ("shepp_logan", *_DICOM_FILES)
 VOLUME_SAMPLE = "phantom3d"
+# Random objects by their materials' levels. A simulation draws one for each seed.
+OBJECTS = {"binary": (0, 1), "ternary": (0, 0.5, 1)}
+_OBJECT_SIDE = 512
 
 
 def load_image(source: str | os.PathLike[str]) -> torch.Tensor:
     """Return the built-in sample of that name, or else the image or volume at that path."""
     if source == VOLUME_SAMPLE:
         return solid_phantom()
+    if isinstance(source, str) and source in OBJECTS:
+        return drawn_object(source, _OBJECT_SIDE, seed=0)
     if source == "shepp_logan":
         from skimage.data import shepp_logan_phantom
 
@@ -34,6 +42,16 @@ def load_image(source: str | os.PathLike[str]) -> torch.Tensor:
             raise FileNotFoundError(f"the sample {source} is missing: pip install pydicom-data")
         return read_image(path)
     if not Path(source).exists():
-        known = ", ".join((*SAMPLES, VOLUME_SAMPLE))
+        known = ", ".join((*SAMPLES, *OBJECTS, VOLUME_SAMPLE))
         raise FileNotFoundError(f"{source} is neither a file nor a built-in sample ({known})")
     return read_series(Path(source)) if Path(source).is_dir() else read_image(source, volume=True)
+
+
+def drawn_object(name: str, side: int, seed: int) -> torch.Tensor:
+    """Drawn again until it has all its materials, which a small one may lack."""
+    random, levels = np.random.default_rng(seed), OBJECTS[name]
+    while len((image := random_object(whole("size", side, 4), random, levels)).unique()) < len(
+        levels
+    ):
+        pass
+    return as_image(image)

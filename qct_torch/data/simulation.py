@@ -14,7 +14,7 @@ from qct_torch import checks, memory
 from qct_torch.config import load_config
 from qct_torch.data.images import as_image
 from qct_torch.data.protocol import Protocol, named
-from qct_torch.data.samples import VOLUME_SAMPLE, load_image
+from qct_torch.data.samples import OBJECTS, VOLUME_SAMPLE, drawn_object, load_image
 from qct_torch.data.solid import solid_phantom
 from qct_torch.operators.projector import Projector
 
@@ -62,6 +62,8 @@ def simulate(
     if sample == VOLUME_SAMPLE:  # it can be drawn to suit any size
         memory.require(256 * math.prod(shape), f"a {named(shape)} phantom", "choose a smaller size")
         original = solid_phantom(tuple(2 * side for side in shape))
+    elif sample in OBJECTS:  # resizing would mix its materials
+        original = drawn_object(sample, max(shape) * (4 if protocol.fine_grid else 1), seed)
     factor = max(1, round(max(original.shape[-2:]) / max(shape[-2:])))
     return Scanner(protocol, shape, factor, sample).scan(original, random)
 

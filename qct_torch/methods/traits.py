@@ -1,7 +1,9 @@
 """What a method says of itself, so that nothing is guessed from its name or its module."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 from hydra.utils import get_object
@@ -34,6 +36,28 @@ class Cost(NamedTuple):
     passes: float | None = None
 
 
+class Dial(NamedTuple):
+    """A positive option, and the value for a sinogram and geometry at which its search starts."""
+
+    key: str
+    start: Callable[[Any, Geometry], float]
+    is_whole: bool = False
+    most: float = math.inf
+
+
+class Tuning(NamedTuple):
+    """What `qct compare tune=true` may change.
+
+    Attributes:
+        forms: Options with all their values to try.
+        hurried: From the method's config to options that make the search's runs quicker.
+    """
+
+    dials: tuple[Dial, ...] = ()
+    forms: Mapping[str, tuple[Any, ...]] = MappingProxyType({})
+    hurried: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda _: {}
+
+
 @dataclass(frozen=True)
 class Traits:
     """A method that declares nothing is offered everything, and judged by what it returns.
@@ -57,6 +81,7 @@ class Traits:
     rounds: Callable[[Mapping[str, Any]], Rounds] | None = None
     cost: Callable[[Mapping[str, Any], Geometry], Cost] | None = None
     is_direct: bool = False
+    tuning: Tuning | None = None
 
 
 def declares(**traits: Any) -> Callable[[F], F]:

@@ -25,8 +25,9 @@ FORMAT_VERSION = 1
 RECORD = "run.json"
 CONFIG = "config.yaml"
 LOG = "metrics.csv"
-# What an interrupted qct reconstruct and qct train go on from.
-_UNFINISHED = ("unfinished/manifest.json", "last.ckpt")
+CASES = "unfinished-cases"
+# What an interrupted qct reconstruct, qct train and qct compare go on from.
+_UNFINISHED = ("unfinished/manifest.json", "last.ckpt", f"{CASES}/manifest.json")
 _SMALL_FILES_BYTES = 2**19  # the figure, the log, the config and the record
 _LIBRARIES = ("torch", "numpy", "numba", "astra-toolbox", "dimod", "torchmetrics", "hydra-core")
 

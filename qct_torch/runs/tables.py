@@ -1,4 +1,4 @@
-"""A table of results, for the terminal, Markdown and CSV."""
+"""A table of results, for the terminal, Markdown, LaTeX and CSV."""
 
 import csv
 import re
@@ -13,6 +13,17 @@ from rich.text import Text
 
 METRIC_TITLES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "nrmse": "NRMSE"}
 METRIC_FORMATS = {"psnr": ".2f", "ssim": ".4f", "nrmse": ".4f"}
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "…": r"\ldots{}",
+}
 
 
 @dataclass(frozen=True)
@@ -33,22 +44,44 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Mapping[str, Sequence[Cell]]
+    note: str = ""
 
     def show(self) -> None:
         table = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False)
         table.add_column(Text(self.header[0]), overflow="fold")
         for name in self.header[1:]:
-            table.add_column(Text(name), justify="right", no_wrap=True)
+            table.add_column(Text(name), justify="right", no_wrap=name != "Tuned", overflow="fold")
         for label, cells in self.rows.items():
             table.add_row(Text(label), *(Text(str(cell)) for cell in cells))
         print(self.title)
         Console().print(table)
+        if self.note:
+            print(self.note)
 
     def markdown(self) -> str:
         rows = [self.header, *([label, *map(str, cells)] for label, cells in self.rows.items())]
         lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in rows]
         lines.insert(1, "|---" * len(self.header) + "|")
-        return "\n".join([f"**{markdown_text(self.title)}**", "", *lines])
+        return "\n".join(
+            [
+                f"**{markdown_text(self.title)}**",
+                "",
+                *lines,
+                *["", markdown_text(self.note)] * bool(self.note),
+            ]
+        )
+
+    def latex(self) -> str:
+        rows = [self.header, *([label, *map(str, cells)] for label, cells in self.rows.items())]
+        header, *lines = ("{}" + " & ".join(map(_latex_text, row)) + r" \\" for row in rows)
+        caption = _latex_text(f"{self.title}. {self.note}")
+        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        body = [begin, r"\hline", header, r"\hline", *lines, r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{table}", rf"\caption{{{caption}}}", *body, r"\end{table}"])
+
+
+def _latex_text(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(_LATEX))
 
 
 def markdown_text(text: str) -> str:
@@ -59,6 +92,11 @@ def markdown_text(text: str) -> str:
 def write_csv(rows: Iterable[Iterable[object]], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
         csv.writer(file).writerows(map(_inert, row) for row in rows)
+
+
+def write_rows(rows: Sequence[Mapping[str, object]], path: Path) -> None:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    write_csv([keys, *([row.get(key) for key in keys] for row in rows)], path)
 
 
 def _inert(value: object) -> object:

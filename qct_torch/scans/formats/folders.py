@@ -17,7 +17,7 @@ _ROLES = {
     "flats": re.compile(r"(flat|white|bright)(s|fields?|frames?)?|refs?|open(beam)?|ff|ob|io"),
 }
 _PROJECTIONS = re.compile(r"proj.*|tomo|radios?|raw")
-_GEOMETRY_FILES = re.compile(r"geometry\.(ya?ml|json)")
+GEOMETRY_FILES = re.compile(r"geometry\.(ya?ml|json)")
 _ANGLE_FILES = re.compile(r"(angles?|thetas?)\.(txt|csv|npy)")
 
 
@@ -41,7 +41,7 @@ def tiffs_among(paths: Iterable[Path], suffixes: Sequence[str] = (".tif", ".tiff
 
 
 def geometry_file(folder: Path) -> Path | None:
-    return _named(folder, _GEOMETRY_FILES)
+    return _named(folder, GEOMETRY_FILES)
 
 
 def read_folder(folder: Path, reading: Reading) -> Recording:

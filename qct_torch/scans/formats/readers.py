@@ -11,7 +11,7 @@ import numpy as np
 
 from qct_torch.checks import nonnegative
 from qct_torch.scans.formats import png_files, zeiss_files
-from qct_torch.scans.formats.folders import pictures_among, read_folder
+from qct_torch.scans.formats.folders import GEOMETRY_FILES, pictures_among, read_folder
 from qct_torch.scans.formats.hdf5_files import read_hdf5
 from qct_torch.scans.formats.matlab_files import read_mat5, read_mat73
 from qct_torch.scans.formats.mrc_files import is_mrc, read_mrc
@@ -28,6 +28,7 @@ from qct_torch.scans.formats.recording import (
 from qct_torch.scans.formats.tiff_files import read_tiff, tiff_stack
 from qct_torch.scans.formats.vendor_folders import is_header, read_header, read_vendor_folder
 
+_VENDORS_SUFFIXES = (".xtekct", ".pca", ".log", ".txrm")
 _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Recording]]] = {
     (b"\x93NUMPY",): (".npy", read_npy),
     (b"PK",): (".npz", read_npz),
@@ -56,6 +57,22 @@ def read_recording(path: Path, reading: Reading, entry: Any = None) -> Recording
     assumed = "evenly spaced over a half turn (it has one and the same angle for all views)"
     notes = recording.notes | {"assumed_angles": assumed}
     return replace(recording, geometry=recording.geometry | half_turn, notes=notes)
+
+
+def is_surely_a_scan(path: Path) -> bool:
+    """TIFF, PNG and .npy files could as well be images, and so could a plain folder of them."""
+    if path.is_dir():
+        return any(
+            GEOMETRY_FILES.fullmatch(file.name.lower())
+            or (file.suffix.lower() in _VENDORS_SUFFIXES and is_surely_a_scan(file))
+            for file in path.iterdir()
+        )
+    with path.open("rb") as file:
+        head = file.read(256)
+    kinds = {kind for starts, (kind, _) in _SIGNATURES.items() if head.startswith(starts)}
+    if kinds or head[128:132] == b"DICM":
+        return bool(kinds - {".npy", "TIFF", "PNG"})
+    return bool(head) and (is_mrc(path, head) or is_header(path))
 
 
 def _read_file(path: Path, reading: Reading) -> Recording:

@@ -1,0 +1,82 @@
+"""What the jobs of a sweep share: which of them are finished, and their one table."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from qct_torch.files import written_whole
+from qct_torch.runs.invocation import Invocation
+from qct_torch.runs.output import RECORD
+from qct_torch.runs.tables import Cell, Table, write_rows
+from qct_torch.store import load_record, save_record
+
+FORMAT_VERSION = 1
+TABLE = "sweep.csv"
+_JOB = "job.json"
+
+
+def identity(command: str, job: Invocation, overrides: list[str]) -> dict[str, Any]:
+    """What was asked of a job, and the state of the files that it names."""
+    folder = Path(job.file)
+    inside = sorted(folder.iterdir()) if job.file and folder.is_dir() else []
+    files = filter(Path.is_file, [*job.inputs, *inside])
+    stamps = [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in files]
+    values = dict(item.lstrip("+").partition("=")[::2] for item in overrides)
+    values.pop("overwrite", None)
+    return {"command": command, "input": job.file, "values": values, "files": stamps}
+
+
+def is_finished(out: Path, asked: Mapping[str, Any]) -> bool:
+    stored = _stored(out)
+    return bool(stored) and all(stored.get(key) == value for key, value in asked.items())
+
+
+def mark_finished(out: Path, asked: Mapping[str, Any]) -> None:
+    save_record(out / _JOB, FORMAT_VERSION, {**asked, "result": _stamp(out)})
+
+
+def publish_table(out: Path, jobs: list[Path]) -> None:
+    """A row for each job, or for each method of a comparison."""
+    values = [_stored(job)["values"] for job in jobs]
+    swept = [key for key in values[0] if len({own.get(key) for own in values}) > 1]
+    rows = []
+    for job, own in zip(jobs, values, strict=True):
+        record = json.loads((job / RECORD).read_text())
+        metrics, lead = record.get("metrics") or {}, {"job": job.name}
+        lead |= {key: _number(own.get(key, "")) for key in swept}
+        if record.get("command") == "compare":
+            rows += [lead | {"method": label} | scores for label, scores in metrics.items()]
+        else:
+            rows.append(lead | {k: v for k, v in metrics.items() if not isinstance(v, dict | list)})
+    with written_whole(out / TABLE) as aside:
+        write_rows(rows, aside)
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    cells = {str(at): [Cell(_shown(row.get(key))) for key in keys] for at, row in enumerate(rows)}
+    Table(f"The sweep, also in {out / TABLE}", ["", *keys], cells).show()
+
+
+def _stored(out: Path) -> dict[str, Any]:
+    """Empty unless the folder still holds the result that the job left."""
+    if not ((out / _JOB).is_file() and (out / RECORD).is_file()):
+        return {}
+    stored = load_record(out / _JOB, FORMAT_VERSION)
+    return stored if stored.get("result") == _stamp(out) else {}
+
+
+def _stamp(out: Path) -> int:
+    return zlib.crc32((out / RECORD).read_bytes())
+
+
+def _number(text: str) -> Any:
+    """Or a spreadsheet would get a negative value as text."""
+    with suppress(ValueError):
+        if isinstance(value := json.loads(text), int | float) and not isinstance(value, bool):
+            return value
+    return text
+
+
+def _shown(value: Any) -> str:
+    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)

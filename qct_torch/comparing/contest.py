@@ -1,0 +1,136 @@
+"""Run the methods of a comparison, all under the same conditions."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qct_torch import checks
+from qct_torch.comparing.summary import Comparison, Row
+from qct_torch.comparing.tuning import Tuned, tuned
+from qct_torch.comparing.withheld import Withheld
+from qct_torch.config import load_config, names
+from qct_torch.data import PEAK, Case
+from qct_torch.learning.options import seeded
+from qct_torch.methods.api import reconstruct
+from qct_torch.methods.intake import IdleInputWarning
+from qct_torch.methods.job import Step
+from qct_torch.methods.result import Reconstruction
+from qct_torch.priors.network import as_prior
+from qct_torch.runs.evaluation import evaluate
+from qct_torch.runs.methods import as_list, check_options
+from qct_torch.runs.metrics import psnr
+
+Methods = dict[str, dict[str, Any]]
+
+
+class Outcome(NamedTuple):
+    result: Reconstruction
+    scores: dict[str, float]
+    tuned: Tuned
+
+    def row(self, image: str, label: str) -> Row:
+        figures = self.scores | {"seconds": self.result.seconds}
+        return {"image": image, "method": label, **figures, "tuned": str(self.tuned)}
+
+
+@dataclass(frozen=True)
+class Contest:
+    """What every method of a comparison shares."""
+
+    tune: bool = False
+    solver: Any = None
+    seed: int = 0
+    trainer: Mapping[str, Any] | None = None
+    volume: bool = False
+
+    def outcome(
+        self,
+        case: Case | Withheld,
+        method: Mapping[str, Any],
+        callback: Callable[[Step], None] | None = None,
+        log_dir: Any = None,
+    ) -> Outcome:
+        choice = self._tuned(case, method) if checks.flag("tune", self.tune) else Tuned({})
+        method = {**method, **choice.options}
+        with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
+            if isinstance(case, Case):
+                run = evaluate(case, method, callback=callback, log_dir=log_dir, **self._shared)
+                return Outcome(run.result, run.scores, choice)
+            result = self._result(case, method, callback)
+        return Outcome(result, {"withheld_error": case.scored.error(result.image)}, choice)
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("solver", "seed", "trainer", "volume")}
+
+    def _result(
+        self, case: Case | Withheld, method: Mapping[str, Any], callback: Any = None
+    ) -> Reconstruction:
+        keys = {"weights": case.weights, "callback": callback, **self._shared}
+        with seeded(self.seed):
+            return reconstruct(case.sinogram, case.projector, method, **keys)
+
+    def _tuned(self, case: Case | Withheld, method: Mapping[str, Any]) -> Tuned:
+        def score(setting: Mapping[str, Any]) -> float:
+            with warnings.catch_warnings(action="ignore"):  # most settings are meant to be poor
+                image = self._result(case, setting).image
+            if isinstance(case, Case):
+                return psnr(image, case.truth, PEAK)
+            if case.for_tuning is None:
+                raise ValueError("Tuning needs views of its own; call withheld with tune=True")
+            return -20 * math.log10(max(case.for_tuning.error(image), 1e-30))
+
+        return tuned(method, score, case.sinogram, case.projector.geometry)
+
+
+def compare(
+    cases: Mapping[str, Case | Withheld], methods: Sequence[Any], **shared: Any
+) -> Comparison:
+    """Every method on every case, as `qct compare` runs them.
+
+    Args:
+        cases: By name: all from `qct_torch.data.simulate`, or all from `withheld`.
+        methods: Names, or mappings of `name` and options.
+        shared: `tune`, `solver`, `seed`, `trainer` and `volume`.
+    """
+    if len({type(case) for case in cases.values()}) != 1:
+        raise ValueError("Give at least one case, and either simulated or measured ones")
+    contest, rows, images = Contest(**shared), [], {}
+    labelled = labelled_methods(list(methods))
+    for name, case in cases.items():
+        outcomes = {label: contest.outcome(case, method) for label, method in labelled.items()}
+        rows += [outcome.row(name, label) for label, outcome in outcomes.items()]
+        images[name] = {label: outcome.result.image for label, outcome in outcomes.items()}
+    return Comparison(rows, contest.tune, images=images)
+
+
+def labelled_methods(
+    methods: Any, options: Any = None, prior: Any = None, converged_tv: bool | None = False
+) -> Methods:
+    """Each row's label, and its method as a name with the options that the user set."""
+    listed = as_list(methods, names("method"))
+    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in listed]
+    if not entries:
+        raise ValueError(f"methods is empty. Valid: {', '.join(names('method'))}")
+    chosen = [checks.one_of("method", entry.get("name"), names("method")) for entry in entries]
+    lacks_converged = "tv_pdhg" in chosen and "tv_converged" not in chosen
+    if (converged_tv is None or checks.flag("converged_tv", converged_tv)) and lacks_converged:
+        entries.insert(chosen.index("tv_pdhg") + 1, {"name": "tv_converged"})
+    running = [*(entry["name"] for entry in entries), *["qubo"] * (prior is not None)]
+    options = check_options({} if options is None else options, running)
+
+    labelled = {}
+    for entry in entries:
+        method = options.get(entry["name"], {}) | entry
+        load_config("method", method)
+        changes = (f"{key}={value}" for key, value in method.items() if key != "name")
+        label = " ".join([method["name"], *changes])
+        if label in labelled:
+            raise ValueError(f"methods lists {label} twice")
+        labelled[label] = method
+    if prior is not None:
+        as_prior(prior)  # a bad file must fail before the long work
+        labelled["qubo learned"] = {"name": "qubo", **options.get("qubo", {}), "prior": prior}
+    return labelled
