@@ -7,6 +7,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,8 +30,8 @@ COMMANDS = {
         default_file="shepp_logan",
         details="""\
 IMAGE is a DICOM, PNG, TIFF or .npy file, a folder with a DICOM series, or a
-built-in sample: shepp_logan (the default), abdomen, spine, head or phantom3d.
-A volume gets a cone beam.
+built-in sample: shepp_logan (the default), abdomen, spine, head, binary, ternary or
+phantom3d. A volume gets a cone beam.
 
 common keys (--cfg job shows all, with their values):
   case=paper|clinical   small exact data, or noisy data from a finer grid
@@ -116,6 +117,28 @@ examples:
   qct compare tooth.h5 slices=0 binning=2 views=30 tune=true
   qct compare spine views=12 arc=120 'methods=[sart,tv_pdhg,qubo]'
   qct compare 'methods=[qubo_paper,{name:qubo_paper,mask:false}]'""",
+    ),
+    "solvers": Command(
+        summary="give several solvers the same rounds, and write those as files",
+        file_label="IMAGE",
+        default_file="shepp_logan",
+        details="""\
+IMAGE and the keys of the scan are those of qct simulate. IMAGE may also be a named
+case, in which the solver matters: binary_12, binary_32, binary_64, arc_12 or arc_32.
+
+common keys (--cfg job shows all, with their values):
+  solvers=[anneal,neal]      greedy, blind and random are always added
+  options.neal.sweeps=200    an option of one solver
+  method=qubo_paper          whose rounds they get
+  instances=[1,10,last]      which rounds
+  repeats=5                  calls on each; a paid solver gets one
+  whole_runs=false           leave out the run that each solver drives
+  seed=0 out=DIR overwrite=true
+
+examples:
+  qct solvers binary_32
+  qct solvers binary_12 -m 'seed=range(10)'
+  qct solvers spine size=16 method=qubo_paper 'solvers=[anneal,{name:neal,sweeps:200}]'""",
     ),
     "train": Command(
         summary="learn a prior for method=qubo through the QUBO layer",
@@ -264,6 +287,8 @@ def _file_and_overrides(
         if item.lower().endswith((".yaml", ".yml")) and _is_file(item):
             return _file_and_overrides(name, [i for i in arguments if i != item], Path(item))
     file, overrides = _split_file(command, arguments)
+    if name == "solvers" and saved is None and (named := _named_cases().get(file)):
+        file, saved = "", named
     if saved is not None:
         from qct_torch.commands.replay import replayed
 
@@ -277,6 +302,11 @@ def _file_and_overrides(
     return file or command.default_file, overrides
 
 
+def _named_cases() -> dict[str, Path]:
+    folder = Path(str(files("qct_torch.conf"))) / "hard"
+    return {path.stem: path for path in folder.glob("*.yaml")}
+
+
 def _is_file(item: str) -> bool:
     """A file that exists may have any name, even "a=b.png"."""
     # Path.exists would raise on an override longer than a file name may be.
@@ -284,14 +314,14 @@ def _is_file(item: str) -> bool:
 
 
 def _split_file(command: Command, arguments: list[str]) -> tuple[str, list[str]]:
-    files = list(filter(_is_file, arguments))
-    if len(files) > bool(command.file_label):
+    paths = list(filter(_is_file, arguments))
+    if len(paths) > bool(command.file_label):
         raise ValueError(
-            f"unexpected argument {files[-1]}; write options as KEY=VALUE, "
+            f"unexpected argument {paths[-1]}; write options as KEY=VALUE, "
             "and quote a path that has spaces"
         )
-    overrides = [item for item in arguments if item not in files]
-    return files[0] if files else "", overrides
+    overrides = [item for item in arguments if item not in paths]
+    return paths[0] if paths else "", overrides
 
 
 def _explained(error: Exception) -> str:

@@ -223,7 +223,8 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
 
     A section that is empty in the config takes any key, and the command checks those itself.
     """
-    overrides = [*_suited_solver(overrides), *overrides]
+    if command != "solvers":  # which takes a list of them
+        overrides = [*_suited_solver(overrides), *overrides]
     keys = [item.partition("=")[0] for item in overrides]
     groups = hydra.list_all_config_groups()
     for key, item in zip(keys, overrides, strict=True):

@@ -134,7 +134,7 @@ def require_methods(job: Invocation, case: Case, methods: Iterable[Mapping[str, 
     geometry = solved_geometry(job, case)
     for method in methods:
         require_geometry(method, geometry)
-        if job.config["trainer"]["accelerator"] == "cpu":
+        if job.config.get("trainer", {}).get("accelerator", "cpu") == "cpu":
             require_arrays(cost_of(method, geometry), geometry, case.sinogram.dtype)
 
 

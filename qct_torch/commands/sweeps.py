@@ -16,6 +16,7 @@ from qct_torch.store import load_record, save_record
 FORMAT_VERSION = 1
 TABLE = "sweep.csv"
 _JOB = "job.json"
+_COMPARED = {"compare": "method", "solvers": "solver"}
 
 
 def identity(command: str, job: Invocation, overrides: list[str]) -> dict[str, Any]:
@@ -39,7 +40,7 @@ def mark_finished(out: Path, asked: Mapping[str, Any]) -> None:
 
 
 def publish_table(out: Path, jobs: list[Path]) -> None:
-    """A row for each job, or for each method of a comparison."""
+    """A row for each job, or for each method or solver of a comparison."""
     values = [_stored(job)["values"] for job in jobs]
     swept = [key for key in values[0] if len({own.get(key) for own in values}) > 1]
     rows = []
@@ -47,8 +48,8 @@ def publish_table(out: Path, jobs: list[Path]) -> None:
         record = json.loads((job / RECORD).read_text())
         metrics, lead = record.get("metrics") or {}, {"job": job.name}
         lead |= {key: _number(own.get(key, "")) for key in swept}
-        if record.get("command") == "compare":
-            rows += [lead | {"method": label} | scores for label, scores in metrics.items()]
+        if compared := _COMPARED.get(record.get("command")):
+            rows += [lead | {compared: label} | scores for label, scores in metrics.items()]
         else:
             rows.append(lead | {k: v for k, v in metrics.items() if not isinstance(v, dict | list)})
     with written_whole(out / TABLE) as aside:

@@ -19,7 +19,7 @@ from qct_torch.methods.job import Step
 from qct_torch.methods.result import Reconstruction
 from qct_torch.priors.network import as_prior
 from qct_torch.runs.evaluation import evaluate
-from qct_torch.runs.methods import as_list, check_options
+from qct_torch.runs.methods import check_options, entries_of
 from qct_torch.runs.metrics import psnr
 
 Methods = dict[str, dict[str, Any]]
@@ -110,11 +110,9 @@ def labelled_methods(
     methods: Any, options: Any = None, prior: Any = None, converged_tv: bool | None = False
 ) -> Methods:
     """Each row's label, and its method as a name with the options that the user set."""
-    listed = as_list(methods, names("method"))
-    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in listed]
-    if not entries:
+    if not (entries := entries_of("method", methods)):
         raise ValueError(f"methods is empty. Valid: {', '.join(names('method'))}")
-    chosen = [checks.one_of("method", entry.get("name"), names("method")) for entry in entries]
+    chosen = [entry["name"] for entry in entries]
     lacks_converged = "tv_pdhg" in chosen and "tv_converged" not in chosen
     if (converged_tv is None or checks.flag("converged_tv", converged_tv)) and lacks_converged:
         entries.insert(chosen.index("tv_pdhg") + 1, {"name": "tv_converged"})

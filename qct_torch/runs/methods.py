@@ -42,15 +42,25 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
     return {**method, "prior": prior_of(method)} if "prior" in takes else method
 
 
-def check_options(options: Any, running: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Check the names in a command's `options`, which maps methods to their options."""
+def check_options(
+    options: Any, running: Sequence[str], group: str = "method"
+) -> dict[str, dict[str, Any]]:
+    """Check the names in a command's `options`, which maps methods or solvers to their options."""
     if not isinstance(options, dict) or not all(isinstance(o, dict) for o in options.values()):
-        raise ValueError("write a method's option as options.METHOD.KEY=VALUE")
+        raise ValueError(f"write a {group}'s option as options.{group.upper()}.KEY=VALUE")
     for name, own in options.items():
-        load_config("method", checks.one_of("method", name, names("method")), **own)
+        load_config(group, checks.one_of(group, name, names(group)), **own)
         if name not in running:
-            raise ValueError(f"options.{name} is set, but the methods are {', '.join(running)}")
+            raise ValueError(f"options.{name} is set, but the {group}s are {', '.join(running)}")
     return options
+
+
+def entries_of(group: str, listed: Any) -> list[dict[str, Any]]:
+    """A list of names and mappings, as mappings with a valid `name`."""
+    entries = [e if isinstance(e, dict) else {"name": e} for e in as_list(listed, names(group))]
+    for entry in entries:
+        checks.one_of(group, entry.get("name"), names(group))
+    return entries
 
 
 def rehearse(

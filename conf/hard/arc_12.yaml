@@ -1,0 +1,12 @@
+# 144 variables from a narrow arc, which fit a chip as one clique.
+run: {format_version: 1, command: solvers, input: binary}
+size: 12
+views: 4
+arc: 30
+beam: parallel
+kernel: strip
+bins: 18
+bin_size: 1
+# One bit a pixel. So large an epsilon weighs all edges alike, which is Ising's model.
+method: {name: qubo_fixed, bits: 1, mask: false, epsilon: 10000, lambda_prior: 0.5}
+seed: 0
