@@ -77,7 +77,7 @@ def run(job: Invocation) -> None:
             record_of(job, case, outcomes) | {"peak": PEAK, "ssim_variant": SSIM_VARIANT},
         )
 
-    comparison.table().show()
+    comparison.show()
     print(f"Saved in {job.out}")
 
 

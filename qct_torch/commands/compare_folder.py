@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -74,12 +75,11 @@ def _run(job: Invocation, team: Team) -> None:
             with billed(contest.solver, plan, team.size), bar as update:
                 for done, image in enumerate(own):
                     case = _case(job, files[image])
+                    name = files[image].name
                     for method, label in enumerate(methods):
                         if not path(image, method).exists():
-                            update(done, len(own), f"{files[image].name}, {label}")
-                            row = contest.outcome(case, methods[label]).row(
-                                files[image].name, label
-                            )
+                            update(done, len(own), f"{name}, {label}")
+                            row = contest.outcome(case, methods[label]).row(name, label)
                             save_record(path(image, method), FORMAT_VERSION, {"row": row})
                 update(len(own), len(own), "")
 
@@ -101,7 +101,7 @@ def _run(job: Invocation, team: Team) -> None:
             {"command": "compare", "input": job.file, "metrics": metrics},
         )
         shutil.rmtree(out / CASES)
-    comparison.table().show()
+    comparison.show()
     print(f"Saved in {out}")
 
 
@@ -118,6 +118,8 @@ def _images_in(folder: Path) -> list[Path]:
 def _case(job: Invocation, file: Path) -> Case:
     """A stack stands for its middle slice, since its neighbours are no independent cases."""
     image = read_image(file, volume=True)
+    if image.ndim > 2:
+        warnings.warn("Of a file with several slices, only the middle one is used.", stacklevel=1)
     try:
         return simulate_case(job, image=image if image.ndim == 2 else image[len(image) // 2])
     except ValueError as error:

@@ -7,7 +7,7 @@ import torch
 
 from qct_torch.commands.compare import contest_of, methods_of, outcomes_of, record_of
 from qct_torch.comparing.summary import FILES, Comparison
-from qct_torch.comparing.withheld import withheld
+from qct_torch.comparing.withheld import withhold
 from qct_torch.config import load_config
 from qct_torch.geometry import SliceStack
 from qct_torch.methods.display import window
@@ -26,7 +26,7 @@ def run(job: Invocation) -> None:
     options = {key: config[key] for key in load_config("scan", "default")}
     scan = load_scan(job.file, **options | {"views": None})
     kernel = config["kernel"] or recorded_kernel(job.file) or "strip"
-    case = withheld(scan, config["views"], contest.tune, kernel, config["backend"])
+    case = withhold(scan, config["views"], contest.tune, kernel, config["backend"])
     geometry, slices = case.projector.geometry, 1
     if scan.sinogram.ndim == 3 and not geometry.is_volume:
         slices = len(scan.sinogram)
@@ -62,5 +62,5 @@ def run(job: Invocation) -> None:
             "images.tif": partial(write_tiff, images),
         }
         folder.publish(writers, job.saved_config("compare"), record_of(job, case, outcomes))
-    comparison.table().show()
+    comparison.show()
     print(f"Saved in {job.out}")

@@ -79,7 +79,7 @@ class Contest:
             if isinstance(case, Case):
                 return psnr(image, case.truth, PEAK)
             if case.for_tuning is None:
-                raise ValueError("Tuning needs views of its own; call withheld with tune=True")
+                raise ValueError("Tuning needs views of its own; call withhold with tune=True")
             return -20 * math.log10(max(case.for_tuning.error(image), 1e-30))
 
         return tuned(method, score, case.sinogram, case.projector.geometry)
@@ -91,7 +91,7 @@ def compare(
     """Every method on every case, as `qct compare` runs them.
 
     Args:
-        cases: By name: all from `qct_torch.data.simulate`, or all from `withheld`.
+        cases: By name: all from `qct_torch.data.simulate`, or all from `withhold`.
         methods: Names, or mappings of `name` and options.
         shared: `tune`, `solver`, `seed`, `trainer` and `volume`.
     """

@@ -9,7 +9,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import dimod
 import torch
 from torch import Tensor
 
@@ -130,7 +129,7 @@ def compare_solvers(
     rows, bits = [], {}
     for name, instance in kept.items():
         if instance.problem.num_variables <= _MOST_ENUMERATED:
-            tries[name]["exact"] = _tries(make_solver(dimod.ExactSolver()), instance, 1)
+            tries[name]["exact"] = _tries(_enumerator(), instance, 1)
         bests = {label: min(own, key=lambda t: t.energy) for label, own in tries[name].items()}
         bits[name] = {label: best.bits for label, best in bests.items()}
         energies = [best.energy for best in bests.values()]
@@ -156,6 +155,12 @@ def _labelled(solvers: Sequence[Any]) -> dict[str, Solver]:
             raise ValueError(f"solvers has two entries that are labelled {label}")
         labelled[label] = solver
     return labelled | {name: make_solver(name) for name in CONTROLS if name not in labelled}
+
+
+def _enumerator() -> Solver:
+    import dimod
+
+    return make_solver(dimod.ExactSolver())
 
 
 def _tries(solver: Solver, instance: Instance, repeats: int) -> list[_Try]:

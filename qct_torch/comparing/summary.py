@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy.special import stdtrit
 from torch import Tensor
 
+from qct_torch.comparing.tuning import AT_LIMIT
 from qct_torch.runs.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table, write_rows
 
 Row = dict[str, Any]
@@ -54,8 +55,15 @@ class Comparison:
             rows.append(row)
         return rows
 
-    def table(self) -> Table:
-        summary = self.summary()
+    def show(self) -> None:
+        """The choices follow the table, in which a terminal has no room for them."""
+        self.table(with_choices=False).show()
+        for label in self._labels:
+            if choices := self._choices(label):
+                print(f"{label}: chose {choices}")
+
+    def table(self, with_choices: bool = True) -> Table:
+        summary, has_choices = self.summary(), self.is_tuned and with_choices
         is_many = summary[0]["images"] > 1
 
         def cells(row: Row) -> list[Cell]:
@@ -66,10 +74,10 @@ class Comparison:
 
             own = [shown(key, _FORMATS[key]) for key in self._keys]
             own += [shown("difference", _FORMATS[self.score])] * is_many
-            return own + [Cell(row["tuned"])] * self.is_tuned
+            return own + [Cell(row["tuned"] or "no")] * has_choices
 
         header = ["Method", *(_TITLES[key] for key in self._keys)]
-        header += ["From the best"] * is_many + ["Tuned"] * self.is_tuned
+        header += ["From the best"] * is_many + ["Tuned"] * has_choices
         against = "its truth" if self.score == "psnr" else "withheld views that are not scored"
         note = "The baselines are untuned; tune=true gives each its best setting."
         if self.is_tuned:
@@ -124,11 +132,13 @@ class Comparison:
         chosen: dict[str, list[str]] = {}
         texts = [row["tuned"] for row in self.rows if row["method"] == label]
         if len(set(texts)) == 1:
-            return texts[0] or "no"
+            return texts[0]
         for text in texts:
             for key, _, value in (word.partition("=") for word in text.split() if "=" in word):
                 chosen.setdefault(key, []).append(value)
-        return " ".join(f"{key}={_span(values)}" for key, values in chosen.items())
+        spans = " ".join(f"{key}={_span(values)}" for key, values in chosen.items())
+        limited = sum(AT_LIMIT in text for text in texts)
+        return spans + f"{AT_LIMIT} on {limited}" * bool(limited)
 
 
 def _span(values: list[str]) -> str:

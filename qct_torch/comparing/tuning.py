@@ -13,6 +13,7 @@ from qct_torch.config import load_config
 from qct_torch.geometry import Geometry
 from qct_torch.methods.traits import Dial, traits_of
 
+AT_LIMIT = " (the search's limit)"
 _STRIDE, _FINENESS = math.log(3), 0.1  # in the logarithm of a dial's value
 _MOST_STRIDES = 12
 _LEVEL = 0.002  # dB: a stride that gains less has reached a plateau
@@ -26,7 +27,7 @@ class Tuned(NamedTuple):
 
     def __str__(self) -> str:
         return " ".join(
-            f"{key}={value}" + " (the search's limit)" * (key in self.at_limit)
+            f"{key}={value}" + AT_LIMIT * (key in self.at_limit)
             for key, value in self.options.items()
         )
 

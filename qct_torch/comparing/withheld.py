@@ -42,7 +42,7 @@ class Withheld(Views):
     for_tuning: Views | None
 
 
-def withheld(
+def withhold(
     scan: Scan, views: Any = None, tune: bool = False, kernel: str = "strip", backend: str = "auto"
 ) -> Withheld:
     """Split a scan from `load_scan`.

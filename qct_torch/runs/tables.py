@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from rich.text import Text
 
 METRIC_TITLES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "nrmse": "NRMSE"}
 METRIC_FORMATS = {"psnr": ".2f", "ssim": ".4f", "nrmse": ".4f"}
+_WIDTH_IN_A_FILE = 200
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -50,11 +52,11 @@ class Table:
         table = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False)
         table.add_column(Text(self.header[0]), overflow="fold")
         for name in self.header[1:]:
-            table.add_column(Text(name), justify="right", no_wrap=name != "Tuned", overflow="fold")
+            table.add_column(Text(name), justify="right", no_wrap=True)
         for label, cells in self.rows.items():
             table.add_row(Text(label), *(Text(str(cell)) for cell in cells))
         print(self.title)
-        Console().print(table)
+        Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_FILE).print(table)
         if self.note:
             print(self.note)
 

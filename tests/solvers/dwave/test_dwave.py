@@ -1,5 +1,6 @@
 """Ocean's real client against a fake of D-Wave's service on loopback."""
 
+import csv
 import json
 import logging
 import os
@@ -515,3 +516,16 @@ def test_the_hybrid_solver_matches_the_local_one_on_the_other_samples(leap, samp
         for solver in ("dwave_hybrid", "anneal")
     )
     assert psnr(remote.image, case) > psnr(local.image, case) - 1
+
+
+def test_comparing_solvers_pays_once_for_each_call_within_one_cap(leap, said):
+    command = ["solvers", "size=8", *PAPER[:2], "method.rounds=3", "solvers=[dwave_hybrid]"]
+    assert main([*command, "options.dwave_hybrid.max_submissions=3", "out=run"]) == 2
+    assert len(leap.problems) == 3 and "at most 5 submissions" in said()
+    assert main([*command, "out=run"]) == 0
+    paid = len(leap.problems)
+    assert 3 < paid <= 5
+    assert main([*command, "out=again"]) == 0
+    assert len(leap.problems) == paid
+    row = next(csv.DictReader(Path("again/table.csv").read_text().splitlines()))
+    assert (row["solver"], row["calls"], row["seconds"]) == ("dwave_hybrid", "1", "3.0")
