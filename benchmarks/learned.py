@@ -20,6 +20,7 @@ from torch.nn import functional
 from volume_cases import cone_case, stack_case
 
 import qct_torch as qct
+from qct_torch.comparing import compare, withhold
 from qct_torch.data import load_image, simulate
 from qct_torch.data.objects import random_levels, random_object
 
@@ -98,18 +99,10 @@ def others(prior: str) -> Rows:
     measured = [("tooth.h5", 6, {"slices": 0}), ("tooth.h5", 6, {"slices": 0, "binning": 4})]
     measured += [(f"htc2022/htc2022_t{disc}_full.mat", 24, {"binning": 2}) for disc in "abcd"]
     for file, stride, keys in measured:
-        scan = qct.load_scan(data_folder() / file, **keys)
-        default, learned = (_withheld_error(scan, stride, own) for own in (None, prior))
+        case = withhold(qct.load_scan(data_folder() / file, **keys), f"::{stride}")
+        found = compare({file: case}, ["qubo", {"name": "qubo", "prior": prior}])
+        default, learned = (row["withheld_error"] for row in found.rows)
         yield f"{file} {keys}, withheld views", f"{20 * math.log10(default / learned):+.2f}"
-
-
-def _withheld_error(scan: Any, stride: int, prior: str | None) -> float:
-    used = np.arange(scan.geometry.views) % stride == 0
-    A, rest = (qct.Projector(scan.geometry.with_views(views), "strip") for views in (used, ~used))
-    y = scan.sinogram
-    weights = torch.ones_like(y) if scan.weights is None else scan.weights
-    image = qct.reconstruct(y[..., used, :], A, weights=weights[..., used, :], prior=prior).image
-    return float(((rest(image) - y[..., ~used, :]) * (weights[..., ~used, :] > 0)).norm())
 
 
 def volumes(prior: str) -> Rows:

@@ -58,7 +58,8 @@ def write_model(model: "dimod.BinaryQuadraticModel", path: Path) -> None:
 def write_text(model: "dimod.BinaryQuadraticModel", path: Path) -> None:
     """In dimod's COO format, whose reader skips a line that has an exponent."""
     variables = range(model.num_variables)
-    linear, (rows, cols, couplings), offset = model.to_numpy_vectors(variables, sort_indices=True)
+    vectors = model.to_numpy_vectors(variables, sort_indices=True)
+    linear, (rows, cols, couplings), offset = vectors[:3]
     firsts, seconds = np.minimum(rows, cols).tolist(), np.maximum(rows, cols).tolist()
     entries = zip([*variables, *firsts], [*variables, *seconds], [*linear, *couplings], strict=True)
     with path.open("w") as file:
