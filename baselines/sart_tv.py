@@ -12,7 +12,7 @@ from qct_torch.qubo.data_term import DataTerm
 
 _DIALS = (
     Dial("tv_weight", lambda *_: 0.005),
-    Dial("iterations", lambda *_: 20, is_whole=True, most=300),
+    Dial("iterations", lambda *_: 20, is_whole=True, most=100),
 )
 
 

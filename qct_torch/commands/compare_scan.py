@@ -4,20 +4,20 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 
 from qct_torch.commands.compare import contest_of, methods_of, outcomes_of, record_of
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.comparing.withheld import withhold
 from qct_torch.config import load_config
 from qct_torch.geometry import SliceStack
-from qct_torch.methods.display import window
 from qct_torch.methods.intake import require_geometry
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.figures import Panel, run_figure, save_figure
+from qct_torch.runs.figures import attenuation_panel, run_figure, save_figure
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.output import RunFolder, write_tiff
 from qct_torch.runs.simulated_scan import recorded_kernel
-from qct_torch.scans import load_scan
+from qct_torch.scans import Scan, load_scan
 
 
 def run(job: Invocation) -> None:
@@ -49,18 +49,24 @@ def run(job: Invocation) -> None:
         rows = [outcome.row(name, label) for label, outcome in outcomes.items()]
         comparison = Comparison(rows, contest.tune, title)
         images = torch.stack([outcome.result.image.cpu() for outcome in outcomes.values()])
-        shown = images if images.ndim == 3 else images[:, images.shape[1] // 2]
-        greys = window(shown[min(range(len(rows)), key=lambda at: rows[at]["withheld_error"])])
-        panels = [
-            Panel(
-                f"{row['method']}, {row['withheld_error']:.4f}", image, *greys, unit="Attenuation"
-            )
-            for row, image in zip(rows, shown, strict=True)
-        ]
         writers = comparison.writers() | {
-            "figure.png": partial(save_figure, run_figure(title, panels, [])),
+            "figure.png": partial(save_figure, _figure(comparison, images, scan)),
             "images.tif": partial(write_tiff, images),
         }
         folder.publish(writers, job.saved_config("compare"), record_of(job, case, outcomes))
     comparison.show()
     print(f"Saved in {job.out}")
+
+
+def _figure(comparison: Comparison, images: torch.Tensor, scan: Scan) -> Figure:
+    """Each method's middle slice, in the grey window of the best."""
+    shown = images if images.ndim == 3 else images[:, images.shape[1] // 2]
+    errors = [row["withheld_error"] for row in comparison.rows]
+    best = attenuation_panel(
+        shown[errors.index(min(errors))], scan.length_unit, scan.geometry.pixel_size
+    )
+    panels = [
+        best._replace(title=f"{row['method']}, {error:.4f}", image=image)
+        for row, error, image in zip(comparison.rows, errors, shown, strict=True)
+    ]
+    return run_figure(comparison.title, panels, [])

@@ -52,7 +52,9 @@ class Contest:
         callback: Callable[[Step], None] | None = None,
         log_dir: Any = None,
     ) -> Outcome:
-        choice = self._tuned(case, method) if checks.flag("tune", self.tune) else Tuned({})
+        choice = Tuned({})
+        if checks.flag("tune", self.tune):
+            choice = self._tuned(case, method, callback)
         method = {**method, **choice.options}
         with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
             if isinstance(case, Case):
@@ -66,16 +68,16 @@ class Contest:
         return {key: getattr(self, key) for key in ("solver", "seed", "trainer", "volume")}
 
     def _result(
-        self, case: Case | Withheld, method: Mapping[str, Any], callback: Any = None
+        self, case: Case | Withheld, method: Mapping[str, Any], callback: Any
     ) -> Reconstruction:
         keys = {"weights": case.weights, "callback": callback, **self._shared}
         with seeded(self.seed):
             return reconstruct(case.sinogram, case.projector, method, **keys)
 
-    def _tuned(self, case: Case | Withheld, method: Mapping[str, Any]) -> Tuned:
+    def _tuned(self, case: Case | Withheld, method: Mapping[str, Any], callback: Any) -> Tuned:
         def score(setting: Mapping[str, Any]) -> float:
             with warnings.catch_warnings(action="ignore"):  # most settings are meant to be poor
-                image = self._result(case, setting).image
+                image = self._result(case, setting, callback).image
             if isinstance(case, Case):
                 return psnr(image, case.truth, PEAK)
             if case.for_tuning is None:

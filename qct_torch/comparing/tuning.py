@@ -86,7 +86,8 @@ def _best_value(dial: Dial, first: float, score: Callable[[float], float]) -> tu
             is_at_limit = False
             break
         place += stride
-    if not is_at_limit and math.isfinite(loss(place)):
+    is_at_most = _rounded(dial, math.exp(place)) == dial.most
+    if not (is_at_limit or is_at_most) and math.isfinite(loss(place)):
         bounds = (place - _STRIDE, place + _STRIDE)
         minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": _FINENESS})
     best = max(tried, key=tried.__getitem__)

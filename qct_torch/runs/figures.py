@@ -96,6 +96,12 @@ def labels_panel(labels: torch.Tensor) -> Panel:
     return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis", unit="Material")
 
 
+def attenuation_panel(image: torch.Tensor, unit: str | None, pixel_size: float) -> Panel:
+    unit = (unit or ("px" if pixel_size == 1 else "unit")).replace("um", "µm")
+    values = f"Attenuation per {unit}"
+    return Panel("Result", image, *window(image), unit=values, pixel=(pixel_size, unit))
+
+
 def measurement_panels(
     sinogram: torch.Tensor,
     layers: Mapping[str, torch.Tensor],
@@ -103,18 +109,16 @@ def measurement_panels(
     pixel_size: float = 1.0,
 ) -> list[Panel]:
     """Sinogram and image, then the labels and the uncertainty, where present."""
-    unit = (unit or ("px" if pixel_size == 1 else "unit")).replace("um", "µm")
-    values = f"Attenuation per {unit}"
-    panels = [Panel("Result", layers["image"], *window(layers["image"]), unit=values)]
+    panels = [result := attenuation_panel(layers["image"], unit, pixel_size)]
     if "labels" in layers:
         panels.append(labels_panel(layers["labels"]))
     if "probability" in layers:  # it says what the uncertainty does, and more plainly
         panels.append(probability_panel(layers["probability"]))
     elif "uncertainty" in layers:
-        panels.append(uncertainty_panel(layers["uncertainty"])._replace(unit=values))
+        panels.append(uncertainty_panel(layers["uncertainty"])._replace(unit=result.unit))
     return [
         Panel("Sinogram", sinogram, *window(sinogram), stretched=True, unit="Line integral"),
-        *(panel._replace(pixel=(pixel_size, unit)) for panel in panels),
+        *(panel._replace(pixel=result.pixel) for panel in panels),
     ]
 
 

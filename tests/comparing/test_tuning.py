@@ -43,7 +43,7 @@ def test_the_search_widens_until_it_holds_the_optimum(case, best):
 def test_a_search_that_meets_its_limit_says_so_and_a_given_option_stays(case):
     scan = case.sinogram, case.projector.geometry
     found = tuned({"name": "sart_tv", "tv_weight": 0.1}, lambda s: s["iterations"], *scan)
-    assert str(found) == "iterations=300 (the search's limit)"
+    assert str(found) == "iterations=100 (the search's limit)"
     assert not tuned({"name": "qubo"}, pytest.fail, *scan).options
 
 
