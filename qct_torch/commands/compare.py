@@ -19,7 +19,7 @@ from qct_torch.commands.simulate import (
     solved_geometry,
     title_of,
 )
-from qct_torch.comparing.contest import Contest, Methods, Outcome, labelled_methods
+from qct_torch.comparing.contest import Contest, Finding, Methods, labelled_methods
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.comparing.withheld import Withheld
 from qct_torch.config import load_config, names
@@ -110,8 +110,8 @@ def outcomes_of(
     case: Case | Withheld,
     methods: Methods,
     log_dir: Path | None = None,
-) -> dict[str, Outcome]:
-    outcomes: dict[str, Outcome] = {}
+) -> dict[str, Finding]:
+    outcomes: dict[str, Finding] = {}
     with progress_bar("compare", visible=not job.parallel) as update:
 
         def follow(label: str, step: Step) -> None:
@@ -126,7 +126,7 @@ def outcomes_of(
 
 
 def record_of(
-    job: Invocation, case: Case | Withheld, outcomes: Mapping[str, Outcome]
+    job: Invocation, case: Case | Withheld, outcomes: Mapping[str, Finding]
 ) -> dict[str, Any]:
     return {
         "command": "compare",

@@ -25,7 +25,7 @@ from qct_torch.runs.metrics import psnr
 Methods = dict[str, dict[str, Any]]
 
 
-class Outcome(NamedTuple):
+class Finding(NamedTuple):
     result: Reconstruction
     scores: dict[str, float]
     tuned: Tuned
@@ -51,7 +51,7 @@ class Contest:
         method: Mapping[str, Any],
         callback: Callable[[Step], None] | None = None,
         log_dir: Any = None,
-    ) -> Outcome:
+    ) -> Finding:
         choice = Tuned({})
         if checks.flag("tune", self.tune):
             choice = self._tuned(case, method, callback)
@@ -59,9 +59,9 @@ class Contest:
         with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
             if isinstance(case, Case):
                 run = evaluate(case, method, callback=callback, log_dir=log_dir, **self._shared)
-                return Outcome(run.result, run.scores, choice)
+                return Finding(run.result, run.scores, choice)
             result = self._result(case, method, callback)
-        return Outcome(result, {"withheld_error": case.scored.error(result.image)}, choice)
+        return Finding(result, {"withheld_error": case.scored.error(result.image)}, choice)
 
     @property
     def _shared(self) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def test_fdk_in_slabs_is_fdk_of_the_whole(scan):
         assert file["image"].attrs["voxel_size"].tolist() == [2, 1, 1]
 
 
-@pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (9e6, 1.0)])
+@pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (7e6, 1.0)])
 def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, free, loss):
     expected, truth = whole(scan).image, ball_volume(CONE)
     monkeypatch.setattr(memory, "available", lambda: free)

@@ -60,8 +60,8 @@ def kept(folder):
     return sorted(Path(folder).glob("unfinished/slice-*.npz"))
 
 
-def assert_finished(folder, volume, resumed):
-    assert {path.name for path in Path(folder).iterdir()} == RESULT
+def assert_finished(folder, volume, resumed, beside=()):
+    assert {path.name for path in Path(folder).iterdir()} == {*RESULT, *beside}
     np.testing.assert_array_equal(tifffile.imread(Path(folder, "image.tif")), volume)
     assert record(folder)["resumed_slices"] == resumed
 
@@ -281,9 +281,11 @@ def test_a_sweep_through_a_launcher(launcher, seeds, volume):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")
     sweep = ["-m", f"seed={seeds}", f"hydra/launcher={launcher}"]
     assert main([*COMMAND, *sweep, "out=sweep é"]) == 0
-    assert_finished("sweep é/0", volume, resumed=0)
+    assert_finished("sweep é/0", volume, resumed=0, beside=["job.json"])
     for job in seeds.split(","):
         assert record(f"sweep é/{job}")["settings"]["seed"] == int(job)
+    table = Path("sweep é/sweep.csv").read_text().splitlines()
+    assert "relative_residual" in table[0] and len(table) == 1 + len(seeds.split(","))
 
 
 def test_a_sweep_cannot_start_processes_of_its_own(capsys):

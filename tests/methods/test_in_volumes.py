@@ -109,11 +109,15 @@ def test_other_solvers_get_most_of_the_annealers_gain(small, solver):
     assert gains[0] > 0.8 * gains[1] > 3
 
 
-def test_uncertainty_grows_with_the_noise(small):
-    y, A, truth = small
-    low, high = (qct.reconstruct(y, A, uncertainty=True, noise=n).uncertainty for n in (0.1, 1.0))
-    assert low.shape == truth.shape
-    assert high.mean() > 2 * low.mean() > 0
+def test_uncertainty_covers_the_error_and_grows_with_the_noise():
+    geometry = cone((16, 24, 24), 12)
+    A, truth, means = qct.Projector(geometry, "strip"), ball_volume(geometry), []
+    for share in (0.002, 0.05):
+        result = qct.reconstruct(noisy(detected(geometry), share), A, uncertainty=True)
+        covered = (result.image - truth).abs() < 2 * result.uncertainty
+        assert 0.85 < covered[truth > 0].float().mean() < 0.98
+        means.append(result.uncertainty.mean())
+    assert means[1] > 1.25 * means[0]
 
 
 def test_the_layers_gradient_predicts_a_change_of_the_data(small):
