@@ -80,7 +80,7 @@ def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
     scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
     if keys & scan_keys or is_surely_a_scan(Path(file)):
         return "compare_scan"
-    is_volume = {"beam=cone", "volume=true"} & {*overrides}
+    is_volume = {"beam=cone", "volume=true"} & {item.lower() for item in overrides}
     return "compare_folder" if Path(file).is_dir() and not is_volume else command
 
 
@@ -98,7 +98,7 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 def _run(command: str, variant: str, job: Invocation) -> None:
     module = _import_for_good(f"qct_torch.commands.{variant}")
-    if command != "reconstruct":  # the only one that shares its work among processes
+    if variant not in ("reconstruct", "compare_folder"):  # these share their work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
     with warnings.catch_warnings(), logged_warnings():

@@ -115,3 +115,10 @@ def test_a_command_of_one_process_refuses_several_tasks(command, monkeypatch, tm
     assert "srun started 4" in capsys.readouterr().err
     os.environ["SLURM_STEP_NUM_TASKS"] = "1"
     assert main([command]) == 0
+
+
+def test_a_folder_of_images_takes_several_tasks(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", {**os.environ, **srun(4)})
+    monkeypatch.setattr("qct_torch.commands.compare_folder.run", lambda job: None)
+    assert main(["compare", "."]) == 0
