@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.geometry import Geometry
+from qct_torch.memory import TooLargeError
 from qct_torch.methods import overflow
 from qct_torch.methods.intake import groups
 from qct_torch.methods.job import Estimate, Job, Step
@@ -66,9 +67,16 @@ def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]
         )
         if extent and not is_direct:
             run = replace(run, projector=_projector(run, enlarged(geometry, extent)))
-        for job in groups(run, method):
-            roomy = _with_room(job, geometry, extent, method) if extent else job
-            yield Part(roomy, extent, geometry.shape)
+        try:
+            for job in groups(run, method):
+                roomy = _with_room(job, geometry, extent, method) if extent else job
+                yield Part(roomy, extent, geometry.shape)
+        except TooLargeError as error:
+            if is_direct or not extent:
+                raise
+            raise TooLargeError(
+                f"{error} The image was enlarged for a wide object; extend=false keeps its size."
+            ) from error
 
 
 def extent_of(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bool) -> float:

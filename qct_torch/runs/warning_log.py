@@ -10,13 +10,14 @@ _open_logs: list[list[str]] = []
 
 @contextmanager
 def logged_warnings() -> Iterator[list[str]]:
-    """Yield a list that grows with each warning. They are shown as before."""
+    """Yield a list that grows with each warning. A repeated one is shown only once."""
     log: list[str] = []
     show = warnings.showwarning
 
     def keep(message: Warning | str, *where: Any, **more: Any) -> None:
-        log.append(str(message))
-        show(message, *where, **more)
+        if str(message) not in log:
+            log.append(str(message))
+            show(message, *where, **more)
 
     _open_logs.append(log)
     warnings.showwarning = keep

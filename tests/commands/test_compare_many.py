@@ -82,6 +82,15 @@ def test_processes_share_a_folder():
     assert scores("two") == scores("one")
 
 
+def test_a_stack_stands_for_its_middle_slice_and_says_so_once(capsys):
+    assert main([*FOLDER, "out=slices"]) == 0
+    file = Path(FOLDER[1], NAMES[2])
+    np.save(file, np.stack([np.eye(16), np.load(file), np.eye(16)]))
+    assert main([*FOLDER, "out=stack"]) == 0
+    assert scores("stack") == scores("slices")
+    assert capsys.readouterr().err.count("only the middle one") == 1
+
+
 def test_a_bad_image_is_named_before_any_work(capsys):
     np.save(Path(FOLDER[1], "z.npy"), np.ones((8, 8)))
     assert main([*FOLDER, "out=run"]) == 2

@@ -78,3 +78,11 @@ def test_simulated_cases_are_left_alone(case, keys):
         made = simulate(image, case, size=32, **keys)
         result = qct.reconstruct(made.sinogram, made.projector, "fbp", weights=made.weights)
         assert result.settings["extent"] == 0
+
+
+def test_an_enlarged_image_that_does_not_fit_says_why_it_grew(monkeypatch):
+    monkeypatch.setattr("qct_torch.memory._ALWAYS_FITS", 0)
+    y, A = scan()
+    monkeypatch.setattr("qct_torch.memory.available", lambda: 0)
+    with pytest.raises(MemoryError, match="extend=false"):
+        qct.reconstruct(y, A)
