@@ -42,7 +42,9 @@ def run(job: Invocation) -> None:
 
 
 def _run(job: Invocation, team: Team) -> None:
-    files = _images_in(Path(job.file))
+    files, others = _images_in(Path(job.file))
+    if others and not team.rank:
+        print(f"Not images, so left out: {', '.join(others)}", file=sys.stderr)
     job, manifest, is_resumed = _resumed(job, files)
     alone = replace(job, config=job.config | {"trainer": job.config["trainer"] | _ALONE})
     contest, methods = contest_of(alone), methods_of(job)
@@ -105,14 +107,13 @@ def _run(job: Invocation, team: Team) -> None:
     print(f"Saved in {out}")
 
 
-def _images_in(folder: Path) -> list[Path]:
+def _images_in(folder: Path) -> tuple[list[Path], list[str]]:
+    """Also the names of the other files."""
     files = [path for path in sorted(folder.iterdir()) if path.is_file() and path.name[0] != "."]
     images = list(filter(is_image, files))
     if not images:
         raise ValueError(f"{folder} holds no DICOM, PNG, TIFF or .npy image, and no scan")
-    if others := [path.name for path in files if path not in images]:
-        print(f"Not images, so left out: {', '.join(others)}", file=sys.stderr)
-    return images
+    return images, [path.name for path in files if path not in images]
 
 
 def _case(job: Invocation, file: Path) -> Case:

@@ -1,6 +1,7 @@
 """What the jobs of a sweep share: which of them are finished, and their one table."""
 
 import json
+import math
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -52,11 +53,18 @@ def publish_table(out: Path, jobs: list[Path]) -> None:
             rows += [lead | {compared: label} | scores for label, scores in metrics.items()]
         else:
             rows.append(lead | {k: v for k, v in metrics.items() if not isinstance(v, dict | list)})
+    for row in rows:
+        if row.get("nrmse") == 0:  # JSON cannot hold an exact image's PSNR
+            row["psnr"] = math.inf
     with written_whole(out / TABLE) as aside:
         write_rows(rows, aside)
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    cells = {str(at): [Cell(_shown(row.get(key))) for key in keys] for at, row in enumerate(rows)}
-    Table(f"The sweep, also in {out / TABLE}", ["", *keys], cells).show()
+    leads = ["job", compared] if compared else ["job"]
+    keys = list(dict.fromkeys(key for row in rows for key in row if key not in leads))
+    cells = {
+        " ".join(row[key] for key in leads): [Cell(_shown(row.get(key))) for key in keys]
+        for row in rows
+    }
+    Table(f"The sweep, also in {out / TABLE}", [", ".join(leads), *keys], cells).show()
 
 
 def _stored(out: Path) -> dict[str, Any]:

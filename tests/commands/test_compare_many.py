@@ -134,3 +134,10 @@ def test_a_sweep_ends_with_one_table_and_repeats_only_what_is_missing(capsys):
     assert main([*sweep, "offset=2,0"]) == 2  # job 0 holds another result
     os.utime(file, (1, 1))
     assert main([*sweep, "offset=-1,0"]) == 2  # and so it does for another image
+
+
+def test_an_exact_image_is_not_missing_from_a_sweeps_table():
+    keys = ["solvers=[anneal_long]", "repeats=1", "seed=0,1", "out=sweep"]
+    assert main(["solvers", "arc_12", "-m", *keys]) == 0
+    exact = [row["psnr"] for row in rows("sweep/sweep.csv") if float(row["wrong"]) == 0]
+    assert set(exact) == {"inf"}
