@@ -11,6 +11,7 @@ from qct_torch.checks import flag, nonnegative, positive, whole
 from qct_torch.geometry import Geometry
 from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Dial, Tuning, declares
+from qct_torch.operators.sums import entry_sums
 from qct_torch.qubo.data_term import DataTerm
 
 _MOST_REPORTS = 150
@@ -54,9 +55,10 @@ def tv_pdhg(
     image = leading = checked = job.start_or_zeros()
     # The gradient is scaled to the matrix's entries, so the steps do not depend on the unit.
     unit, slices = projector.geometry.pixel_size, projector.geometry.slices
-    ray_step = 1 / (ratio * root * projector.project(torch.ones_like(image))).clamp(min=1e-20)
+    lengths, seen = entry_sums(projector, root)
+    ray_step = 1 / (ratio * root * lengths).clamp(min=1e-20)
     field_step = unit / (2 * ratio)
-    pixel_step = ratio / (projector.backproject(root) + 2 * dimensions(slices) * unit)
+    pixel_step = ratio / (seen + 2 * dimensions(slices) * unit)
     rays, field = torch.zeros_like(sinogram), image.new_zeros(dimensions(slices), *image.shape)
     keep, gain = 1 / (1 + ray_step), ray_step * root / (1 + ray_step)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.sums import entry_sums
 
 
 class Sart:
@@ -38,8 +39,8 @@ class Sart:
 
     def _inverse_sums(self, index: int) -> tuple[Tensor, Tensor]:
         view, used = self.projector.single_views[index], self.used[:, index : index + 1]
-        lengths = view.project(used.new_ones(1, *view.image_shape))
-        return _inverse(lengths) * used, _inverse(view.backproject(used))
+        lengths, seen = entry_sums(view, used)
+        return _inverse(lengths) * used, _inverse(seen)
 
 
 def _inverse(sums: Tensor) -> Tensor:

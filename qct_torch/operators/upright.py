@@ -15,6 +15,8 @@ from torch import Tensor
 
 from qct_torch.operators.matrix.sparse_matrix import sparse_pair, times
 
+_MOST_SIZE = 1.25**2  # of a ray's shares together, which sum to 1
+
 
 class Upright:
     def __init__(self, real: Any) -> None:
@@ -25,7 +27,8 @@ class Upright:
             places = self._places()
             low = [math.floor(place.min()) - 1 for place in places]
             bins, rows = (math.floor(p.max()) + 3 - at for p, at in zip(places, low, strict=True))
-            offsets = {"offset": -low[0] - (bins - 1) / 2, "row_offset": -low[1] - (rows - 1) / 2}
+            across, up = (centre % 1 - at for centre, at in zip(self._centres, low, strict=True))
+            offsets = {"offset": across - (bins - 1) / 2, "row_offset": up - (rows - 1) / 2}
             self.geometry = replace(self.real, bins=bins, detector_rows=rows, tilt=0.0, **offsets)
 
     @cached_property
@@ -52,6 +55,11 @@ class Upright:
         rays = times(self._pair(rays, power == 2).transpose, rays) if self.is_tilted else rays
         return rays * self.slant.to(rays) ** power
 
+    def uncancelled(self, rays: Tensor, back: bool = False) -> Tensor:
+        """Interpolates by the shares' sizes, scaled so that level rays never grow."""
+        pair = self._pair(rays, sizes=True)
+        return times(pair.transpose if back else pair.matrix, rays) / _MOST_SIZE
+
     def measured_columns(self, columns: Any) -> Any:
         """`measured` for the columns of a sparse matrix."""
         from scipy import sparse
@@ -67,12 +75,24 @@ class Upright:
         shape = (self.real.views * view.shape[0], count)
         return sparse.csc_array((listed.data, (views * view.shape[0] + listed.row, own)), shape)
 
+    @property
+    def _centres(self) -> tuple[float, float]:
+        """The real bin and row of the central ray."""
+        return (self.real.bins - 1) / 2 + self.real.offset, self.real.axial[1]
+
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the real rays fall, in upright bins and rows from the central ray."""
+        """Where the real rays fall, in upright bins and rows.
+
+        The two grids coincide around the central ray, so a slight tilt blurs only slightly.
+        """
         real, (cos, sin) = self.real, (math.cos(self.real.tilt), math.sin(self.real.tilt))
-        across = (np.arange(real.bins)[:, None] - (real.bins - 1) / 2 - real.offset) * real.bin_size
-        up = (np.arange(real.detector_rows) - real.axial[1]) * real.row_size
-        return (across * cos - up * sin) / real.bin_size, (up * cos + across * sin) / real.row_size
+        column, row = self._centres
+        across = (np.arange(real.bins)[:, None] - column) * real.bin_size
+        up = (np.arange(real.detector_rows) - row) * real.row_size
+        return (
+            (across * cos - up * sin) / real.bin_size + column % 1,
+            (up * cos + across * sin) / real.row_size + row % 1,
+        )
 
     @cached_property
     def _interpolation(self) -> Any:

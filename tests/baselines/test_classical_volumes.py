@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from oracles import cone, fan, random_tensor
+from oracles import ball_chords, ball_volume, cone, fan, random_tensor
 from scipy.optimize import minimize
 from skimage.restoration import denoise_tv_chambolle
 
@@ -66,3 +66,16 @@ def test_the_denoiser_agrees_with_scikit_image_in_3d():
     expected = denoise_tv_chambolle(volume[0].numpy(), 0.1, eps=0, max_num_iter=1000)
     ours = unfolded(denoise(folded(volume), torch.tensor(0.1), 600, slices=4), (4, 5, 6))
     np.testing.assert_allclose(ours[0], expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["sart", "sart_tv", "tv_pdhg"])
+@pytest.mark.parametrize("rows", [12, 30])  # the volume overhangs the detector, or lies within it
+def test_a_tilted_detector_does_not_blow_up_the_noise(method, rows):
+    balls, errors = [(1, 0, 0, 4, 1.0)], []
+    for tilt in (0, 0.035):
+        geometry = cone((16, 16, 16), 60, bins=30, detector_rows=rows, tilt=tilt)
+        y = ball_chords(geometry, balls).float()
+        y += 0.1 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+        image = qct.reconstruct(y, qct.Projector(geometry, "strip"), method, extend=False).image
+        errors.append(float((image - ball_volume(geometry, balls)).norm()))
+    assert errors[1] < 2 * errors[0]

@@ -128,3 +128,11 @@ def test_a_part_projects_its_rows_as_the_whole_does(changes):
     part = qct.Projector(whole.part(slices, rows), "strip")(volume[slices.start : slices.stop])
     expected = qct.Projector(whole, "strip")(volume)[rows.start : rows.stop]
     assert distance(part, expected) < 1e-3
+
+
+@pytest.mark.parametrize("offset", [0, 1.3])
+def test_a_vanishing_tilt_changes_nothing(offset):
+    volume = torch.rand(8, 8, 8, generator=torch.Generator().manual_seed(0))
+    geometries = (cone(offset=offset, row_offset=offset, tilt=tilt) for tilt in (0, 1e-6))
+    upright, tilted = (qct.Projector(geometry, "strip")(volume) for geometry in geometries)
+    torch.testing.assert_close(tilted, upright, atol=2e-3, rtol=0)
