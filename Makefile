@@ -9,6 +9,7 @@ demo: $(INSTALLED)
 	$(BIN)/qct simulate head case=clinical size=256 views=45 beside=fbp method.uncertainty=true
 
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q qct_torch baselines
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(INSTALLED)

@@ -73,7 +73,7 @@ def tv_pdhg(
             misfit = data.misfit(sinogram - projector.project(image))
             job.report(image, -(-iterations // stride), residual=misfit.sqrt())
         if done % _CHECK_EVERY == 0:
-            settled = _norm(image - checked) < tolerance * _norm(image)
+            settled = _norm(image - checked) <= tolerance * _norm(image)
             if settled.all():
                 break
             pixel_step, checked = pixel_step * ~settled, image

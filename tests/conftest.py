@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,21 @@ def qct_data() -> Path:
     if not folder:
         pytest.skip("QCT_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For tests of locks and resuming, where drawing would take most of the time."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda _, *args, **keys: save(Figure(), *args, **keys))
+
+
+def pytest_collection_finish():
+    """Or the collector searches the libraries' million objects over and over."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

@@ -22,6 +22,7 @@ from hydra import initialize_config_module
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
@@ -228,7 +229,7 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
     if command != "solvers":  # which takes a list of them
         overrides = [*_suited_solver(overrides), *overrides]
     keys = [item.partition("=")[0] for item in overrides]
-    groups = hydra.list_all_config_groups()
+    groups = list(_groups(hydra.config_loader.repository))
     for key, item in zip(keys, overrides, strict=True):
         if mode == RunMode.RUN and re.fullmatch(r"[^=]*=[\w.+-]+(,[\w.+-]+)+", item):
             raise ValueError(
@@ -251,6 +252,15 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
             raise ValueError(_unknown_option(key, known))
         checked.append(item)
     return checked
+
+
+def _groups(repository: Any, parent: str = "") -> Iterator[str]:
+    """Hydra's own listing copies every config for each folder, which takes a while."""
+    for name in repository.get_group_options(parent, ObjectType.GROUP):
+        group = f"{parent}/{name}".lstrip("/")
+        if repository.get_group_options(group, ObjectType.CONFIG):
+            yield group
+        yield from _groups(repository, group)
 
 
 def _suited_solver(overrides: list[str]) -> list[str]:

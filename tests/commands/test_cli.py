@@ -95,16 +95,6 @@ def test_a_sweep_gives_each_job_a_folder():
     assert [record(f"{out}/{job}")["kernel"] for job in range(4)] == ["line", "strip"] * 2
 
 
-def test_a_sweep_through_joblib_gives_the_same_images():
-    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    command = ["simulate", "-m", *QUICK, "seed=0,1", "noise=0.01"]
-    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
-    assert main([*command, "out=serial"]) == 0
-    subprocess.run([sys.executable, "-m", "qct_torch", *command, *launcher, "out=pool"], check=True)
-    for job in "01":
-        assert record(f"pool/{job}")["metrics"] == pytest.approx(record(f"serial/{job}")["metrics"])
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -33,7 +33,7 @@ every_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMAN
 
 
 @pytest.fixture(autouse=True)
-def volume(tmp_path, monkeypatch):
+def volume(tmp_path, monkeypatch, blank_figures):
     monkeypatch.chdir(tmp_path)
     values = np.stack([imperfect.integrals(np.arange(30) * 6, 64, small=True)] * 4)
     np.save("scan.npy", values)

@@ -46,7 +46,7 @@ def uninterrupted(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def volume(uninterrupted, tmp_path, monkeypatch):
+def volume(uninterrupted, tmp_path, monkeypatch, blank_figures):
     monkeypatch.chdir(tmp_path)
     shutil.copy(uninterrupted / "scan.npz", tmp_path)
     return tifffile.imread(uninterrupted / "image.tif")

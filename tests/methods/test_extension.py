@@ -18,7 +18,8 @@ def scan(bins=48, fan=None, size=None, offset=0, small=False):
     keys = {"shape": (size, size), "angles": np.deg2rad(angles), "bins": bins, "offset": offset}
     distances = dict(zip(("source_distance", "detector_distance"), fan or (), strict=False))
     geometry = (qct.FanBeam if fan else qct.ParallelBeam)(**keys, **distances)
-    return torch.from_numpy(integrals(angles, bins, offset, small, fan)), qct.Projector(geometry)
+    A = qct.Projector(geometry, backend="matrix")  # the quicker one at this size
+    return torch.from_numpy(integrals(angles, bins, offset, small, fan)), A
 
 
 @pytest.mark.parametrize("method", ["fbp", "qubo"])
