@@ -61,12 +61,15 @@ _NAMES = {
 }
 _CASE_KEYS: dict[str, Any] = {"stack": False, "detector_rows": None, "row_size": None}
 _CASE_KEYS |= dict.fromkeys(("offset", "row_offset", "tilt"), 0.0)
+_CASE_KEYS |= dict.fromkeys(("scatter", "detector_blur", "crosstalk", "ring_gains", "wobble"), 0.0)
+_CASE_KEYS |= {"spectrum": None}
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.
 # By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
-# "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}.
+# "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}. Cross-validation replaced
+# an earlier check on the learned prior, so it stays on.
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
-    "qubo": {"plenty": None},
+    "qubo": {"plenty": None, "cross_validate": True},
     "scan": _CASE_KEYS,
     "train": _CASE_KEYS | {"recipe": "scan", "prior": None, "split": "file", "bfloat16": False},
     "reconstruct": {"entry": None, "cone": False}

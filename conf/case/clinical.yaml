@@ -23,6 +23,13 @@ row_size: null
 row_offset: 0.0
 tilt: 0.0
 
+spectrum: null
+scatter: 0.0
+detector_blur: 0.0
+crosstalk: 0.0
+ring_gains: 0.0
+wobble: 0.0
+
 auto:
   views: 30
   sample_views: {}

@@ -25,6 +25,14 @@ row_size: null  # null: as bin_size
 row_offset: 0.0  # of the orbit's plane from the detector's middle, in rows
 tilt: 0.0  # of the axis within the detector's plane, in radians
 
+# A real scanner's flaws, which scanner.yaml explains.
+spectrum: null
+scatter: 0.0
+detector_blur: 0.0
+crosstalk: 0.0
+ring_gains: 0.0
+wobble: 0.0
+
 auto:
   views: 18
   sample_views: {shepp_logan: 9, abdomen: 9}

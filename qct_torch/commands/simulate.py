@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -115,7 +115,7 @@ def simulate_case(
     job: Invocation, methods: Iterable[Mapping[str, Any]] = (), image: Any = None
 ) -> Case:
     """Build the case from the top level of the job's config, and see that `methods` can take it."""
-    options = {field.name: job.config[field.name] for field in fields(Protocol)}
+    options = Protocol.keys_in(job.config)
     if "beam" in job.given and "stack" not in job.given:
         options["stack"] = True
     case = simulate(

@@ -2,11 +2,13 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 from qct_torch import checks, memory
 from qct_torch.config import warn_of_idle
+from qct_torch.data.flaws import Flaws
 from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
@@ -15,7 +17,7 @@ _RAY_BYTES = 48  # while projecting, and while counting photons
 
 
 @dataclass(frozen=True, kw_only=True)
-class Protocol:
+class Protocol(Flaws):
     """The keys of a config in conf/case, where they are explained. None defers to `auto`."""
 
     size: int | list[int] | None
@@ -41,6 +43,7 @@ class Protocol:
     tilt: float = 0.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.one_of("beam", self.beam, ("fan", "parallel", "cone"))
         checks.flag("stack", self.stack)
         checks.flag("fine_grid", self.fine_grid)
@@ -51,12 +54,17 @@ class Protocol:
                 raise ValueError(f"photons must be at most {_MOST_PHOTONS:g}, got {self.photons:g}")
             if self.noise:
                 raise ValueError("give either noise (Gaussian) or photons (Poisson), not both")
-        else:
+        elif not self.is_flawed:
             warn_of_idle(
                 "without photons", "case", "paper", {"max_attenuation": self.max_attenuation}
             )
         if self.beam == "parallel" and (self.source_distance or self.detector_distance):
             raise ValueError("source_distance and detector_distance apply only to beam=fan or cone")
+
+    @classmethod
+    def keys_in(cls, config: Mapping[str, Any]) -> dict[str, Any]:
+        """A command's keys that belong here. A user's own case may lack the later ones."""
+        return {field.name: config[field.name] for field in fields(cls) if field.name in config}
 
     @property
     def gaussian_noise(self) -> float:
@@ -97,7 +105,7 @@ class Protocol:
             raise ValueError(f"{' and '.join(given)} can only go with a volume and beam=cone")
         rows = geometry.sinogram_shape[:-2] or shape[:-2]
         memory.require(
-            _RAY_BYTES * math.prod(rows) * geometry.views * geometry.bins,
+            _RAY_BYTES * self.rays_a_bin * math.prod(rows) * geometry.views * geometry.bins,
             f"a scan of {geometry.views} views and {named((*rows, geometry.bins))} bins",
             "Reduce the views or the bins, or choose a larger bin_size.",
         )

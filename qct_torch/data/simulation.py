@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from qct_torch import checks, memory
 from qct_torch.config import load_config
+from qct_torch.data.flaws import spread
 from qct_torch.data.images import as_image
 from qct_torch.data.protocol import Protocol, named
 from qct_torch.data.samples import OBJECTS, VOLUME_SAMPLE, drawn_object, load_image
@@ -86,9 +87,16 @@ class Scanner:
             geometry = replace(geometry, angles=tuple(angle + turn for angle in geometry.angles))
         self.stacked = shape[: -len(geometry.shape)]
         self.projector = self.fine = Projector(geometry, protocol.kernel, protocol.backend)
-        if self.factor > 1:
-            fine_shape = tuple(side * factor for side in geometry.shape)
-            fine = replace(geometry, shape=fine_shape, pixel_size=1 / factor)
+        rays = protocol.rays_a_bin
+        fine = replace(
+            geometry,
+            shape=tuple(side * self.factor for side in geometry.shape),
+            pixel_size=1 / self.factor,
+            bins=geometry.bins * rays,
+            bin_size=geometry.bin_size / rays,
+            offset=geometry.offset * rays,
+        )
+        if fine != geometry:
             self.fine = self.projector.with_geometry(fine)
 
     def scan(self, original: torch.Tensor, random: np.random.Generator) -> Case:
@@ -98,14 +106,34 @@ class Scanner:
         pool = functional.avg_pool3d if geometry.is_volume else functional.avg_pool2d
         truth = pool(scanned[None], self.factor)[0]
         sinogram, weights = self.fine(scanned), None
-        if protocol.photons is not None:
-            sinogram, weights = _count_photons(
-                sinogram, protocol.photons, protocol.max_attenuation, random
-            )
-        elif protocol.gaussian_noise:
+        if protocol.photons is not None or protocol.is_flawed:
+            sinogram, weights = self._detected(sinogram, random)
+        if protocol.photons is None and protocol.gaussian_noise:
             noise = torch.from_numpy(random.standard_normal(sinogram.shape, dtype=np.float32))
             sinogram = sinogram + protocol.gaussian_noise * sinogram.max() * noise
         return Case(truth, sinogram, self.projector, weights)
+
+    def _detected(
+        self, rays: torch.Tensor, random: np.random.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The line integrals as the detector's light gives them, and the rays' weights."""
+        protocol, geometry = self.protocol, self.projector.geometry
+        # Grey levels have no physical unit, so the darkest ray sets the scale.
+        scale = protocol.max_attenuation / (float(rays.max()) or 1.0)
+        depths = scale * rays.double()
+        light = (-depths).exp().numpy()
+        if protocol.is_flawed:
+            light = protocol.light(depths.numpy(), geometry, random)
+        if (photons := protocol.photons) is None:
+            light = spread(light, protocol.crosstalk, geometry)
+            return (-torch.from_numpy(light).clamp(min=1e-300).log() / scale).float(), None
+        counts = random.poisson(photons * light).astype(float)
+        if not counts.any():
+            raise ValueError(f"with photons={photons:g} none reached the detector; send more")
+        seen = torch.from_numpy(spread(counts, protocol.crosstalk, geometry))
+        # A starved ray has no logarithm. It is floored at one count, and its weight is zero.
+        measured = torch.log(photons / seen.clamp(min=1)) / scale
+        return measured.float(), (seen / seen.mean()).float()
 
 
 def _grey_levels(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -> torch.Tensor:
@@ -122,18 +150,3 @@ def _grey_levels(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -
             "reconstruct; choose another image or a larger size"
         )
     return ((image.reshape(shape) - low) / (high - low) * PEAK).float()
-
-
-def _count_photons(
-    sinogram: torch.Tensor, photons: float, max_attenuation: float, random: np.random.Generator
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return the sinogram as measured with `photons` a ray, and the rays' weights."""
-    # Grey levels have no physical unit, so the darkest ray sets the scale.
-    scale = max_attenuation / (float(sinogram.max()) or 1.0)
-    expected = photons * torch.exp(-scale * sinogram.double())
-    counts = torch.from_numpy(random.poisson(expected.numpy())).double()
-    if not counts.any():
-        raise ValueError(f"with photons={photons:g} none reached the detector; send more")
-    # A starved ray has no logarithm. It is floored at one count, and its weight is zero.
-    measured = torch.log(photons / counts.clamp(min=1)) / scale
-    return measured.float(), (counts / counts.mean()).float()

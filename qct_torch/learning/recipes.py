@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any
 
@@ -47,7 +47,7 @@ class Recipe:
     fitter = PriorFitter
 
     def __post_init__(self) -> None:
-        protocol = Protocol(**{field.name: self.config[field.name] for field in fields(Protocol)})
+        protocol = Protocol(**Protocol.keys_in(self.config))
         if protocol.size is None:
             raise ValueError("Training needs one size for all images; give size=")
         shape = protocol.shape((1, 1))
