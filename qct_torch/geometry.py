@@ -251,20 +251,21 @@ class ConeBeam(FanBeam):
         slope = self.pixel_size * self.magnification / self.row_size
         return slice_centre, row_centre, slope, self.convergence
 
-    def rows_seeing(self, slices: range) -> range:
-        """The detector rows that these slices fall on, within the largest circle in a slice."""
+    def rows_seeing(self, slices: range, corners: bool = False) -> range:
+        """The rows that these slices fall on: their largest circle, or with `corners` all of it."""
         slice_centre, row_centre, slope, _ = self.axial
         ends = (at - 0.5 - slice_centre for at in (slices.start, slices.stop))
-        rows = [end * slope / depth for end in ends for depth in self._depths()]
-        return _covering(rows, row_centre, self._skew(), self.detector_rows)
+        rows = [end * slope / depth for end in ends for depth in self._depths(corners)]
+        return _within(_covering(rows, row_centre, self._skew()), self.detector_rows)
 
-    def slices_seen(self, rows: range) -> range:
-        """The slices that the rays of these rows cross, within that circle."""
+    def slices_seen(self, rows: range, corners: bool = False, unbounded: bool = False) -> range:
+        """The slices that the rays of these rows cross. `unbounded` counts on past the volume."""
         slice_centre, row_centre, slope, _ = self.axial
         skew = self._skew()
         ends = (rows.start - 0.5 - skew - row_centre, rows.stop - 0.5 + skew - row_centre)
-        slices = [end * depth / slope for end in ends for depth in self._depths()]
-        return _covering(slices, slice_centre, 0, self.slices)
+        slices = [end * depth / slope for end in ends for depth in self._depths(corners)]
+        crossed = _covering(slices, slice_centre, 0)
+        return crossed if unbounded else _within(crossed, self.slices)
 
     def part(self, slices: range, rows: range) -> Self:
         """The same scanner, with only these slices and detector rows."""
@@ -277,9 +278,9 @@ class ConeBeam(FanBeam):
             row_offset=row_centre - (rows.start + rows.stop - 1) / 2,
         )
 
-    def _depths(self) -> tuple[float, float]:
-        reach = max(self.shape[1:]) * self.pixel_size / 2 * self.convergence
-        return 1 - reach, 1 + reach
+    def _depths(self, corners: bool) -> tuple[float, float]:
+        reach = self.radius if corners else max(self.shape[1:]) * self.pixel_size / 2
+        return 1 - reach * self.convergence, 1 + reach * self.convergence
 
     def _skew(self) -> float:
         """The most rows by which the tilt moves a ray."""
@@ -337,9 +338,13 @@ def _shared_keys(geometry: Geometry, shape: tuple[int, ...]) -> dict[str, Any]:
     return {**keys, "shape": shape}
 
 
-def _covering(places: list[float], centre: float, margin: float, count: int) -> range:
+def _covering(places: list[float], centre: float, margin: float) -> range:
     low, high = centre + min(places) - margin, centre + max(places) + margin
-    return range(max(0, math.floor(low + 0.5)), min(count, math.ceil(high + 0.5)))
+    return range(math.floor(low + 0.5), math.ceil(high + 0.5))
+
+
+def _within(places: range, count: int) -> range:
+    return range(max(0, places.start), min(count, places.stop))
 
 
 def _image_shape(shape: Any, is_volume: bool) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Keep work on disk in versioned records, and tell whether a command may go on from it."""
 
 import json
+import sys
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Mapping
@@ -115,6 +116,16 @@ class Settings:
             for key in dict.fromkeys([*self.given, *repeated])
             if ours.get(key) not in (theirs.get(key), stored.given.get(key, theirs.get(key)))
         ]
+
+
+def note_earlier_release(folder: Path, stored: Mapping[str, Any], today: Mapping[str, Any]) -> None:
+    """Settings that lack some of today's keys come from a release whose results may differ."""
+    if dotted(today).keys() - dotted(stored).keys():
+        print(
+            f"{folder} was begun by an earlier release. What is finished is kept, and the rest "
+            "gets today's methods, so the two may differ. overwrite=true makes all of it anew.",
+            file=sys.stderr,
+        )
 
 
 def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

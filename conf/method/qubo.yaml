@@ -17,4 +17,5 @@ shrink: 0.7
 radius: 2.3  # of the prior's neighbourhood, in pixels
 patches: true  # weigh neighbours by how alike their patches are
 plenty: 0.25  # views for each pixel of the side, from which fewer rounds are taken; null: never
+cross_validate: true  # let withheld views check the strength and the learned prior
 feedback: 0.2  # the share of the residual added back to clean data each round

@@ -23,7 +23,7 @@ from qct_torch.runs.output import CASES, RECORD, RunFolder
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.team import Team
 from qct_torch.solvers.dwave.paid import deciding
-from qct_torch.store import Settings, load_record, save_record
+from qct_torch.store import Settings, load_record, note_earlier_release, save_record
 
 FORMAT_VERSION = 1
 _MANIFEST = Path(CASES, "manifest.json")
@@ -143,6 +143,7 @@ def _resumed(job: Invocation, files: list[Path]) -> tuple[Invocation, Mapping[st
         if not changed:
             kept = {key: stored.values[key] for key in stored.values.keys() - {"solver", "case"}}
             print(f"Resuming {out}", file=sys.stderr)
+            note_earlier_release(out, stored.values, asked.values)
             return replace(job, out=out, config=job.config | kept), manifest, True
         if out == job.out:
             raise ValueError(

@@ -109,7 +109,7 @@ class QuboLayer(nn.Module):
         gain = (self.log_strength - self.log_strength.detach()).exp().to(job.sinogram)
         for stage in refine(preset, job):
             if torch.is_grad_enabled() and stage.rounds:
-                quadratic = stage.quadratic(job.weights)
+                sinogram, quadratic = preset.objective(stage, job)
                 quadratic = quadratic._replace(scale=gain * quadratic.scale)
-                stage.image = with_gradient(stage.image, job.sinogram, quadratic, self.accuracy)
+                stage.image = with_gradient(stage.image, sinogram, quadratic, self.accuracy)
             yield stage

@@ -120,11 +120,15 @@ def build_qubo(
     volume: bool = False,
     **options: Any,
 ) -> Qubo:
-    """The QUBO of a method's first round around `image`, or around its own start image."""
+    """The QUBO of a method's first round around `image`, or around its own start image.
+
+    It holds all the views, although a run of the default method withholds some at first.
+    """
     chosen = qubo_method(method, **options)
     batch, job = checked_job(y, A, weights, image, None, 0, volume)
     require_geometry(chosen, job.projector.geometry)
-    return replace(next(as_preset(config.bind(chosen)(job)).stages()).pose(), batch_shape=batch)
+    preset = as_preset(config.bind(chosen)(replace(job, may_withhold=False)))
+    return replace(next(preset.stages()).pose(), batch_shape=batch)
 
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:

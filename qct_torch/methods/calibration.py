@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,12 +12,14 @@ from qct_torch.checks import nonnegative
 from qct_torch.geometry import Geometry
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.job import Job
+from qct_torch.methods.judge import withheld_views
+from qct_torch.methods.ray_model import softening, unit_mean, weighed
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import missing_angle
 from qct_torch.operators.tensors import folded, total, unfolded
 from qct_torch.priors.nonlocal_tv import blurred
-from qct_torch.priors.strength import Strength
+from qct_torch.priors.strength import Level, Strength
 from qct_torch.qubo.data_term import DataTerm
 
 _START_BLUR = 1.0
@@ -30,30 +34,64 @@ class Calibration:
     Attributes:
         grey: Each slice's grey range, as (slices, 1, 1).
         has_signal: Which slices need rounds at all.
+        data: The misfit, weighted by the noise model unless the noise is given.
+        withheld: The views that the start image has not seen, if it `withholds` any.
     """
 
-    def __init__(self, job: Job, noise: float | None = None, plenty: float | None = None) -> None:
-        weights = slices_last(unit_mean(job.weights))
-        self.sinogram = slices_last(job.sinogram * (weights > 0))
-        self.data = DataTerm(job.projector, weights)
-        geometry = job.projector.geometry
+    def __init__(
+        self,
+        job: Job,
+        noise: float | None = None,
+        plenty: float | None = None,
+        withholds: bool = False,
+    ) -> None:
+        given, geometry = slices_last(unit_mean(job.weights)), job.projector.geometry
+        self.sinogram = slices_last(job.sinogram * (given > 0))
         self.has_plenty = has_plenty(geometry, plenty)
-        if self.has_plenty:  # FBP needs no fitting then, which saves three passes
-            own_start = softened(
-                filtered_backprojection(self.sinogram, geometry, weights), geometry
-            )
+        self.withheld = withheld_views(geometry) if withholds else []
+        kept = np.setdiff1d(np.arange(geometry.views), self.withheld) if withholds else slice(None)
+        if self.withheld or self.has_plenty:  # with plenty, FBP needs no fitting to the data
+            views = self.sinogram[:, kept], geometry.with_views(kept), given[:, kept]
+            self.own_start = softened(filtered_backprojection(*views), geometry)
+            if not self.has_plenty:
+                rays = job.projector.project(self.own_start)[:, kept]
+                self.own_start = self.own_start * _fit(rays, views[0], views[2])
         else:
-            own_start = start_image(self.sinogram, job.projector, weights)
-        grey, seen = grey_range(own_start), None
-        if (gauge := job.gauge) and gauge.grey and gauge.noise is not None:
-            grey = torch.full_like(grey, gauge.grey)
-            seen = gauge.noise * (total(weights) / total(job.weights)).sqrt()
+            self.own_start = start_image(self.sinogram, job.projector, given)
+        grey = grey_range(self.own_start)
+        if job.gauge and job.gauge.grey:
+            grey = torch.full_like(grey, job.gauge.grey)
         self.has_signal = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
-        self.start = slices_last(own_start if job.start is None else job.start.clamp(min=0))
-        self.strength = Strength(self.sinogram, self.data, self.grey, own_start, noise, seen)
+        self.start = slices_last(self.own_start if job.start is None else job.start.clamp(min=0))
+
+        if noise is None:
+            weights, level = weighed(job, self.own_start, self.grey)
+        else:
+            weights, level = given, Level(*(torch.full_like(grey, at) for at in (noise, noise, 1)))
+        self.data = DataTerm(job.projector, weights)
+        self.strength = Strength(self.data, self.grey, self.own_start, level, noise is not None)
         self.residual = self.sinogram - job.projector.project(self.start)
         self.strength.update(self.residual)
+
+    @cached_property
+    def fitted(self) -> DataTerm:
+        """The misfit without the withheld views."""
+        weights = self.data.weights.clone()
+        weights[:, self.withheld] = 0
+        return DataTerm(self.data.projector, weights)
+
+    def softening(self, sinogram: Tensor) -> Tensor:
+        """Rays whose noise is given are taken as they are."""
+        return 0 * sinogram if self.strength.is_given else softening(sinogram, self.data)
+
+    def reweighted(self, job: Job) -> tuple[Tensor, Tensor]:
+        """The misfit's weights, and a factor of 1 on the noise, with gradients to the job's."""
+        if self.strength.is_given or not job.weights.requires_grad:
+            weights = job.weights if self.strength.is_given else self.data.weights
+            return weights, torch.ones_like(self.grey)
+        weights, (_, noise, _) = weighed(job, self.own_start, self.grey)
+        return weights, 1 + (noise - noise.detach()) / noise.detach().where(noise > 0, 1)
 
 
 def has_plenty(geometry: Geometry, plenty: float | None) -> bool:
@@ -64,17 +102,16 @@ def has_plenty(geometry: Geometry, plenty: float | None) -> bool:
     return geometry.views >= enough and missing_angle(geometry.plane) < _SMALL_WEDGE
 
 
-def unit_mean(weights: Tensor) -> Tensor:
-    """Ray weights scaled so that those above 0 average 1."""
-    return weights / (total(weights) / total((weights > 0).to(weights)))
-
-
 def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tensor:
     """A blurred filtered backprojection, scaled to fit the data."""
     image = softened(filtered_backprojection(sinogram, projector, weights), projector.geometry)
-    rays = projector.project(image).double()
-    fit = total(weights * rays * sinogram) / total(weights * rays * rays)
-    return image * fit.nan_to_num(0).clamp(min=0).to(image.dtype)
+    return image * _fit(projector.project(image), sinogram, weights)
+
+
+def _fit(rays: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:
+    """The factor on `rays` that brings them nearest to the data."""
+    fit = total(weights * rays.double() * sinogram) / total(weights * rays.double().square())
+    return fit.nan_to_num(0).clamp(min=0).to(rays.dtype)
 
 
 def grey_range(image: Tensor) -> Tensor:

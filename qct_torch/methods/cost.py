@@ -18,7 +18,7 @@ from qct_torch.priors.nonlocal_tv import ball_offsets
 
 # The share of the free memory that a chosen batch may take: the estimate is not exact.
 SHARE = 0.8
-_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 20, 6
+_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 28, 8
 _PASSES_A_ROUND = 5
 _FOR_EXTRAS = 30  # images: a network's inputs and outputs, or an uncertainty map's
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qct_torch.kernels.lanes import slices_last
-from qct_torch.methods.calibration import unit_mean
 from qct_torch.methods.loop import Stage
+from qct_torch.methods.ray_model import unit_mean
 from qct_torch.priors.base import Look, Prior
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.implicit import Quadratic

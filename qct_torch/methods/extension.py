@@ -1,29 +1,33 @@
-"""Give a method the room for an object that is wider than the detector or the image."""
+"""Give a method the room for an object that is wider or longer than the image."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import Geometry
+from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.memory import TooLargeError
 from qct_torch.methods import overflow
 from qct_torch.methods.intake import groups
 from qct_torch.methods.job import Estimate, Job, Step
 from qct_torch.methods.traits import traits_of
+from qct_torch.methods.volume_parts import long_part, part_of, slices_needed
 from qct_torch.operators import truncation
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged
 from qct_torch.operators.tensors import folded, unfolded
 
+G = TypeVar("G", bound=Geometry)
+
 _LEAST_BINS = 16
+_ROW_STEPS = 10
 _AIR = 0.08  # of the largest line integral
 _FEW = 0.9  # the quantile that passes over a few stray rays
 _SPARE = 1.2  # on the object's estimated radius
@@ -35,48 +39,96 @@ _PROJECTORS: WeakKeyDictionary[Projector, dict[Geometry, Projector]] = WeakKeyDi
 
 
 class Part(NamedTuple):
-    """Slices as their method sees them. `extent` is the radius allowed for, or 0 for the grid's."""
+    """Slices as their method sees them.
+
+    Attributes:
+        extent: The radius allowed for, or 0 for the grid's.
+        shape: That of the image which was asked for.
+        below: The slices that a volume has gained before its first.
+    """
 
     job: Job
     extent: float
     shape: tuple[int, ...]
+    below: int = 0
+
+    def inner(self, images: Tensor) -> Tensor:
+        """A view of what was asked for, in images of the job's true shape."""
+        for axis in (-2, -1):
+            images = images.narrow(
+                axis, (images.shape[axis] - self.shape[axis]) // 2, self.shape[axis]
+            )
+        return images.narrow(-3, self.below, self.shape[0]) if len(self.shape) == 3 else images
 
     def cropped(self, estimate: Estimate) -> Estimate:
-        if not self.extent:
+        geometry = self.job.projector.geometry
+        if geometry.shape == self.shape:
             return estimate
         layers = {name: layer for name, layer in vars(estimate).items() if layer is not None}
-        return Estimate(
-            **{name: _inner(layer, self.job, self.shape) for name, layer in layers.items()}
-        )
+        for name, layer in layers.items():
+            inner = self.inner(unfolded(layer, geometry.shape))
+            layers[name] = folded(inner) if geometry.is_volume else inner
+        return Estimate(**layers)
+
+    def reporting(self) -> "Part":
+        """With a callback that is shown only what was asked for."""
+        if not (callback := self.job.callback):
+            return self
+
+        def report(step: Step) -> None:
+            callback(replace(step, image=self.inner(step.image)))
+
+        return self._replace(job=replace(self.job, callback=report))
 
 
 def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]:
-    """The slices in order, in groups that fit in memory. Each slice decides its own extent."""
+    """The slices in order, in groups that fit in memory. Each slice decides its own room."""
     geometry, first = whole.projector.geometry, 0
-    is_direct = traits_of(method).is_direct
-    slices = zip(whole.sinogram.detach(), whole.weights, strict=True)
-    if whole.gauge:
-        extents = [whole.gauge.extent] * len(whole.sinogram)
+    is_direct, own = traits_of(method).is_direct, range(geometry.slices)
+    if whole.gauge or not extend:
+        rooms = [(whole.gauge.extent if whole.gauge else 0.0, own)] * len(whole.sinogram)
     else:
-        extents = [extent_of(*rays, geometry, is_direct) if extend else 0.0 for rays in slices]
-    for extent, alike in groupby(extents):
+        slices = zip(whole.sinogram.detach(), whole.weights.detach(), strict=True)
+        rooms = [_room(*rays, geometry, is_direct) for rays in slices]
+    for (extent, needed), alike in groupby(rooms):
         chosen = slice(first, first := first + len(list(alike)))
         start = None if whole.start is None else whole.start[chosen]
         run = replace(
             whole, sinogram=whole.sinogram[chosen], weights=whole.weights[chosen], start=start
         )
+        if needed != own:
+            needed, rows = long_part(enlarged(geometry, extent), needed)
+            run = part_of(run, needed, rows)
+        tall = run.projector.geometry
         if extent and not is_direct:
-            run = replace(run, projector=_projector(run, enlarged(geometry, extent)))
+            run = replace(run, projector=_projector(run, enlarged(tall, extent)))
         try:
             for job in groups(run, method):
-                roomy = _with_room(job, geometry, extent, method) if extent else job
-                yield Part(roomy, extent, geometry.shape)
+                roomy = _with_room(job, tall, extent, method) if extent else job
+                yield Part(roomy, extent, geometry.shape, -needed.start).reporting()
         except TooLargeError as error:
-            if is_direct or not extent:
+            if run.projector.geometry.shape == geometry.shape:
                 raise
             raise TooLargeError(
-                f"{error} The image was enlarged for a wide object; extend=false keeps its size."
+                f"{error} The image was enlarged for a {'wide' if extent else 'long'} object; "
+                "extend=false keeps its size."
             ) from error
+
+
+def _room(
+    sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bool
+) -> tuple[float, range]:
+    """The radius to allow for, and the slices."""
+    extent = extent_of(sinogram, weights, geometry, is_direct)
+    if is_direct or not isinstance(geometry, ConeBeam):
+        return extent, range(geometry.slices)
+    rays, gains = (unfolded(part, geometry.sinogram_shape) for part in (sinogram, weights))
+    return extent, slices_needed(enlarged(geometry, extent), lambda row: (rays[row], gains[row]))
+
+
+def probed_rows(rows: int) -> list[int]:
+    """Those that a volume is judged by. A base or a holder may show in the outermost alone."""
+    return sorted({step * (rows - 1) // _ROW_STEPS for step in range(_ROW_STEPS + 1)})
 
 
 def extent_of(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: bool) -> float:
@@ -85,7 +137,7 @@ def extent_of(sinogram: Tensor, weights: Tensor, geometry: Geometry, is_direct: 
         return 0.0
     if geometry.is_volume:
         rows = [unfolded(rays, geometry.sinogram_shape) for rays in (sinogram, weights)]
-        probed = {int(share * len(rows[0])) for share in (0.3, 0.5, 0.7)}
+        probed = [at for at in probed_rows(len(rows[0])) if rows[1][at].any()] or [0]
         return max(extent_of(rows[0][at], rows[1][at], geometry.plane, is_direct) for at in probed)
     views = overflow.sampled_views(geometry)
     sample = bridged(sinogram[views], weights[views] > 0)
@@ -120,28 +172,16 @@ def _with_room(job: Job, asked: Geometry, extent: float, method: Mapping[str, An
     if traits.is_direct:
         weights = torch.ones_like(views)
         return replace(job, sinogram=views, weights=weights, projector=_projector(job, wider))
-    start, callback = None, job.callback
+    start = None
     if "start" in traits.takes:
         start = filtered_backprojection(views, wider, filter="hann").clamp(min=0)
         if job.start is not None:
-            _middle(unfolded(start, geometry.shape), asked.shape).copy_(
-                unfolded(job.start, asked.shape)
-            )
-
-    def report(step: Step) -> None:
-        if callback:
-            callback(replace(step, image=_middle(step.image, asked.shape)))
-
-    return replace(job, start=start, callback=report)
+            middle = Part(job, extent, asked.shape).inner(unfolded(start, geometry.shape))
+            middle.copy_(unfolded(job.start, asked.shape))
+    return replace(job, start=start)
 
 
-def _inner(images: Tensor, job: Job, shape: tuple[int, ...]) -> Tensor:
-    geometry = job.projector.geometry
-    middle = _middle(unfolded(images, geometry.shape), shape)
-    return folded(middle) if geometry.is_volume else middle
-
-
-def enlarged(geometry: Geometry, extent: float) -> Geometry:
+def enlarged(geometry: G, extent: float) -> G:
     """The same pixels and more around them, clear of a fan's source."""
     sides = np.array(geometry.shape[-2:])
     wanted = min(extent, 0.6 * geometry.focal_length) / geometry.pixel_size - sides / 2
@@ -161,9 +201,3 @@ def _projector(job: Job, geometry: Geometry) -> Projector:
 
 def _spacing(geometry: Geometry) -> float:
     return geometry.bin_size / geometry.magnification
-
-
-def _middle(images: Tensor, shape: tuple[int, ...]) -> Tensor:
-    for axis in (-2, -1):
-        images = images.narrow(axis, (images.shape[axis] - shape[axis]) // 2, shape[axis])
-    return images

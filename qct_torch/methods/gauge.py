@@ -1,18 +1,21 @@
 """Measure once what the slabs of a volume would each judge differently."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from qct_torch.config import options
 from qct_torch.methods.calibration import start_image
-from qct_torch.methods.extension import extent_of
-from qct_torch.methods.job import Gauge
+from qct_torch.methods.extension import extent_of, parts, probed_rows
+from qct_torch.methods.job import Gauge, Job
+from qct_torch.methods.traits import traits_of
 from qct_torch.operators.projector import Projector
-from qct_torch.priors.noise import noise_level
+from qct_torch.priors.noise import measured_noise
 
 _STEPS = 20  # between the detector's first and last row
-_STEPS_OF_EXTENT = (6, 10, 14)  # the rows that a whole volume is judged by
 _NOISE_VIEWS = 64
 
 
@@ -29,8 +32,8 @@ def measured_gauge(
         read: Gives a row's sinogram and weights, as (1, views, bins).
         is_direct: The method needs only the extent.
     """
-    wide = {step * rows // _STEPS for step in _STEPS_OF_EXTENT}
-    probed = wide if is_direct else {step * rows // _STEPS for step in range(1, _STEPS)}
+    wide = set(probed_rows(rows))
+    probed = wide if is_direct else {step * (rows - 1) // _STEPS for step in range(_STEPS + 1)}
     extent, cubes, squares, samples = 0.0, 0.0, 0.0, []
     thin = plane.stacked(1).folded  # a volume starts from another FBP than a slice does
     for row in sorted(probed):
@@ -45,4 +48,14 @@ def measured_gauge(
             samples.append(torch.stack([rays[:, :_NOISE_VIEWS], weights[:, :_NOISE_VIEWS]]))
     if not squares:
         return Gauge(extent)
-    return Gauge(extent, 2 * cubes / squares, float(noise_level(*torch.cat(samples, 2))))
+    rays, weights = torch.cat(samples, 2)[:, 0]
+    noise = measured_noise(rays, weights, max(plane.geometry.shape))
+    return Gauge(extent, 2 * cubes / squares, noise.level, noise.growth, noise.correlation)
+
+
+def judged(gauge: Gauge, part: Job, method: Mapping[str, Any]) -> Gauge:
+    """The gauge with the verdict on a part of the volume, if the method gives one."""
+    if not (verdict := traits_of(method).verdict):
+        return gauge
+    roomy = next(parts(replace(part, gauge=gauge), method, extend=True)).job
+    return replace(gauge, verdict=verdict(roomy, options(method)))

@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import unfolded
+from qct_torch.priors.noise import Noise
 from qct_torch.solvers.base import Solver
 
 
@@ -34,6 +35,18 @@ class Estimate:
     probability: Tensor | None = None
 
 
+class Judgement(NamedTuple):
+    """What withheld views said, as (slices, 1, 1).
+
+    Attributes:
+        strength: A factor of at least 1 on the prior that the noise model calls for.
+        trust: The share of a learned prior's change to keep.
+    """
+
+    strength: Tensor
+    trust: Tensor
+
+
 @dataclass(frozen=True)
 class Gauge:
     """What the slabs of one volume share, so that none is smoothed more than the next.
@@ -41,12 +54,20 @@ class Gauge:
     Attributes:
         extent: The radius to allow for, or 0 if the grid will do.
         grey: The grey range.
-        noise: The standard deviation that a ray of weight 1 shows.
+        noise, growth, correlation: The fields of the `Noise` that the rays show.
+        verdict: What withheld views said of a part of the volume.
     """
 
     extent: float
     grey: float | None = None
     noise: float | None = None
+    growth: float = 0
+    correlation: float = 1
+    verdict: Judgement | None = None
+
+    @property
+    def noise_model(self) -> Noise | None:
+        return None if self.noise is None else Noise(self.noise, self.growth, self.correlation)
 
 
 @dataclass
@@ -62,6 +83,7 @@ class Job:
         trainer: Arguments for Lightning's Trainer, for methods that train.
         strength: A factor on a QUBO method's prior, which a layer learns.
         gauge: For a slab, what was measured on the whole volume.
+        may_withhold: Whether the first rounds may leave views out, to be judged by them.
     """
 
     sinogram: Tensor
@@ -74,6 +96,7 @@ class Job:
     trainer: Mapping[str, Any] = field(default_factory=dict)
     strength: float = 1.0
     gauge: Gauge | None = None
+    may_withhold: bool = True
     histories: list[list[dict[str, Any]]] = field(init=False)
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from qct_torch.methods.job import Estimate, Job
 from qct_torch.qubo.implicit import Quadratic
 from qct_torch.qubo.problem import Qubo
+from qct_torch.solvers.api import default_solver, make_solver
 from qct_torch.solvers.base import SEEDS, Request
 
 
@@ -54,6 +56,10 @@ class Preset(ABC):
     def estimate(self) -> Estimate:
         """The result, after the last stage."""
 
+    def objective(self, stage: Stage, job: Job) -> tuple[Tensor, Quadratic]:
+        """The rays that a stage fits and what its image minimises, with gradients to the job's."""
+        return job.sinogram, stage.quadratic(job.weights)
+
     def shown(self, stage: Any) -> Tensor:
         """A stage's image on the job's grid and in its unit."""
         return stage.image
@@ -64,20 +70,32 @@ def refine(preset: Preset, job: Job) -> Iterator[Stage]:
     rounds_left = preset.rounds
     for number, stage in enumerate(preset.stages()):
         # A stream for each stage, so that a slice's seeds do not depend on when the others stop.
-        seeds = np.random.default_rng([job.seed, number] if number else job.seed)
-        for done in range(stage.rounds):
-            if stage.running is not None and not stage.running.any():
-                break
-            request = Request(
-                int(seeds.integers(SEEDS)), stage.warm, rounds_left - done, stage.running
-            )
-            _round(preset, stage, job, request)
+        for request in _requests(stage, [job.seed, number] if number else job.seed, rounds_left):
+            values = _round(stage, job, request)
+            with torch.no_grad():
+                job.report(preset.shown(stage), preset.rounds, request.running, **values)
         rounds_left -= stage.rounds
         yield stage
 
 
+def run_aside(stage: Stage, job: Job) -> Stage:
+    """Rounds whose image is only judged. They take a built-in solver, and leave no history."""
+    job = replace(job, solver=make_solver(default_solver(job.sinogram, job.projector)))
+    for request in _requests(stage, job.seed, stage.rounds):
+        _round(stage, job, request)
+    return stage
+
+
+def _requests(stage: Stage, seed: int | list[int], rounds_left: int) -> Iterator[Request]:
+    seeds = np.random.default_rng(seed)
+    for done in range(stage.rounds):
+        if stage.running is not None and not stage.running.any():
+            break
+        yield Request(int(seeds.integers(SEEDS)), stage.warm, rounds_left - done, stage.running)
+
+
 @torch.no_grad()
-def _round(preset: Preset, stage: Stage, job: Job, request: Request) -> None:
+def _round(stage: Stage, job: Job, request: Request) -> dict[str, Any]:
     problem = stage.pose()
     began = time.perf_counter()
     solution = job.solver(problem, request)
@@ -86,5 +104,4 @@ def _round(preset: Preset, stage: Stage, job: Job, request: Request) -> None:
     if residual is None:
         residual = problem.residual_at(solution.levels)
     values = stage.accept(problem, solution.levels, residual)
-    values |= {"solver_seconds": seconds, **solution.details}
-    job.report(preset.shown(stage), preset.rounds, request.running, **values)
+    return values | {"solver_seconds": seconds, **solution.details}

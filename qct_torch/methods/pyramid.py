@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.kernels.lanes import slices_last
-from qct_torch.methods.calibration import unit_mean
 from qct_torch.methods.job import Job
+from qct_torch.methods.ray_model import unit_mean
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import folded, unfolded
 from qct_torch.qubo.data_term import DataTerm

@@ -14,35 +14,45 @@ from qct_torch.qubo.implicit import Quadratic
 
 # Changes are in units of the grey range.
 _SETTLED_NOISE = 0.06
-_SETTLED_BY_SIDE = 1e-7  # a round
+_SETTLED_AT_MOST = 0.015  # over the period: it is short where rounds converge quickly
+_SETTLED_BY_SIDE = 3e-8  # a round
 # Exact data would leave the gradient's system singular.
 _LEAST_DUE = 0.01
 
 
 @dataclass(eq=False, kw_only=True)
 class Settling(Descent):
-    """Every `period` rounds it checks for convergence, and renews the prior's guide."""
+    """Every `period` rounds it checks for convergence, and renews the prior's guide.
+
+    Attributes:
+        softening: A change of the target, of which the share `softened` is made.
+    """
 
     prior: AdaptiveTV
     running: Tensor
     tolerance: float
     feedback: float
     period: int
+    softening: Tensor
 
     def __post_init__(self, known_residual: Tensor | None) -> None:
         super().__post_init__(known_residual)
         self.checked = self.image
         self.surplus = torch.zeros_like(self.target)  # added to the data: Bregman's iteration
+        self.softened = torch.zeros_like(self.prior.grey)
 
     def advance(self, row: dict[str, Any]) -> dict[str, Any]:
         strength, unfitted = self.prior.strength, self.residual - self.surplus
+        unfitted = unfitted.where(self.data.weights > 0, 0)
         strength.update(unfitted, self.running[:, None, None])
         # The rounds may use a stronger prior than the noise calls for; the surplus offsets that.
         change = self.feedback * ((1 - strength.due) * unfitted - strength.due * self.surplus)
         self.surplus = self.surplus + change
-        self.shift_target(change)
+        softened = self._due_softening(unfitted).where(self.running[:, None, None], self.softened)
+        self.shift_target(change + (softened - self.softened) * self.softening)
+        self.softened = softened
         if self.done % self.period == 0:
-            self.running, self.checked = self.running & ~self._settled(), self.image
+            self.running, self.checked = self.running & ~self.settled(), self.image
             if self.running.any():
                 self.prior.renew(self.image)
                 self.look = self.prior.look(self.image)
@@ -55,9 +65,21 @@ class Settling(Descent):
         quadratic = super().quadratic(weights)
         return quadratic._replace(scale=quadratic.scale * due)
 
-    def _settled(self) -> Tensor:
+    def _due_softening(self, unfitted: Tensor) -> Tensor:
+        """No more than is left unfitted at the sharpest rays: none, if pixels fit the object."""
+        sharpness = (self.softening / self.prior.strength.unit).square_()
+        left = total(sharpness * (unfitted / self.prior.strength.unit).square_())
+        return (left / total(sharpness.square())).sqrt().nan_to_num(0).clamp(max=1)
+
+    def settled(self) -> Tensor:
+        return (self.unrest() < self.tolerance).flatten()
+
+    def unrest(self) -> Tensor:
+        """The change since the last check, over that at which a run stops."""
         pixels = self.image[0].numel()
         change = (total(((self.image - self.checked) / self.prior.grey).square()) / pixels).sqrt()
         exact = _SETTLED_BY_SIDE * self.period * math.sqrt(pixels)
-        bound = _SETTLED_NOISE * self.prior.strength.blur + exact
-        return (change < self.tolerance * bound).flatten()
+        noisy = (_SETTLED_NOISE * self.prior.strength.blur).clamp(
+            max=_SETTLED_AT_MOST / self.period
+        )
+        return change / (noisy + exact)

@@ -10,6 +10,7 @@ from hydra.utils import get_object
 
 from qct_torch.config import options
 from qct_torch.geometry import Geometry
+from qct_torch.methods.job import Job, Judgement
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,6 +72,7 @@ class Traits:
         volumes: It takes folded volumes too.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
         cost: From its options and the scan to its memory and time, for the batch and the forecast.
+        verdict: From a part of a volume and its options to the judgement that all slabs share.
     """
 
     poses_qubos: bool = False
@@ -82,6 +84,7 @@ class Traits:
     cost: Callable[[Mapping[str, Any], Geometry], Cost] | None = None
     is_direct: bool = False
     tuning: Tuning | None = None
+    verdict: Callable[[Job, Mapping[str, Any]], Judgement | None] | None = None
 
 
 def declares(**traits: Any) -> Callable[[F], F]:

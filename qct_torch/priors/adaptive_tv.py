@@ -3,16 +3,10 @@
 import torch
 from torch import Tensor
 
-from qct_torch.geometry import ConeBeam, Geometry, SliceStack
 from qct_torch.priors.base import Look, Prior
 from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets, penalty_rise
 from qct_torch.priors.strength import Strength
 from qct_torch.qubo.graph import Graph
-
-# With twice the neighbours a weaker prior will do.
-_IN_STACKS = 0.7
-# A cone's rays fit voxels less well. Unlike neighbours would take up that error as a chequerboard.
-_LEAST_IN_CONES = 0.1
 
 
 class AdaptiveTV(Prior):
@@ -25,18 +19,17 @@ class AdaptiveTV(Prior):
         radius: float,
         by_patch: bool,
         guide: Tensor,
-        geometry: Geometry,
+        slices: int,
     ) -> None:
-        self.strength, self.grey, self.slices = strength, strength.grey, geometry.slices
+        self.strength, self.grey, self.slices = strength, strength.grey, slices
         self.offsets, self.by_patch = ball_offsets(radius, self.slices), by_patch
-        self.smoothness = smoothness * (_IN_STACKS if isinstance(geometry, SliceStack) else 1)
-        self.least = _LEAST_IN_CONES if isinstance(geometry, ConeBeam) else 0
+        self.smoothness: Tensor | float = smoothness
         self.renew(guide)
 
     def renew(self, guide: Tensor) -> None:
         vars(self).pop("neighbours", None)  # two sets of edges would be the peak of memory
         self.neighbours = NonLocalTV.guided_by(
-            guide / self.grey, self.offsets, self.by_patch, self.slices, self.least
+            guide / self.grey, self.offsets, self.by_patch, self.slices, self.strength.width
         )
         self.epsilon = self.strength.epsilon
 

@@ -23,9 +23,9 @@ from qct_torch.qubo.graph import Graph
 
 _PATCH_RADIUS = 2
 _PATCH_BLUR = 0.7
-_PATCH_WIDTH = 0.04
-# A pixel with less total affinity than this is unlike all its neighbours, and is left freer.
-_LONELY = 0.004
+# The nearest neighbours always count as this much alike. Each pixel's affinities are scaled to sum
+# to 1, so one that is unlike all others gets plain total variation, and is never set free.
+_LEAST_LIKENESS = 0.003
 
 
 def disc_offsets(radius: float) -> Offsets:
@@ -73,25 +73,24 @@ class NonLocalTV:
         offsets: Offsets,
         by_patch: bool = True,
         slices: int = 1,
-        least: float = 0,
+        width: Tensor | float = 1,
     ) -> "NonLocalTV":
         """Affinity falls with distance and, if `by_patch`, with the patches' difference.
 
-        The images are folded volumes of so many `slices`. Patches lie within a slice. The
-        nearest neighbours count as alike by `least` or more.
+        The images are folded volumes of so many `slices`. Patches lie within a slice, and
+        are alike while they differ by less than `width`.
         """
         nearness = guide.new_tensor([1 / math.hypot(*step) for step in offsets])
+        guide = guide * (by_patch / width)
         if slices == 1:
-            likeness = _likeness(guide, offsets, by_patch, least)
+            likeness = _likeness(guide, offsets)
         else:
             volumes = guide.unflatten(2, (-1, slices)).movedim(3, 1)
-            parts = [
-                _likeness(volume, offsets, by_patch, least).movedim(0, -1) for volume in volumes
-            ]
+            parts = [_likeness(volume, offsets).movedim(0, -1) for volume in volumes]
             likeness = (parts[0][None] if len(parts) == 1 else torch.stack(parts)).flatten(-2)
             offsets = tuple((d, r * slices + sum(across)) for d, r, *across in offsets)
         affinity = Graph(offsets, likeness.mul_((nearness / (2 * nearness.sum()))[:, None, None]))
-        return cls(affinity, 1 / (affinity.curvature() + _LONELY))
+        return cls(affinity, affinity.curvature().reciprocal_().nan_to_num_(posinf=0))
 
     def roughness(self, image: Tensor, epsilon: Tensor) -> Tensor:
         squares = neighbour_sums(self.affinity.offsets, self.affinity.weights, image, 2)
@@ -104,13 +103,12 @@ class NonLocalTV:
         return Graph(offsets, times_end_sums(offsets, self.affinity.weights, factors))
 
 
-def _likeness(images: Tensor, offsets: Offsets, by_patch: bool, least: float) -> Tensor:
-    patches = blurred(images, _PATCH_BLUR) * (by_patch / _PATCH_WIDTH)
-    likeness = patch_likeness(offsets, patches, _PATCH_RADIUS)
+def _likeness(images: Tensor, offsets: Offsets) -> Tensor:
+    likeness = patch_likeness(offsets, blurred(images, _PATCH_BLUR), _PATCH_RADIUS)
     ends = edge_ends(offsets, images.shape)
     for index, (offset, (here, _)) in enumerate(zip(offsets, ends, strict=True)):
-        if least and math.hypot(*offset) == 1:
-            likeness[:, index][here].clamp_(min=least)
+        if math.hypot(*offset) == 1:
+            likeness[:, index][here].add_(_LEAST_LIKENESS)
         if step := sum(offset[2:]):
             likeness[slice(-step, None) if step > 0 else slice(-step), index] = 0
     return likeness

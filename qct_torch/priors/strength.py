@@ -2,87 +2,100 @@
 
 Noise is compared across scans as *blur*: the standard deviation that it gives a single pixel
 whose neighbours are known, in units of the grey range. The constants were fitted to simulated
-scans from 32 to 512 pixels a side.
+and measured scans from 32 to 640 pixels a side.
 """
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from qct_torch.operators.tensors import total
-from qct_torch.priors.noise import noise_level
 from qct_torch.qubo.data_term import DataTerm
 
-_STRENGTH = 2.1
-_EPSILON = 0.12
-_LEAST_EPSILON = 1e-4
-_LEAST_KNEE = 0.005
-_KNEE = 30.0
-_WORKING_KNEE = 4.0
-# Pixels fit a real object only so well. The allowance for that vanishes with the noise.
-_MODEL_BLUR = 0.018
-_MODEL_TO_NOISE = 4.0
+# The best strength grows a little faster than the noise.
+_STRENGTH, POWER = 3.15, 4 / 3
+_EPSILON, _LEAST_EPSILON, _MOST_EPSILON = 0.12, 1e-4, 0.004
+_KNEE, _LEAST_KNEE = 10.0, 0.005
+# How far apart two patches may be and still count as alike: without noise, and for each unit of it.
+_WIDTH, _WIDTH_BY_BLUR = 0.04, 0.1
 # On clean data the rounds pretend to this much blur, which fades, since a weak prior moves slowly.
-_FIRST_BLUR = 0.005
-_FADE = 0.975
-_LAST_BLUR = 2.5e-4
+_FIRST_BLUR = 0.004
+_FADE = 0.96
+_LAST_BLUR = 2e-4
+
+
+class Level(NamedTuple):
+    """The standard deviation of a ray of mean weight, as (slices, 1, 1).
+
+    Attributes:
+        with_model: The same with an allowance for what pixels cannot model.
+        correlation: The factor on the variance that both include for correlated noise.
+    """
+
+    of_noise: Tensor
+    with_model: Tensor
+    correlation: Tensor
 
 
 class Strength:
     """Follows the noise of each slice. Every attribute is (slices, 1, 1).
 
     Attributes:
-        noise: The standard deviation of a ray of mean weight, model error included.
+        seen: The blur of the noise that the sinogram shows, or that was given.
+        expected: The same with what withheld views added.
+        noise: The standard deviation of a ray of mean weight, as far as the residual bears it out.
         blur: The same as a pixel sees it.
         working: The blur that the round's prior is set for, which is never less.
+        pressure: The prior's strength, free of units.
     """
 
     noise: Tensor
     blur: Tensor
     working: Tensor
+    pressure: Tensor
 
     def __init__(
-        self,
-        sinogram: Tensor,
-        data: DataTerm,
-        grey: Tensor,
-        start: Tensor,
-        noise: float | None,
-        seen: Tensor | None = None,
+        self, data: DataTerm, grey: Tensor, start: Tensor, level: Level, is_given: bool
     ) -> None:
-        """`noise` is known for sure. `seen` only replaces the level that this sinogram shows."""
-        self.grey, self.root_weights = grey, data.weights.sqrt()
-        self.rays = total((data.weights > 0).to(sinogram))
-        self.spare_rays = (self.rays - total((data.curvature > 0).to(sinogram))).clamp(min=0)
-        mass = start / grey + 1e-6
-        self.curvature = (total(data.curvature * mass) / total(mass)).clamp(min=1e-30)
+        self.grey, self.root_weights, self.is_given = grey, data.weights.sqrt(), is_given
+        self.level = level
+        self.rays = total((data.weights > 0).to(start))
+        self.spare_rays = (self.rays - total((data.curvature > 0).to(start))).clamp(min=0)
+        self.curvature = within_object(data.curvature, start / grey).clamp(min=1e-30)
         self.unit = self.curvature.sqrt() * grey
-        self.is_given = noise is not None
-        if noise is None:
-            if seen is None:
-                seen = noise_level(*map(data.projector.by_row, (sinogram, data.weights)))
-            self.seen = seen = seen / self.unit
-            self.expected = torch.hypot(seen, (_MODEL_TO_NOISE * seen).clamp(max=_MODEL_BLUR))
-        else:
-            self.expected = noise / self.unit
-        self.pretended = _FIRST_BLUR
+        self.seen = self.expected = level.with_model / self.unit
+        self.pretended = torch.full_like(grey, _FIRST_BLUR)
+
+    def strengthen(self, factor: Tensor) -> None:
+        """What withheld views find beyond the noise is treated as more noise."""
+        self.expected = self.seen * _powered(factor, 1 / POWER).to(self.seen)
 
     def update(self, residual: Tensor, running: Tensor | None = None) -> None:
         blur = self.expected
         if not self.is_given:
-            scaled = residual * self.root_weights / self.unit
-            # With more rays than pixels, no image can fit away all of the noise.
-            most = (total(scaled * scaled) / self.spare_rays).sqrt()
-            # Far less than the roughness that was seen means that it was detail, not noise.
-            most = most * (most / self.seen).clamp(max=1)
+            squares = total((residual * self.root_weights / self.unit).square_())
+            # With more rays than pixels, no image can fit away all of the noise. A residual below
+            # the roughness that was seen means that it was detail, not noise.
+            most = (self.level.correlation * squares / self.spare_rays).sqrt() * self.unit
+            share = math.prod((most / level).nan_to_num(1).clamp(max=1) for level in self.level[:2])
             # What the model cannot fit acts as noise too.
-            least = total(scaled.abs()) / self.rays
-            blur = torch.maximum(torch.fmin(blur, most), least)
-        working = blur.clamp(min=self.pretended + _LAST_BLUR)
-        self.pretended *= _FADE
+            blur = torch.maximum(share * blur, (squares / self.rays).sqrt())
+        pretended = self.pretended * _FADE
         if running is not None:
-            blur = torch.where(running, blur, self.blur)
-            working = torch.where(running, working, self.working)
-        self.noise, self.blur, self.working = blur * self.unit, blur, working
+            blur, pretended = (
+                blur.where(running, self.blur),
+                pretended.where(running, self.pretended),
+            )
+        self.blur, self.pretended = blur, pretended
+        self.noise, self.working = blur * self.unit, blur.maximum(pretended + _LAST_BLUR)
+        self.pressure = _powered(blur).maximum(pretended + _LAST_BLUR)
+
+    @property
+    def seen_share(self) -> Tensor:
+        """Of the noise's standard deviation, beside what withheld views added."""
+        return (self.seen / self.expected).nan_to_num(1)
 
     @property
     def working_noise(self) -> Tensor:
@@ -90,17 +103,32 @@ class Strength:
 
     @property
     def prior_scale(self) -> Tensor:
-        return _STRENGTH * self.curvature * self.working
+        return _STRENGTH * self.curvature * self.pressure
 
     @property
     def due(self) -> Tensor:
         """The share of `prior_scale` that the noise calls for."""
-        return self.blur / self.working
+        return _powered(self.blur) / self.pressure
 
     @property
     def epsilon(self) -> Tensor:
-        return _LEAST_EPSILON + _EPSILON * self.working
+        return _LEAST_EPSILON + (_EPSILON * self.working).clamp(max=_MOST_EPSILON)
 
     @property
     def knee(self) -> Tensor:
-        return _LEAST_KNEE + _WORKING_KNEE * self.working + _KNEE * self.blur
+        return _LEAST_KNEE + _KNEE * self.working
+
+    @property
+    def width(self) -> Tensor:
+        return (_WIDTH**2 + (_WIDTH_BY_BLUR * self.expected).square()).sqrt()
+
+
+def within_object(values: Tensor, image: Tensor) -> Tensor:
+    """Each slice's mean, weighted by an image in units of its grey range."""
+    mass = image + 1e-6
+    return total(values * mass) / total(mass)
+
+
+def _powered(values: Tensor, power: float = POWER) -> Tensor:
+    """In float64, since a vector's power rounds differently from a single number's."""
+    return values.double().pow(power).to(values)

@@ -50,10 +50,10 @@ class _Minimiser(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return _inverse_hessian(context.quadratic, gradient, context.goal), None, None, None
+        return inverse_hessian(context.quadratic, gradient, context.goal), None, None, None
 
 
-def _inverse_hessian(quadratic: Quadratic, vector: Tensor, goal: Accuracy) -> Tensor:
+def inverse_hessian(quadratic: Quadratic, vector: Tensor, goal: Accuracy) -> Tensor:
     """Conjugate gradients on the free pixels, each slice by itself, scaled by the diagonal."""
     data, graph, scale, free = quadratic
     edges, hold = Graph(graph.offsets, graph.weights), graph.anchor.weights if graph.anchor else 0

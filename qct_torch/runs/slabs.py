@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.methods.volume_parts import OVERLAP
 
-OVERLAP = 4  # slices on each side of a core, across which the prior's pull fades
 # Solving every slice that the rays cross is worth up to this many times the core's work.
 _MOST_EFFORT = 4
 
@@ -39,13 +39,6 @@ class Slab(NamedTuple):
         return [part for part in (below, range(self.solved.stop, self.crossed.stop)) if part]
 
 
-class _ToCorners(ConeBeam):
-    """It follows the rays through all of a slice, not only its largest circle."""
-
-    def _depths(self) -> tuple[float, float]:
-        return 1 - self.radius * self.convergence, 1 + self.radius * self.convergence
-
-
 @dataclass
 class Cutter:
     """For a cone beam or a stack, of which the `wanted` slices are to be kept.
@@ -57,10 +50,6 @@ class Cutter:
     geometry: Geometry
     wanted: Sequence[int]
     is_direct: bool
-
-    def __post_init__(self) -> None:
-        is_cone = isinstance(self.geometry, ConeBeam)
-        self._corners = _ToCorners(**vars(self.geometry)) if is_cone else None
 
     def batches(self, core: int) -> list[range]:
         """Places in `wanted`. Slices so far apart that they share no work are not joined."""
@@ -86,14 +75,14 @@ class Cutter:
         if len(core) == slices:
             return Slab(core, range(geometry.sinogram_shape[0]), core)
         near = self._widened(core, 0 if self.is_direct else OVERLAP)
-        if not (self._corners and isinstance(geometry, ConeBeam)):
+        if not isinstance(geometry, ConeBeam):
             return Slab(near, near, near)
         while not geometry.rows_seeing(near) and len(near) < slices:
             near = self._widened(near, 1)
         if self.is_direct:
-            return Slab(near, self._corners.rows_seeing(self._widened(near, 1)), near)
+            return Slab(near, geometry.rows_seeing(self._widened(near, 1), corners=True), near)
         rows = geometry.rows_seeing(near)
-        crossed = hull([near, self._corners.slices_seen(rows)])
+        crossed = hull([near, geometry.slices_seen(rows, corners=True)])
         if depth is None or len(crossed) <= depth:
             return Slab(crossed, rows, crossed)
         first = min(max(crossed.start, core.start - (depth - len(core)) // 2), crossed.stop - depth)
@@ -117,7 +106,7 @@ class Cutter:
         exact, does_fit = largest(most, lambda core: Plan(core, slices))
         effort = max(len(slab.solved) for slab in self.slabs(exact)) / exact.core
         is_good = does_fit and (exact.core == most or effort <= _MOST_EFFORT)
-        if is_good or self.is_direct or not self._corners:
+        if is_good or self.is_direct or not isinstance(self.geometry, ConeBeam):
             return exact
         core = largest(most, clipped)[0].core
         least = clipped(core).depth

@@ -16,10 +16,11 @@ from qct_torch.checks import flag
 from qct_torch.geometry import ConeBeam, Geometry, SliceStack
 from qct_torch.methods.cost import SHARE, array_bytes
 from qct_torch.methods.extension import enlarged
-from qct_torch.methods.gauge import measured_gauge
-from qct_torch.methods.intake import require_geometry
+from qct_torch.methods.gauge import judged, measured_gauge
+from qct_torch.methods.intake import checked_job, require_geometry
 from qct_torch.methods.job import Gauge, Step
 from qct_torch.methods.traits import traits_of
+from qct_torch.methods.volume_parts import judged_part, slices_needed
 from qct_torch.operators.projector import Projector
 from qct_torch.runs.slabs import Cutter, Plan, Slab, hull
 from qct_torch.runs.slicewise import Slicewise, slice_record
@@ -48,8 +49,14 @@ class Slabwise(Slicewise):
         self.geometry = self.cone or SliceStack.of(geometry, len(source))
         require_geometry(self.method, self.geometry)
         wanted = source.wanted.tolist() if self.cone else range(len(source))
+        is_direct = traits_of(self.method).is_direct
+        if self.cone and self.extend and not is_direct:
+            needed = slices_needed(self.cone, self._row)
+            if len(needed) > self.cone.slices:
+                self.geometry = self.cone = self.cone.part(needed, range(len(source)))
+                wanted = [at - needed.start for at in wanted]
         self.slices = len(wanted)
-        self.cutter = Cutter(self.geometry, wanted, traits_of(self.method).is_direct)
+        self.cutter = Cutter(self.geometry, wanted, is_direct)
         self.plan = Plan(self.geometry.slices, self.geometry.slices)
 
     def fitted_plan(self, most: int | None, processes: int) -> Plan:
@@ -91,9 +98,9 @@ class Slabwise(Slicewise):
     def reconstruct(
         self, batch: range, device: torch.device, callback: Callable[[Step], None]
     ) -> Iterator[tuple[int, Layers, dict[str, Any]]]:
-        slab = self.cutter.slab(batch, self.plan.depth)
+        slab = self.cutter.slab(batch, self._plan.depth)
         is_whole = len(slab.solved) == self.geometry.slices
-        if not is_whole and isinstance(self.method.get("materials"), int):
+        if len(batch) < self.slices and isinstance(self.method.get("materials"), int):
             warnings.warn(
                 "Each slab finds its own levels, so labels may differ between slabs. "
                 "To prevent that, give materials= a list of attenuation values.",
@@ -108,7 +115,7 @@ class Slabwise(Slicewise):
             measured, weights, outside = 0 * measured, weights + 1, 0
         rays, projector = measured - outside, self._projector(slab)
         memory.return_freed()
-        gauge = None if is_whole else self._gauge
+        gauge = None if is_whole else self._judged_gauge
         result = self.run(rays[None], projector, weights[None], callback=callback, gauge=gauge)
         layers, volume = layers_of(result), result.image[0]
         if self.cone:
@@ -160,8 +167,17 @@ class Slabwise(Slicewise):
             return self.projector.with_geometry(self.cone.part(slab.solved, slab.rows))
         return self.projector.stacked(len(slab.solved))
 
+    def _row(self, row: int) -> tuple[Tensor, Tensor]:
+        sinogram, weights, _ = self.read(range(row, row + 1), _CPU)
+        return sinogram[0], weights[0]
+
+    @property
+    def _plan(self) -> Plan:
+        """Without a coarse volume a slab solves all that it crosses, whatever depth was stored."""
+        return self.plan if self.plan.binning else self.plan._replace(depth=self.geometry.slices)
+
     def _largest(self) -> Slab:
-        return max(self.cutter.slabs(self.plan), key=self._bytes)
+        return max(self.cutter.slabs(self._plan), key=self._bytes)
 
     def _bytes(self, slab: Slab) -> float:
         cost, plane = self.cost, self._roomy_plane
@@ -188,6 +204,16 @@ class Slabwise(Slicewise):
             self.extend,
             self.cutter.is_direct,
         )
+
+    @cached_property
+    def _judged_gauge(self) -> Gauge:
+        slices, rows = judged_part(self.geometry)
+        rays, weights, _ = self.read(rows, _CPU)
+        if not weights.any():
+            return self._gauge
+        projector = self._projector(Slab(slices, rows, slices))
+        job = checked_job(rays, projector, weights, None, None, self.seed)[1]
+        return judged(self._gauge, job, self.method)
 
     def _surroundings(self, plan: Plan) -> Surroundings:
         assert self.cone

@@ -78,7 +78,7 @@ class Slicewise:
 
     def read(self, rows: range, device: torch.device) -> tuple[Tensor, Tensor, Mapping[str, Any]]:
         """The sinogram, its weights, and the counts of masked rays."""
-        scan = self.source.read(rows.start, rows.stop)
+        scan = self.source.rays(rows.start, rows.stop)
         sinogram = scan.sinogram.to(device, self.dtype)
         weights = torch.ones_like(sinogram) if scan.weights is None else scan.weights.to(sinogram)
         return sinogram, weights, scan.counts

@@ -22,7 +22,7 @@ from qct_torch.runs.slice_store import SliceStore, read_manifest
 from qct_torch.runs.slicewise import Slicewise
 from qct_torch.scans import ScanSource, open_scan
 from qct_torch.solvers.dwave.paid import deciding
-from qct_torch.store import Settings, differences, released_defaults
+from qct_torch.store import Settings, differences, note_earlier_release, released_defaults
 
 SLABS = "slabs"
 _FILES = "input files"
@@ -55,6 +55,7 @@ def open_volume(job: Invocation, held: ExitStack) -> tuple[Invocation, Slicewise
                     break
                 if kept := differences(stored.values, asked.values):
                     print(f"{out} keeps its stored {', '.join(kept)}", file=sys.stderr)
+                note_earlier_release(out, manifest, stored.values)
                 return replace(job, config=config), work, manifest
             changed = [_FILES]
         if not (is_search or afresh):

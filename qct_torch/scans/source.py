@@ -165,15 +165,20 @@ class ScanSource:
 
         Of a cone, those detector rows, with the geometry of the slices that they cross.
         """
+        scan, cone = self.rays(start, stop), self.geometry
+        if not isinstance(cone, ConeBeam) or len(scan.sinogram) == len(self):
+            return scan
+        geometry, step = _cut(cone, range(start, start + len(scan.sinogram)))
+        return replace(scan, geometry=geometry, steps=[*scan.steps, step])
+
+    def rays(self, start: int, stop: int) -> Scan:
+        """As `read`, but with the whole scan's geometry, which these rows need not see."""
         start = whole("start", start, least=0, most=len(self) - 1)
         rows = self._rows[start : whole("stop", stop, least=start + 1)]
         geometry, spacing, steps = self.geometry, self.slice_spacing, self.steps
         finished = self._preprocessing.slices
         if isinstance(geometry, ConeBeam):
             finished, spacing = self._preprocessing.joined_rows, geometry.pixel_size
-            if len(rows) < len(self):
-                geometry, step = _cut(geometry, range(start, start + len(rows)))
-                steps = [*steps, step]
         shape = (len(rows), geometry.views, geometry.bins)
         cure = "Choose some with slices=, or read them in turn through open_scan."
         memory.require(8 * np.prod(shape, dtype=float), f"Reading {len(rows)} slices", cure)

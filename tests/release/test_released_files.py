@@ -1,6 +1,7 @@
 """What release 0.1.0 stored still opens, also once defaults have changed and keys are added."""
 
 import json
+import math
 import os
 import shutil
 from pathlib import Path
@@ -78,20 +79,32 @@ def test_a_prior(expected):
 
 
 def test_a_layers_state(expected):
-    scan = qct.load_scan("scan.npz")
-    layer = qct.QuboLayer(qct.Projector(scan.geometry, "strip"), prior=qct.LearnedPrior(width=1))
+    scan, prior = qct.load_scan("scan.npz"), qct.LearnedPrior.load("prior.pt")
+    A, y = qct.Projector(scan.geometry, "strip"), scan.sinogram[0]
+    layer = qct.QuboLayer(A, prior=qct.LearnedPrior(width=1))
     layer.load_state_dict(torch.load("layer.pt", weights_only=True))
     assert layer.log_strength.item() == 0.5
-    torch.testing.assert_close(layer(scan.sinogram[0]), expected["layer_image"], rtol=0, atol=0.02)
+    today = qct.reconstruct(y, A, prior=prior, smoothness=math.exp(0.5)).image
+    torch.testing.assert_close(layer(y), today, rtol=0, atol=0.02)
+    assert_same_object(layer(y).detach(), expected["layer_image"])
+
+
+def assert_same_object(today, released):
+    """The default method has been corrected since, so the images are close and not equal."""
+    assert np.linalg.norm(today - released) < 0.1 * np.linalg.norm(released)
 
 
 def test_a_checkpoint_resumes_with_its_settings(later_defaults):
+    shutil.copytree("training", "unchanged")
+    assert main([*TRAIN, "out=unchanged"]) == 0
     later_defaults({"learning_rate": 0.1, "renewals": 1, "auto": {"noise": 0.1}})
     first_epoch = torch.load("training/last.ckpt", weights_only=True)["history"]
     assert main([*TRAIN, "out=training"]) == 0
-    history = record("training")["history"]
+    history, released = record("training")["history"], record("trained")["history"][1]
     assert history[:1] == first_epoch
-    assert history[1] == pytest.approx(record("trained")["history"][1], abs=0.05)
+    assert history[1] == pytest.approx(record("unchanged")["history"][1], abs=1e-3)
+    assert history[1]["steps"] == released["steps"]
+    assert history[1]["validation_psnr"] > released["validation_psnr"] - 0.05
 
 
 def reproduced(*overrides):
@@ -122,8 +135,9 @@ def test_a_case_with_an_option_is_not_reused_without_it():
 
 @pytest.mark.parametrize("begun_by", ["the release", "this version"])
 @pytest.mark.parametrize("named", [True, False])
-def test_a_killed_volume_resumes_with_its_settings(begun_by, named, later_defaults):
+def test_a_killed_volume_resumes_with_its_settings(begun_by, named, later_defaults, capsys):
     out = Path("outputs/reconstruct-1")
+    assert main([*VOLUME, "out=today"]) == 0
     if begun_by == "the release":
         shutil.copytree("killed", out)
     else:
@@ -132,9 +146,12 @@ def test_a_killed_volume_resumes_with_its_settings(begun_by, named, later_defaul
     assert main([*VOLUME, *[f"out={out}"] * named]) == 0
     run = record(out)
     assert (run["resumed_slices"], run["settings"]["seed"]) == (2, 0)
-    whole = tifffile.imread("volume/image.tif")
-    np.testing.assert_array_equal(tifffile.imread(out / "image.tif")[:2], whole[:2])
-    np.testing.assert_allclose(tifffile.imread(out / "image.tif"), whole, atol=0.02)
+    folders = (out, "volume", "today")
+    image, whole, today = (tifffile.imread(Path(folder, "image.tif")) for folder in folders)
+    np.testing.assert_array_equal(image[:2], (whole if begun_by == "the release" else today)[:2])
+    np.testing.assert_allclose(image[2:], today[2:], atol=0.02)
+    assert_same_object(image, whole)
+    assert ("an earlier release" in capsys.readouterr().err) == (begun_by == "the release")
 
 
 def test_a_killed_volume_is_not_resumed_by_another_command(capsys):

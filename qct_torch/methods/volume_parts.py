@@ -1,0 +1,98 @@
+"""Jobs for some slices and detector rows of a volume, and the room that a long object needs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.methods.job import Job
+from qct_torch.operators.ramp import bin_positions, bridged
+from qct_torch.operators.tensors import folded, unfolded
+
+# From a detector row's number to its sinogram and weights, as (views, bins).
+RowReader = Callable[[int], tuple[Tensor, Tensor]]
+
+OVERLAP = 4  # slices on each side of those that are kept, across which the prior's pull fades
+_JUDGED_ROWS = 8
+_PROBED_ROWS = 8  # beyond each end of the volume
+_FAINT = 0.02  # of the strongest row's mean, or of a row's highest value
+_SIGNIFICANT = 5  # standard errors
+
+
+def part_of(job: Job, slices: range, rows: range) -> Job:
+    """`slices` may reach beyond the cone's volume, and a start image then repeats its ends."""
+    geometry = job.projector.geometry
+    assert isinstance(geometry, ConeBeam)
+    sinogram, weights = (
+        folded(unfolded(rays, geometry.sinogram_shape)[:, rows.start : rows.stop])
+        for rays in (job.sinogram, job.weights)
+    )
+    start = job.start
+    if start is not None:
+        start = folded(unfolded(start, geometry.shape)[:, np.clip(slices, 0, geometry.slices - 1)])
+    projector = job.projector.with_geometry(geometry.part(slices, rows))
+    return replace(job, sinogram=sinogram, weights=weights, projector=projector, start=start)
+
+
+def judged_part(geometry: Geometry) -> tuple[range, range]:
+    """A few rows in the middle, or near the orbit's plane, and the slices that they cross."""
+    slices = range(geometry.slices)
+    if not isinstance(geometry, ConeBeam):
+        return _around(len(slices) / 2, slices), _around(len(slices) / 2, slices)
+    rows = _around(geometry.axial[1], geometry.rows_seeing(slices) or range(geometry.detector_rows))
+    return geometry.slices_seen(rows, corners=True) or slices, rows
+
+
+def slices_needed(geometry: ConeBeam, read: RowReader) -> range:
+    """The volume's slices, and all that the rays cross at an end which the object goes beyond."""
+    slice_centre, row_centre, slope, convergence = geometry.axial
+    last_row, own = geometry.detector_rows - 1, range(geometry.slices)
+    crossed = geometry.slices_seen(range(last_row + 1), corners=True, unbounded=True)
+    shadows = {row: _shadow(*read(row)) for row in _spread(0, last_row)}
+    strongest = max(float(shadow.mean()) for shadow, _ in shadows.values())
+
+    def goes_beyond(sign: int, end: float, outermost: int) -> bool:
+        height = sign * (end - slice_centre)
+        first = row_centre + sign * height * slope  # no row before this one can prove it
+        for row in _spread(int(np.clip(first, 0, last_row)), outermost)[::-1]:
+            shadow, error = shadows.get(row) or _shadow(*read(row))
+            if shadow.mean() > max(_FAINT * strongest, _SIGNIFICANT * error):
+                radius = np.abs(bin_positions(geometry))[shadow > _FAINT * shadow.max()].max()
+                rise = (sign * (row - row_centre) - 1) / slope
+                if row == outermost or rise * (1 - np.sign(rise) * radius * convergence) > height:
+                    return True
+        return False
+
+    below = crossed.start < 0 and goes_beyond(-1, -0.5, 0)
+    above = crossed.stop > own.stop and goes_beyond(1, own.stop - 0.5, last_row)
+    return range(crossed.start if below else 0, crossed.stop if above else own.stop)
+
+
+def long_part(geometry: Geometry, needed: range) -> tuple[range, range]:
+    """The detector rows that see the volume or its margin, and what they cross of `needed`."""
+    assert isinstance(geometry, ConeBeam)
+    rows = geometry.rows_seeing(range(-OVERLAP, geometry.slices + OVERLAP))
+    rows = rows or range(geometry.detector_rows)
+    crossed = geometry.slices_seen(rows, corners=True, unbounded=True)
+    first, stop = max(needed.start, crossed.start), min(needed.stop, crossed.stop)
+    return range(min(0, first), max(geometry.slices, stop)), rows
+
+
+def _shadow(sinogram: Tensor, weights: Tensor) -> tuple[np.ndarray, float]:
+    """A row's mean view, and the standard error of that one's mean."""
+    rays = bridged(sinogram.detach(), weights > 0).cpu().double()
+    error = float(rays.diff().abs().median()) / math.sqrt(rays.numel()) if rays.shape[1] > 1 else 0
+    return rays.mean(0).numpy(), error
+
+
+def _spread(first: int, last: int) -> list[int]:
+    return list(dict.fromkeys(torch.linspace(first, last, _PROBED_ROWS).round().int().tolist()))
+
+
+def _around(place: float, among: range) -> range:
+    first = max(0, min(round(place - among.start - _JUDGED_ROWS / 2), len(among) - _JUDGED_ROWS))
+    return among[first : first + _JUDGED_ROWS]
