@@ -1,17 +1,17 @@
 """Measure once what the slabs of a volume would each judge differently."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from qct_torch.config import options
 from qct_torch.methods.calibration import start_image
 from qct_torch.methods.extension import extent_of, parts, probed_rows
 from qct_torch.methods.job import Gauge, Job
 from qct_torch.methods.traits import traits_of
+from qct_torch.methods.volume_parts import RowReader
 from qct_torch.operators.projector import Projector
 from qct_torch.priors.noise import measured_noise
 
@@ -20,7 +20,7 @@ _NOISE_VIEWS = 64
 
 
 def measured_gauge(
-    read: Callable[[int], tuple[Tensor, Tensor]],
+    read: RowReader,
     rows: int,
     plane: Projector,
     extend: bool,
@@ -29,7 +29,6 @@ def measured_gauge(
     """From a few detector rows, each taken for the scan of a slice.
 
     Args:
-        read: Gives a row's sinogram and weights, as (1, views, bins).
         is_direct: The method needs only the extent.
     """
     wide = set(probed_rows(rows))
@@ -37,7 +36,7 @@ def measured_gauge(
     extent, cubes, squares, samples = 0.0, 0.0, 0.0, []
     thin = plane.stacked(1).folded  # a volume starts from another FBP than a slice does
     for row in sorted(probed):
-        rays, weights = read(row)
+        rays, weights = (part[None] for part in read(row))
         if not weights.any():
             continue
         if extend and row in wide:
@@ -54,8 +53,8 @@ def measured_gauge(
 
 
 def judged(gauge: Gauge, part: Job, method: Mapping[str, Any]) -> Gauge:
-    """The gauge with the verdict on a part of the volume, if the method gives one."""
-    if not (verdict := traits_of(method).verdict):
-        return gauge
+    """The gauge with the verdict on a part of the volume, by a method that gives one."""
+    verdict = traits_of(method).verdict
+    assert verdict is not None
     roomy = next(parts(replace(part, gauge=gauge), method, extend=True)).job
     return replace(gauge, verdict=verdict(roomy, options(method)))

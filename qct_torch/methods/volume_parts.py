@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -38,28 +39,41 @@ def part_of(job: Job, slices: range, rows: range) -> Job:
     return replace(job, sinogram=sinogram, weights=weights, projector=projector, start=start)
 
 
-def judged_part(geometry: Geometry) -> tuple[range, range]:
-    """A few rows in the middle, or near the orbit's plane, and the slices that they cross."""
-    slices = range(geometry.slices)
-    if not isinstance(geometry, ConeBeam):
-        return _around(len(slices) / 2, slices), _around(len(slices) / 2, slices)
-    rows = _around(geometry.axial[1], geometry.rows_seeing(slices) or range(geometry.detector_rows))
-    return geometry.slices_seen(rows, corners=True) or slices, rows
+def judged_part(geometry: Geometry, read: RowReader) -> tuple[range, range]:
+    """The slices and the few rows that cross them: nearest to the middle, of those with an object.
+
+    A cone's middle is the orbit's plane.
+    """
+    slices = rows = range(geometry.slices)
+    middle = len(slices) / 2
+    if isinstance(geometry, ConeBeam):
+        middle, rows = geometry.axial[1], geometry.rows_seeing(slices)
+    probed = {*_spread(rows[0], rows[-1]), min(max(rows[0], round(middle)), rows[-1])}
+    masses = {row: _shadow(*read(row))[0].mean() for row in sorted(probed)}
+    full = max(masses.values()) / 2
+    centre = min(masses, key=lambda row: (masses[row] < full, abs(row - round(middle))))
+    first = max(0, min(centre - rows.start - _JUDGED_ROWS // 2, len(rows) - _JUDGED_ROWS))
+    rows = rows[first : first + _JUDGED_ROWS]
+    if isinstance(geometry, ConeBeam):
+        return geometry.slices_seen(rows, corners=True), rows
+    return rows, rows
 
 
 def slices_needed(geometry: ConeBeam, read: RowReader) -> range:
     """The volume's slices, and all that the rays cross at an end which the object goes beyond."""
     slice_centre, row_centre, slope, convergence = geometry.axial
-    last_row, own = geometry.detector_rows - 1, range(geometry.slices)
-    crossed = geometry.slices_seen(range(last_row + 1), corners=True, unbounded=True)
-    shadows = {row: _shadow(*read(row)) for row in _spread(0, last_row)}
-    strongest = max(float(shadow.mean()) for shadow, _ in shadows.values())
+    rows, own, read = range(geometry.detector_rows), range(geometry.slices), cache(read)
+    crossed = geometry.slices_seen(rows, corners=True, unbounded=True)
+    lowest, highest = (
+        next((row for row in order if read(row)[1].any()), 0) for order in (rows, rows[::-1])
+    )
+    strongest = max(_shadow(*read(row))[0].mean() for row in _spread(lowest, highest))
 
     def goes_beyond(sign: int, end: float, outermost: int) -> bool:
         height = sign * (end - slice_centre)
         first = row_centre + sign * height * slope  # no row before this one can prove it
-        for row in _spread(int(np.clip(first, 0, last_row)), outermost)[::-1]:
-            shadow, error = shadows.get(row) or _shadow(*read(row))
+        for row in _spread(int(np.clip(first, lowest, highest)), outermost)[::-1]:
+            shadow, error = _shadow(*read(row))
             if shadow.mean() > max(_FAINT * strongest, _SIGNIFICANT * error):
                 radius = np.abs(bin_positions(geometry))[shadow > _FAINT * shadow.max()].max()
                 rise = (sign * (row - row_centre) - 1) / slope
@@ -67,8 +81,8 @@ def slices_needed(geometry: ConeBeam, read: RowReader) -> range:
                     return True
         return False
 
-    below = crossed.start < 0 and goes_beyond(-1, -0.5, 0)
-    above = crossed.stop > own.stop and goes_beyond(1, own.stop - 0.5, last_row)
+    below = crossed.start < 0 and goes_beyond(-1, -0.5, lowest)
+    above = crossed.stop > own.stop and goes_beyond(1, own.stop - 0.5, highest)
     return range(crossed.start if below else 0, crossed.stop if above else own.stop)
 
 
@@ -91,8 +105,3 @@ def _shadow(sinogram: Tensor, weights: Tensor) -> tuple[np.ndarray, float]:
 
 def _spread(first: int, last: int) -> list[int]:
     return list(dict.fromkeys(torch.linspace(first, last, _PROBED_ROWS).round().int().tolist()))
-
-
-def _around(place: float, among: range) -> range:
-    first = max(0, min(round(place - among.start - _JUDGED_ROWS / 2), len(among) - _JUDGED_ROWS))
-    return among[first : first + _JUDGED_ROWS]

@@ -12,11 +12,12 @@ _FINE = (1, -4, 6, -4, 1)  # a fourth difference: an object has little power at 
 _MOST_RAYS = 2**18
 _GROUPS, _LEAST_IN_GROUP, _AMPLE_GROUP = 10, 16, 1000  # of rays, by their attenuation
 _MOST_GROWTH = 12  # the logarithm of the darkest ray's variance over that of air
-# An object's detail only adds to the noise, so both estimates rest on the quietest rays.
+# An object's detail only adds to the noise, so the estimate rests on the quietest groups.
 _QUIET_SHARE = 0.17
 _SMALL_SIDE = 48
 _WIDEST_RUN, _BINS_A_RUN = 4, 64  # of the neighbours that the correlation is measured over
 _RATIO_ERROR = 6  # the standard error of that measurement, from one ray
+_FAINT = 0.003  # of the largest line integral: beyond the noise, what air may read
 _MEDIAN_SQUARE = 0.455  # of a standard normal number
 _ROUNDING = 1e-6
 _LEAST_AIR_RAYS = 4
@@ -68,7 +69,8 @@ def measured_noise(rays: Tensor, weights: Tensor, side: int | None = None) -> No
     run, shape = min(_WIDEST_RUN, rays.shape[1] // _BINS_A_RUN), (growth * depth).exp()
     if run < _WIDEST_RUN:
         coarse = _power(rays, weights, _coarse(run)) if run > 1 else fine
-    return Noise(math.sqrt(variance), growth, _correlation(coarse / shape, fine / shape))
+    level = math.sqrt(variance)
+    return Noise(level, growth, _correlation(coarse / shape, fine / shape, depth, level))
 
 
 def unbiased(weights: Tensor, rays: Tensor) -> Tensor:
@@ -114,14 +116,19 @@ def _envelope(layers: np.ndarray, tolerance: float) -> tuple[float, float]:
     return math.exp(np.min(starts[slope] + 3 / trust) - 3 / trust.max()), float(slopes[slope]) / top
 
 
-def _correlation(coarse: Tensor, fine: Tensor) -> float:
-    """Rays are chosen by the views beside them, since their own noise would bias the choice."""
-    nearby = _filtered(coarse, (1,) * (2 * _WIDEST_RUN + 1))
+def _correlation(coarse: Tensor, fine: Tensor, depth: Tensor, level: float) -> float:
+    """In the quieter half of the air, where an object's detail cannot pass for it.
+
+    Its rays are chosen by the views beside them, since their own noise would bias the choice.
+    """
+    box = (1,) * (3 * _WIDEST_RUN)
+    nearby = _filtered(coarse, box)
     nearby = nearby.roll(1, 0) + nearby.roll(-1, 0)
-    usable = (nearby > 0) & (coarse > 0) & (fine > 0)
-    if usable.sum() < _AMPLE_GROUP:
+    is_faint = _filtered(depth, box) < len(box) * (level / 2 + _FAINT * depth.max())
+    usable = is_faint & (nearby > 0) & (coarse > 0) & (fine > 0)
+    if usable.sum() < _RATIO_ERROR**2:
         return 1.0
-    quiet = usable & (nearby <= nearby[usable].quantile(_QUIET_SHARE))
+    quiet = usable & (nearby <= nearby[usable].median())
     ratio = float(coarse[quiet].median() / fine[quiet].median())
     ratio /= 1 + _RATIO_ERROR / math.sqrt(quiet.sum())
     return min(max(1, ratio), 2 * _WIDEST_RUN)

@@ -27,6 +27,7 @@ from qct_torch.runs.slicewise import Slicewise, slice_record
 from qct_torch.runs.stacks import Layers, layers_of
 from qct_torch.runs.surroundings import Surroundings
 from qct_torch.scans import ScanSource
+from qct_torch.scans.formats.recording import ScanError
 
 _CPU = torch.device("cpu")
 _MOST_BINNING = 64
@@ -168,7 +169,12 @@ class Slabwise(Slicewise):
         return self.projector.stacked(len(slab.solved))
 
     def _row(self, row: int) -> tuple[Tensor, Tensor]:
-        sinogram, weights, _ = self.read(range(row, row + 1), _CPU)
+        """For a probe. A faulty row is refused only if a slab needs it."""
+        try:
+            sinogram, weights, _ = self.read(range(row, row + 1), _CPU)
+        except ScanError:
+            blank = torch.zeros(self.geometry.plane.sinogram_shape, dtype=self.dtype)
+            return blank, blank
         return sinogram[0], weights[0]
 
     @property
@@ -198,7 +204,7 @@ class Slabwise(Slicewise):
         slices = range(self.geometry.slices)
         rows = self.cone.rows_seeing(slices) if self.cone else slices
         return measured_gauge(
-            lambda at: self.read(rows[at : at + 1], _CPU)[:2],
+            lambda at: self._row(rows[at]),
             len(rows),
             Projector(self.geometry.plane, self.projector.kernel),
             self.extend,
@@ -207,8 +213,10 @@ class Slabwise(Slicewise):
 
     @cached_property
     def _judged_gauge(self) -> Gauge:
-        slices, rows = judged_part(self.geometry)
-        rays, weights, _ = self.read(rows, _CPU)
+        if not traits_of(self.method).verdict:
+            return self._gauge
+        slices, rows = judged_part(self.geometry, self._row)
+        rays, weights = map(torch.stack, zip(*map(self._row, rows), strict=True))
         if not weights.any():
             return self._gauge
         projector = self._projector(Slab(slices, rows, slices))

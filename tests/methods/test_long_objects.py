@@ -11,7 +11,7 @@ from oracles import ball_chords, ball_volume, cone, disc_chords, disc_image
 
 import qct_torch as qct
 from qct_torch.cli import main
-from qct_torch.methods.volume_parts import slices_needed
+from qct_torch.methods.volume_parts import judged_part, slices_needed
 from qct_torch.scans import save_scan
 
 CONE = cone((32, 32, 32), 36, bins=32, detector_rows=32)
@@ -73,6 +73,19 @@ def test_without_the_room_its_ends_are_wrong():
     rays, truth = (0.05 * part for part in rod(CONE, 12, (1, -1)))
     image = qct.reconstruct(counted(rays), qct.Projector(CONE, "strip"), extend=False).image
     assert levels(image, truth).max() > 1.3
+
+
+def test_dead_outer_rows_do_not_hide_it():
+    rays, truth = (0.05 * part for part in rod(CONE, 12, (1, -1)))
+    weights = torch.ones_like(rays).index_fill(0, torch.tensor([0, 30, 31]), 0)
+    image = qct.reconstruct(counted(rays), qct.Projector(CONE, "strip"), weights=weights).image
+    assert (levels(image, truth)[:-1] - 1).abs().max() < 0.15  # no ray is left for the last
+
+
+def test_slabs_are_judged_where_the_object_is():
+    y = counted(0.05 * rod(CONE, 12, low=6)[0])
+    slices, rows = judged_part(CONE, lambda row: (y[row], torch.ones_like(y[row])))
+    assert len(rows) == 8 and rows.start > 16 and slices.stop > 26
 
 
 @pytest.mark.parametrize("ends", [{}, {"low": -9}, {"high": 9}], ids=str)
