@@ -7,7 +7,7 @@ defaults:
 
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
 prior: null  # builtin, or a file from qct train
-extend: true  # allow for an object that is wider than the detector or the image
+extend: true  # allow for an object that is wider than the detector or the image, or leaves a cone
 volume: false  # give a stack of parallel or fan slices a prior across slices, as a cone beam has
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md

@@ -4,7 +4,7 @@ name: qubo
 smoothness: 1.0  # scales the prior
 rounds: 800  # at most; it stops when it has converged
 tolerance: 1.0  # scales the change at which it stops; 0 runs every round
-noise: null  # the standard deviation of a ray of mean weight, if you know it; 0 for exact data
+noise: null  # the standard deviation of a ray of mean weight, in place of the noise model; 0 for exact data
 uncertainty: false  # also map each pixel's error, and with materials each label's probability
 materials: null  # a count, air included, or a list of attenuation values; see docs/methods.md
 prior: null  # builtin, or a file from qct train; see docs/learned-prior.md

@@ -118,8 +118,9 @@ class AdaptivePreset(Preset):
             self.last = self._renewal(self.scan.data, self.last.image, prediction, helped)
             yield self.last
         if (doubted := (trust.flatten() < 1) & helped).any():
-            back = retreated(prediction, (1 - trust) * (default - self.last.image) / self.scan.grey)
-            self.last = self._renewal(self.scan.data, self.last.image, back, doubted)
+            back = (1 - trust) * (default - self.last.image) / self.scan.grey
+            prediction = retreated(self.scan, prediction, back)
+            self.last = self._renewal(self.scan.data, self.last.image, prediction, doubted)
             yield self.last
 
     @torch.no_grad()

@@ -58,8 +58,9 @@ def reconstruct(
         start: An image to start from, in place of the method's own.
         callback: Called with a `Step` after each round.
         trainer: Arguments for Lightning's Trainer, for methods that train.
-        extend: Allow for an object that is wider than the detector or the image. The radius
-            allowed for is `settings["extent"]`: 0 where the grid would do, a list for a batch.
+        extend: Allow for an object that is wider than the detector or the image, or longer
+            than a cone's volume. The radius allowed for is `settings["extent"]`: 0 where the grid
+            would do, a list for a batch.
         volume: Whether the axis before the views holds neighbouring slices, which then share the
             prior. A cone beam's always do.
         gauge: For one slab of a larger volume, what `methods.gauge` measured on all of it.

@@ -47,11 +47,12 @@ def _told_blur(scan: Calibration) -> Tensor:
     return _TOLD * scan.strength.working * scan.strength.seen_share
 
 
-def retreated(prediction: Prediction, back: Tensor) -> Prediction:
+def retreated(scan: Calibration, prediction: Prediction, back: Tensor) -> Prediction:
     """A firm hold on an image that goes `back` from the last one. What it gives up is doubt."""
     assert prediction.spread is not None
-    hold, spread = torch.full_like(back, _FIRM_HOLD), torch.hypot(prediction.spread, back)
-    return Prediction(back, hold, prediction.edges, spread)
+    # Against the misfit, however faint the noise: or the rounds would fit the rays afresh.
+    hold = (_FIRM_HOLD * (SPREAD / _told_blur(scan)).square().clamp(min=1)).expand_as(back)
+    return Prediction(back, hold, prediction.edges, torch.hypot(prediction.spread, back))
 
 
 def proposed(
