@@ -95,7 +95,8 @@ class AdaptivePreset(Preset):
             self.scan = Calibration(job, settings.noise, settings.plenty, withholds)
             if self.shared:
                 self.scan.strength.strengthen(self.shared.strength)
-            self.last: Descent = self._settling()
+            self.first = self._settling()
+        self.last: Descent = self.first
 
     def stages(self) -> Iterator[Stage]:
         yield self.last
@@ -140,10 +141,9 @@ class AdaptivePreset(Preset):
         return Judgement(trial.gain, trusted_share(self.scan, step))
 
     def objective(self, stage: Stage, job: Job) -> tuple[Tensor, Quadratic]:
-        (weights, noise), sinogram = self.scan.reweighted(job), job.sinogram
-        quadratic, power = stage.quadratic(weights), 2.0
-        if isinstance(stage, Settling):
-            sinogram, power = sinogram + stage.softened * self.scan.softening(sinogram), POWER
+        weights, noise = self.scan.reweighted(job)
+        sinogram = job.sinogram + self.first.softened * self.scan.softening(job.sinogram)
+        quadratic, power = stage.quadratic(weights), POWER if stage is self.first else 2
         return sinogram, quadratic._replace(scale=quadratic.scale * noise**power)
 
     def estimate(self) -> Estimate:
@@ -194,7 +194,7 @@ class AdaptivePreset(Preset):
         prior, step = proposed(self.scan, prediction, guide, self.smoothness)
         return Descent(
             data=data,
-            target=self.scan.sinogram,
+            target=self.scan.sinogram + self.first.softened * self.first.softening,
             image=guide.detach(),
             prior=prior,
             rounds=RENEWAL_ROUNDS,
