@@ -27,10 +27,10 @@ def weighed(job: Job, start: Tensor, grey: Tensor) -> tuple[Tensor, Level]:
     with torch.no_grad():
         variance, correlation = _ray_noise(job)
         is_noisy = total(variance.where(usable, 0)) > 0
-        variance = variance.where(usable & is_noisy, 1)
+        variance = (variance / grey.square()).where(usable & is_noisy, 1)
         mass = (job.sinogram.clamp(min=0) / grey + 1e-20) * usable
         seen_by = job.projector.curvature(usable.to(variance))
-        unit = within_object(seen_by, start / grey) * grey.square()
+        unit = within_object(seen_by, start / grey)
     if job.weights.requires_grad and torch.is_grad_enabled():
         # The noise's level is read from the faintest rays, and follows their weights.
         faint = usable * (mass <= mass.amax((1, 2), keepdim=True) / 10).add(1e-6)
@@ -41,7 +41,9 @@ def weighed(job: Job, start: Tensor, grey: Tensor) -> tuple[Tensor, Level]:
     model = (_MODEL_BLUR**2 * unit).minimum(_MODEL_TO_NOISE * typical)
     weights = unit_mean(torch.where(is_noisy, usable * typical / (variance + evening), job.weights))
     gains = mass * weights.square() / total(mass * weights)
-    noise, both = (total(gains * each).sqrt() * is_noisy for each in (variance, variance + model))
+    noise, both = (
+        total(gains * each).sqrt() * grey * is_noisy for each in (variance, variance + model)
+    )
     return slices_last(weights), Level(noise, both, correlation)
 
 

@@ -57,6 +57,8 @@ def measured_noise(rays: Tensor, weights: Tensor, side: int | None = None) -> No
         return Noise()
     stride = math.ceil(rays.numel() / _MOST_RAYS)
     rays, weights = (part[::stride].detach().cpu().double() for part in (rays, weights))
+    unit = float(rays.abs().max()) or 1.0  # so that a power of two changes no rounding
+    rays = rays / unit
     fine, depth = _power(rays, weights, _FINE), _local_mean(rays, weights).clamp(min=0)
     usable = fine > 0  # flat parts are padding
     if not usable.any():
@@ -70,7 +72,9 @@ def measured_noise(rays: Tensor, weights: Tensor, side: int | None = None) -> No
     if run < _WIDEST_RUN:
         coarse = _power(rays, weights, _coarse(run)) if run > 1 else fine
     level = math.sqrt(variance)
-    return Noise(level, growth, _correlation(coarse / shape, fine / shape, depth, level))
+    return Noise(
+        level * unit, growth / unit, _correlation(coarse / shape, fine / shape, depth, level)
+    )
 
 
 def unbiased(weights: Tensor, rays: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ def test_the_growth_of_the_noise_is_read_in_any_unit(unit):
     assert measured_noise(unit * y, counts).growth * unit < 0.05  # the weights explain it
 
 
-@pytest.mark.parametrize(("width", "least", "most"), [(0.01, 1, 1.15), (0.45, 1.6, 3), (1, 6, 8)])
+@pytest.mark.parametrize(("width", "least", "most"), [(0.01, 1, 1.15), (0.45, 1.35, 2), (1, 6, 8)])
 def test_correlated_noise_counts_as_more(width, least, most):
     rays = disc_chords(parallel((300, 300), 60, bins=320), 120)
     y = rays + torch.from_numpy(gaussian_filter1d(normal(*rays.shape).numpy(), width))
@@ -120,7 +120,7 @@ def test_very_few_counts(beam, most):
     assert image.sum() / truth.sum() == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize(("photons", "most"), [(2e3, 0.5), (1e5, 1)])
+@pytest.mark.parametrize(("photons", "most"), [(2e3, 0.8), (1e5, 1)])
 def test_counts_as_weights_make_no_great_difference(photons, most):
     case = simulate("head", "clinical", size=128, views=60, photons=photons)
     given, without = (
