@@ -30,7 +30,7 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
     )
     rounds = min(whole("rounds", options["rounds"], least=0), typical)
     edges = len(ball_offsets(options["radius"], geometry.slices))
-    images, sinograms = 30 + 4 * edges, 25
+    images, sinograms = 50 + 4 * edges, 50
     if geometry.is_volume:
         # Measured peaks: 59 floats a voxel, and 20 a ray beside the scan, or 40 with a tilt.
         images, sinograms = 24 + 2 * edges, 45 if getattr(geometry, "tilt", 0) else 30
