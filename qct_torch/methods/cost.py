@@ -32,8 +32,9 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
     edges = len(ball_offsets(options["radius"], geometry.slices))
     images, sinograms = 50 + 4 * edges, 50
     if geometry.is_volume:
-        # Measured peaks: 59 floats a voxel, and 20 a ray beside the scan, or 40 with a tilt.
-        images, sinograms = 24 + 2 * edges, 45 if getattr(geometry, "tilt", 0) else 30
+        # Measured peaks: 105 floats a voxel while withheld views judge it, and 20 a ray beside the
+        # scan, or 40 with a tilt.
+        images, sinograms = 46 + 3 * edges, 45 if getattr(geometry, "tilt", 0) else 30
     if options.get("prior") is not None or options.get("uncertainty"):
         images += _FOR_EXTRAS
     return Cost(images=images, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1))
