@@ -81,7 +81,8 @@ def interface():
     commands = {name: yaml.safe_load(describe(name, ["out=run"])) for name in cli.COMMANDS}
     flags = {name: list(cli._command_parser(name)._option_string_actions) for name in cli.COMMANDS}
     groups = {g: {name: config.load_config(g, name) for name in config.names(g)} for g in GROUPS}
-    return {"names": listed, "commands": commands, "flags": flags, "groups": groups}
+    found = {"names": listed, "commands": commands, "flags": flags, "groups": groups}
+    return found | {"modules": sorted(names.keys() - {"qct_torch.__main__"})}
 
 
 def stopped(command, target, calls):
