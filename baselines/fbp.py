@@ -5,10 +5,10 @@ import warnings
 
 from torch import Tensor
 
-from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Cost, Tuning, declares
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.ramp import missing_angle
+from qct_torch.rounds.job import Job
 
 _NOTABLE_WEDGE = math.radians(2)
 
@@ -16,6 +16,7 @@ _NOTABLE_WEDGE = math.radians(2)
 @declares(
     takes=(),
     is_direct=True,
+    true_shapes=True,
     tuning=Tuning(forms={"filter": ("ramp", "shepp_logan", "cosine", "hann")}),
     cost=lambda _, scan: Cost(images=6 if scan.is_volume else 3, sinograms=12),
 )

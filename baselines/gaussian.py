@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from qct_torch.checks import nonnegative, positive, whole, within
 from qct_torch.learning.datamodule import Rays
 from qct_torch.learning.fitting import Representation, fit, ray_error
-from qct_torch.methods.job import Estimate, Job
 from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.released import former_names
+from qct_torch.rounds.job import Estimate, Job
 
 _BACKGROUND = 0.05
 _LEAST_AMPLITUDE = 1e-3

@@ -1,32 +1,29 @@
-"""The discrete gradient and the dual step that the two TV methods share.
-
-Images may be folded volumes of so many `slices`.
-"""
+"""The discrete gradient and the dual step that the two TV methods share."""
 
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-
-def dimensions(slices: int) -> int:
-    return 2 if slices == 1 else 3
+_AXES = (-2, -1, -3)
 
 
-def gradient(image: Tensor, slices: int = 1) -> Tensor:
+def gradient(image: Tensor) -> Tensor:
     """Forward differences down, right and across slices, on a new first axis; 0 at the border."""
-    field = image.new_zeros(dimensions(slices), *image.shape)
-    for direction, part in enumerate(field):
-        behind, ahead = _ends(image, direction, slices)
-        torch.sub(ahead, behind, out=_ends(part, direction, slices)[0])
+    axes = _AXES[: 2 + (image.shape[1:-2] > (1,))]
+    strides = (image.numel(), *torch.empty_like(image).stride())  # the image's layout
+    field = image.new_empty_strided((len(axes), *image.shape), strides).zero_()
+    for axis, part in zip(axes, field, strict=True):
+        behind, ahead = _ends(image, axis)
+        torch.sub(ahead, behind, out=_ends(part, axis)[0])
     return field
 
 
-def gradient_adjoint(field: Tensor, slices: int = 1) -> Tensor:
+def gradient_adjoint(field: Tensor) -> Tensor:
     """For a field that is zero where `gradient` is."""
-    image = -field.sum(0)
-    for direction, part in enumerate(field):
-        _ends(image, direction, slices)[1].add_(_ends(part, direction, slices)[0])
+    image = -reduce(torch.add, field)
+    for axis, part in zip(_AXES, field, strict=False):
+        _ends(image, axis)[1].add_(_ends(part, axis)[0])
     return image
 
 
@@ -38,8 +35,7 @@ def clip_field(field: Tensor, radius: Tensor, isotropic: bool) -> Tensor:
     return field * torch.where(length > radius, radius / length, 1)
 
 
-def _ends(image: Tensor, direction: int, slices: int) -> tuple[Tensor, Tensor]:
+def _ends(image: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """Views of the first and the second pixel of each pair of neighbours."""
-    grid, axis = image.unflatten(-1, (-1, slices)), direction - 3
-    pairs = grid.shape[axis] - 1
-    return grid.narrow(axis, 0, pairs), grid.narrow(axis, 1, pairs)
+    pairs = image.shape[axis] - 1
+    return image.narrow(axis, 0, pairs), image.narrow(axis, 1, pairs)

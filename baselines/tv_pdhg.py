@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qct_torch.baselines.total_variation import clip_field, dimensions, gradient, gradient_adjoint
+from qct_torch.baselines.total_variation import clip_field, gradient, gradient_adjoint
 from qct_torch.checks import flag, nonnegative, positive, whole
 from qct_torch.geometry import Geometry
-from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.operators.sums import entry_sums
+from qct_torch.operators.tensors import own_axes
 from qct_torch.qubo.data_term import DataTerm
+from qct_torch.rounds.job import Job
 
 _MOST_REPORTS = 150
 _CHECK_EVERY = 200
@@ -29,7 +30,10 @@ def _hurried(config: Mapping[str, Any]) -> dict[str, Any]:
     return {"iterations": iterations, "tolerance": tolerance}
 
 
-@declares(tuning=Tuning((Dial("weight", _likely_weight),), {"isotropic": (True, False)}, _hurried))
+_TUNING = Tuning((Dial("weight", _likely_weight),), {"isotropic": (True, False)}, _hurried)
+
+
+@declares(true_shapes=True, tuning=_TUNING)
 @torch.no_grad()
 def tv_pdhg(
     job: Job,
@@ -54,19 +58,19 @@ def tv_pdhg(
     data, root = DataTerm(projector, job.weights), job.weights.sqrt()
     image = leading = checked = job.start_or_zeros()
     # The gradient is scaled to the matrix's entries, so the steps do not depend on the unit.
-    unit, slices = projector.geometry.pixel_size, projector.geometry.slices
+    unit, field = projector.geometry.pixel_size, 0 * gradient(image)
     lengths, seen = entry_sums(projector, root)
     ray_step = 1 / (ratio * root * lengths).clamp(min=1e-20)
     field_step = unit / (2 * ratio)
-    pixel_step = ratio / (seen + 2 * dimensions(slices) * unit)
-    rays, field = torch.zeros_like(sinogram), image.new_zeros(dimensions(slices), *image.shape)
+    pixel_step = ratio / (seen + 2 * len(field) * unit)
+    rays = torch.zeros_like(sinogram)
     keep, gain = 1 / (1 + ray_step), ray_step * root / (1 + ray_step)
 
     stride = -(-iterations // _MOST_REPORTS)
     for done in range(1, iterations + 1):
         rays = keep * rays + gain * (projector.project(leading) - sinogram)
-        field = clip_field(field + field_step * gradient(leading, slices), radius, isotropic)
-        descent = projector.backproject(root * rays) + gradient_adjoint(field, slices)
+        field = clip_field(field + field_step * gradient(leading), radius, isotropic)
+        descent = projector.backproject(root * rays) + gradient_adjoint(field)
         previous, image = image, (image - pixel_step * descent).clamp_(0, ceiling)
         leading = 2 * image - previous
         if done % stride == 0 or done == iterations:
@@ -81,11 +85,11 @@ def tv_pdhg(
 
 
 def _norm(images: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(images, dim=(1, 2), keepdim=True)
+    return torch.linalg.vector_norm(images, dim=own_axes(images), keepdim=True)
 
 
 def _balanced_ratio(job: Job, weight: float) -> Tensor:
     """Primal over dual step, from the sizes of the image and the duals; the 10 is measured."""
     geometry = job.projector.geometry
-    size = job.sinogram.abs().amax((1, 2), keepdim=True) / geometry.radius
+    size = job.sinogram.abs().amax(own_axes(job.sinogram), keepdim=True) / geometry.radius
     return (size * geometry.pixel_size / max(weight, 1e-30)).sqrt().div(10).clamp(1e-3, 1e3)

@@ -8,9 +8,9 @@ from qct_torch.config import bind, load_config
 from qct_torch.learning.conditions import general_groups
 from qct_torch.learning.examples import stacked
 from qct_torch.learning.training_images import split_images
-from qct_torch.methods.intake import checked_job
-from qct_torch.methods.loop import refine
-from qct_torch.methods.uncertainty import circumstances, error_signs
+from qct_torch.methods.default.uncertainty import circumstances, error_signs
+from qct_torch.reconstruction.inputs import checked_job
+from qct_torch.rounds.loop import refine
 
 SCANS, PIXELS = 260, 1500
 BODY = 10  # grey levels

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from svmbir_peer import PRIORS, reconstructed
 
-from qct_torch.methods.job import Job
 from qct_torch.methods.traits import Dial, Tuning, declares
+from qct_torch.rounds.job import Job
 
 _MATRICES = tempfile.TemporaryDirectory()
 

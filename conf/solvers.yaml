@@ -3,8 +3,8 @@ defaults:
   - case: paper
   - method: qubo
 
-# Names, or mappings of a name and options. The controls greedy, blind and random are added.
-solvers: [anneal, anneal_long, torch]
+# Names, or mappings of a name and options. Added are greedy, blind, random and unrounded.
+solvers: [anneal, anneal_long, relax, torch]
 options: {}  # by solver, as in options.neal.sweeps=200
 instances: [1, 10, last]  # the rounds of a greedy run that every solver gets, as far as it has them
 repeats: 5  # calls with different seeds on each instance; a paid solver gets one

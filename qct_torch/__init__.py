@@ -13,23 +13,25 @@ _HOMES = {
     "ConeBeam": "geometry",
     "FanBeam": "geometry",
     "LearnedPrior": "priors.network",
+    "Operator": "operators.operator",
     "ParallelBeam": "geometry",
     "Projector": "operators.projector",
     "Qubo": "qubo.problem",
     "QuboLayer": "learning.layer",
-    "Reconstruction": "methods.result",
+    "Reconstruction": "reconstruction.result",
     "Scan": "scans.scan",
-    "build_qubo": "methods.api",
+    "build_qubo": "reconstruction.api",
     "geometry_from_astra": "operators.external.conversion",
     "geometry_from_tomosipo": "operators.external.conversion",
     "load_scan": "scans.source",
-    "reconstruct": "methods.api",
+    "reconstruct": "reconstruction.api",
     "solve": "solvers.api",
 }
 __all__ = [
     "ConeBeam",
     "FanBeam",
     "LearnedPrior",
+    "Operator",
     "ParallelBeam",
     "Projector",
     "Qubo",
@@ -47,12 +49,13 @@ __all__ = [
 if TYPE_CHECKING:
     from qct_torch.geometry import ConeBeam, FanBeam, ParallelBeam
     from qct_torch.learning.layer import QuboLayer
-    from qct_torch.methods.api import build_qubo, reconstruct
-    from qct_torch.methods.result import Reconstruction
     from qct_torch.operators.external.conversion import geometry_from_astra, geometry_from_tomosipo
+    from qct_torch.operators.operator import Operator
     from qct_torch.operators.projector import Projector
     from qct_torch.priors.network import LearnedPrior
     from qct_torch.qubo.problem import Qubo
+    from qct_torch.reconstruction.api import build_qubo, reconstruct
+    from qct_torch.reconstruction.result import Reconstruction
     from qct_torch.scans.scan import Scan
     from qct_torch.scans.source import load_scan
     from qct_torch.solvers.api import solve

@@ -45,7 +45,7 @@ common keys (--cfg job shows all, with their values):
   method.uncertainty=true  also map each pixel's uncertainty
   prior=builtin         the learned prior that ships, or a file from qct train
   beside=fbp            show another method in the figure
-  solver=anneal|torch|neal
+  solver=anneal|relax|neal
   solver=dwave_hybrid   or dwave_qpu: paid calls, up to solver.max_seconds
   seed=0
   out=DIR               by default a new folder under outputs/
@@ -127,7 +127,7 @@ IMAGE and the keys of the scan are those of qct simulate. IMAGE may also be a na
 case, in which the solver matters: binary_12, binary_32, binary_64, arc_12 or arc_32.
 
 common keys (--cfg job shows all, with their values):
-  solvers=[anneal,neal]      greedy, blind and random are always added
+  solvers=[anneal,neal]      the controls, such as greedy, are always added
   options.neal.sweeps=200    an option of one solver
   method=qubo_paper          whose rounds they get
   instances=[1,10,last]      which rounds

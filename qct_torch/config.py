@@ -67,7 +67,7 @@ def bind(config: Mapping[str, Any]) -> Callable[..., Any]:
 
 def usual_solver(on_cpu: bool, backend: str) -> str:
     """The annealer runs on the CPU, on our own kernels' columns."""
-    return "anneal" if on_cpu and backend in ("auto", "native", "matrix") else "torch"
+    return "anneal" if on_cpu and backend in ("auto", "native", "matrix") else "relax"
 
 
 def warn_of_idle(when: str, group: str, name: str, given: Mapping[str, Any]) -> None:

@@ -33,6 +33,8 @@ class Geometry:
 
     beam: ClassVar[str]
     is_volume: ClassVar[bool] = False
+    is_known: ClassVar[bool] = True  # false for the mere shapes of an `Operator`
+    is_ordered: ClassVar[bool] = True  # neighbouring bins see nearly the same
 
     shape: tuple[int, ...]
     angles: Any
@@ -67,6 +69,11 @@ class Geometry:
     @property
     def views(self) -> int:
         return len(self.angles)
+
+    @property
+    def views_by_side(self) -> float:
+        """For each pixel of a slice's longer side."""
+        return self.views / max(self.shape[-2:])
 
     @property
     def slices(self) -> int:
@@ -122,6 +129,13 @@ class Geometry:
         subset = copy.copy(self)
         subset._store(angles=_radians(np.array(self.angles)[views]))
         return subset
+
+    def spread_views(self, most: int) -> np.ndarray:
+        """So many views, evenly from the least angle to the greatest."""
+        return np.argsort(self.angles, kind="stable")[spread(self.views, most)]
+
+    def stacked(self, slices: int) -> "Geometry":
+        return SliceStack.of(self, slices)
 
     def to_dict(self) -> dict[str, Any]:
         """The geometry as JSON-ready values."""
@@ -331,6 +345,11 @@ def known(geometry: Geometry) -> Geometry:
             f"geometry must be a ConeBeam, FanBeam or ParallelBeam, got {geometry!r}{named}"
         )
     return geometry
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most so many of `count` places, evenly from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _shared_keys(geometry: Geometry, shape: tuple[int, ...]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -23,6 +24,17 @@ class TooLargeError(ValueError, MemoryError):
     """The job needs more memory than this machine has free."""
 
 
+def free_on(device: Any = None) -> int:
+    """Free bytes on a torch device, with those in torch's cache; by default on the host."""
+    if device is None or device.type != "cuda":
+        return available()
+    from torch import cuda
+
+    return (
+        cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
+    )
+
+
 def available() -> int:
     """Free bytes, within the limits of a container, a cluster job and `ulimit -v`."""
     free = [psutil.virtual_memory().available, *_room_in_cgroups()]
@@ -33,15 +45,16 @@ def available() -> int:
     return max(0, int(min(free)))
 
 
-def fits(size: float) -> bool:
-    return size <= _ALWAYS_FITS or size <= available()
+def fits(size: float, device: Any = None) -> bool:
+    return size <= _ALWAYS_FITS or size <= free_on(device)
 
 
-def require(size: float, what: str, cure: str) -> None:
+def require(size: float, what: str, cure: str, device: Any = None) -> None:
     """Raise TooLargeError unless `size` bytes are free."""
-    if size > _ALWAYS_FITS and size > (free := available()):
+    if size > _ALWAYS_FITS and size > (free := free_on(device)):
+        where = f" on {device}" if device and device.type == "cuda" else ""
         raise TooLargeError(
-            f"{what} would need {size / 1e9:,.1f} GB of memory, "
+            f"{what} would need {size / 1e9:,.1f} GB of memory{where}, "
             f"and {free / 1e9:,.1f} GB is free. {cure}"
         )
 

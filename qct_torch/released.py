@@ -12,8 +12,9 @@ from types import ModuleType
 from typing import Any
 
 _ROOT = "qct_torch."
-# (former package, present package): the modules that moved between them.
+# (former package, later package): the modules that moved, as "former:later" if renamed.
 _MOVED = {
+    ("operators", "operators"): "stored_matrix:by_device truncation:view_ends",
     ("operators", "kernels"): "simd lanes tile_kernels",
     ("operators", "operators.matrix"): "astra_matrix tiles tiled_matrix sparse_matrix",
     ("operators", "operators.external"): "matrix_free astra_cpu astra_backend tomosipo_backend "
@@ -27,6 +28,16 @@ _MOVED = {
     ("refinement", "learning"): "layer",
     ("refinement", "methods"): "adaptive api calibration descent display intake job learned loop "
     "material_stages materials palette paper pyramid result sart uncertainty",
+    ("methods", "methods"): "adaptive:qubo",
+    ("methods", "methods.default"): "calibration:start settling:convergence learned:learned_prior "
+    "uncertainty",
+    ("methods", "methods.materials"): "material_stages:stages palette:levels pyramid:coarse_grids "
+    "doubt:label_probability shapes:shape_prior",
+    ("methods", "rounds"): "job loop descent",
+    ("methods", "reconstruction"): "api result intake:inputs cost:memory_plan fit_check "
+    "extension:enlarged_grid overflow:truncation",
+    ("methods", "reports"): "display",
+    ("methods", "volumes"): "gauge:shared_estimates",
     ("scans", "scans.formats"): "readers recording units folders hdf5_files matlab_files "
     "numpy_files text_files tiff_files",
     ("data", "learning"): "training_images",
@@ -34,30 +45,47 @@ _MOVED = {
     ("harness", "runs"): "output stacks slice_store slicewise volume_report team billing progress "
     "figures tables metrics evaluation methods simulated_scan",
     ("harness", "commands"): "launch simulate compare reconstruct reproduce train",
-    ("harness.reproduction", "experiments"): "ablation claims encoding large limited_angle "
-    "published r_init report scores sparse_view store study timing",
-}
+    ("runs", "runs"): "output:folder team:processes methods:method_choice fabric:cluster",
+    ("runs", "reports"): "figures tables metrics",
+    ("runs", "comparing"): "evaluation",
+    ("runs", "volumes"): "slicewise:runner slabwise:runner slabs:slab_plan stacks:writers "
+    "surroundings:coarse_volume slice_store slice_log:report volume_report:report forecast "
+    "volume_settings:settings assumptions:forecast",
+    ("operators.external", "operators.external"): "astra_cpu:matrix_free gpu_cone:astra_backend",
+    ("commands", "commands"): "compare_scan:compare",
+} | dict.fromkeys(
+    [("harness.reproduction", "paper"), ("experiments", "paper")],
+    "ablation claims encoding large limited_angle published r_init report scores sparse_view store "
+    "study timing",
+)
 _MODULES = {
-    f"{former}.{name}": f"{present}.{name}"
-    for (former, present), names in _MOVED.items()
+    f"{former}.{name.split(':')[0]}": f"{later}.{name.split(':')[-1]}"
+    for (former, later), names in _MOVED.items()
     for name in names.split()
-} | {"operators.stored_matrix": "operators.by_device"}
-_DISSOLVED = ("refinement", "harness", "harness.reproduction")
+}
+_DISSOLVED = ("refinement", "harness", "harness.reproduction", "experiments")
 # Names that changed or left their module, by that module's present path.
 _NAMES = {
     "baselines.gaussian.Settings": "baselines.gaussian.GaussianSettings",
     "baselines.spener.Settings": "baselines.spener.SpenerSettings",
     "commands.launch.Job": "runs.invocation.Invocation",
-    "experiments.study.Scan": "experiments.study.PaperScan",
+    "paper.study.Scan": "paper.study.PaperScan",
     "learning.prior_training.ExampleData": "learning.examples.ExampleData",
     "learning.prior_training.Examples": "learning.examples.Examples",
     "learning.prior_training.simulated_examples": "learning.examples.simulated_examples",
-    "methods.adaptive.Settings": "methods.adaptive.QuboSettings",
-    "methods.descent.slices_last": "kernels.lanes.slices_last",
-    "methods.learned.predicted_graph": "priors.proposal.predicted_graph",
-    "methods.calibration.noise_level": "priors.noise.noise_level",
+    "methods.qubo.Settings": "methods.default.preset.QuboSettings",
+    "methods.materials.MaterialPreset": "methods.materials.preset.MaterialPreset",
+    "methods.materials.coarse_grids.resampled": "operators.binning.resampled",
+    "reconstruction.memory_plan.qubo_cost": "methods.qubo.qubo_cost",
+    "runs.method_choice.rehearse": "comparing.contest.rehearse",
+    "operators.external.astra_backend.GpuCone": "operators.external.astra_backend.AstraCone",
+    "methods.default.learned_prior.predicted_graph": "priors.proposal.predicted_graph",
+    "methods.default.start.noise_level": "priors.noise.noise_level",
     "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
+} | {
+    f"volumes.runner.{name}": "volumes.runner.Runner"
+    for name in ("Slicewise", "Slabwise", "work_for")
 }
 _CASE_KEYS: dict[str, Any] = {"stack": False, "detector_rows": None, "row_size": None}
 _CASE_KEYS |= dict.fromkeys(("offset", "row_offset", "tilt"), 0.0)
@@ -84,9 +112,9 @@ def present_path(path: str) -> str:
     if inner == path:
         return path
     module, _, name = inner.rpartition(".")
-    if module in _MODULES:
-        inner = f"{_MODULES[module]}.{name}"
-    return _ROOT + _NAMES.get(inner, _MODULES.get(inner, inner))
+    if later := _MODULES.get(inner) or (module in _MODULES and f"{_MODULES[module]}.{name}"):
+        return present_path(_ROOT + later)
+    return _ROOT + _NAMES.get(inner, inner)
 
 
 def present_config(config: Mapping[str, Any], kind: str = "") -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Keep work on disk in versioned records, and tell whether a command may go on from it."""
 
 import json
-import sys
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Mapping
@@ -118,16 +117,6 @@ class Settings:
         ]
 
 
-def note_earlier_release(folder: Path, stored: Mapping[str, Any], today: Mapping[str, Any]) -> None:
-    """Settings that lack some of today's keys come from a release whose results may differ."""
-    if dotted(today).keys() - dotted(stored).keys():
-        print(
-            f"{folder} was begun by an earlier release. What is finished is kept, and the rest "
-            "gets today's methods, so the two may differ. overwrite=true makes all of it anew.",
-            file=sys.stderr,
-        )
-
-
 def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in values.items():
@@ -146,3 +135,9 @@ def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str
 def released_defaults() -> dict[str, Any]:
     """The configs of release 0.1.0, by group and name."""
     return yaml.safe_load((files("qct_torch.conf") / "released.yaml").read_text(encoding="utf-8"))
+
+
+def released_case(values: Mapping[str, Any]) -> str:
+    """Release 0.1.0 kept the keys of its case, but not the name."""
+    cases = released_defaults()["case"]
+    return str(min(cases, key=lambda name: len(differences(values, cases[name]))))

@@ -1,5 +1,5 @@
 # Our default. It reads the grey range, the noise and the prior's strength from the data.
-_target_: qct_torch.methods.adaptive.qubo
+_target_: qct_torch.methods.qubo.qubo
 name: qubo
 smoothness: 1.0  # scales the prior
 rounds: 800  # at most; it stops when it has converged

@@ -1,4 +1,4 @@
-# Simulated bifurcation in pure torch: the default on a GPU.
+# Simulated bifurcation in pure torch.
 _target_: qct_torch.solvers.bifurcation.Bifurcation
 name: torch
 steps: 200

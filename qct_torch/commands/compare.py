@@ -1,14 +1,13 @@
-"""`qct compare`: several methods on one case, in one table and one figure."""
+"""`qct compare`: several methods on an image or a measured scan, in one table and one figure."""
 
-import shutil
-import tempfile
-from collections.abc import Mapping
-from dataclasses import replace
+import math
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+from matplotlib.figure import Figure
 
 from qct_torch.checks import flag, whole
 from qct_torch.commands.simulate import (
@@ -21,64 +20,79 @@ from qct_torch.commands.simulate import (
 )
 from qct_torch.comparing.contest import Contest, Finding, Methods, labelled_methods
 from qct_torch.comparing.summary import FILES, Comparison
-from qct_torch.comparing.withheld import Withheld
+from qct_torch.comparing.withheld import Withheld, withhold
 from qct_torch.config import load_config, names
 from qct_torch.data import PEAK, Case
 from qct_torch.geometry import Geometry
-from qct_torch.methods.intake import warn_of_idle_inputs
-from qct_torch.methods.job import Step
 from qct_torch.methods.traits import traits_of
+from qct_torch.reconstruction.inputs import warn_of_idle_inputs
+from qct_torch.reports.figures import attenuation_panel, comparison_figure, run_figure, save_figure
+from qct_torch.reports.metrics import SSIM_VARIANT
+from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed
-from qct_torch.runs.figures import comparison_figure, save_figure
+from qct_torch.runs.folder import RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.methods import as_list, rehearse
-from qct_torch.runs.metrics import SSIM_VARIANT
-from qct_torch.runs.output import RunFolder, write_tiff
+from qct_torch.runs.method_choice import as_list
 from qct_torch.runs.progress import progress_bar
+from qct_torch.runs.simulated_scan import recorded_kernel
+from qct_torch.scans import load_scan
 from qct_torch.solvers.api import make_solver
 
 _FILES = (*FILES, "figure.png", "images.tif", "truth.tif")
 
 
 def run(job: Invocation) -> None:
-    methods, contest = methods_of(job), contest_of(job)
+    methods, contest = methods_of(job), contest_of(job)  # a misspelt one fails before any work
     folder = RunFolder(job.out, _FILES, job.config["overwrite"], job.inputs)
-    case = simulate_case(job)
-    if case.truth.ndim > 2:
-        methods = methods_of(job, solved_geometry(job, case))
+    case, scan = _measured(job, contest) if "angles" in job.config else (simulate_case(job), None)
+    geometry, slices = solved_geometry(job, case)
+    if scan or case.sinogram.ndim > 2:
+        methods = methods_of(job, geometry)
     configs = [load_config("method", method) for method in methods.values()]
     require_methods(job, case, configs)
-    size = len(methods) * case.truth.nbytes
+    size = 4 * slices * math.prod(geometry.shape)
 
-    with folder.claim(size + case.truth.nbytes, size), tempfile.TemporaryDirectory() as log_dir:
+    with folder.claim(size * (len(methods) + 1), size * len(methods)), TemporaryDirectory() as logs:
         warn_of_idle_inputs(configs, contest.solver, job.config["trainer"])
-        plan = [work for config in configs for work in planned_for(job, case, config)]
-        with billed(contest.solver, plan):
-            rehearse_all(job, case, methods)
-            outcomes = outcomes_of(job, contest, case, methods, Path(log_dir))
+        with billed(contest.solver, planned_for(job, case, configs)):
+            if isinstance(case, Case):
+                for method in methods.values():
+                    contest.rehearse(case, method)
+            outcomes = _outcomes(job, contest, case, methods, Path(logs, "logs"))
 
         rows = [outcome.row(Path(job.file).name, label) for label, outcome in outcomes.items()]
-        comparison = Comparison(rows, contest.tune, title_of(job, case))
-        images = {label: outcome.result.image for label, outcome in outcomes.items()}
-        figure = comparison_figure(comparison.title, case.truth, images, PEAK)
-        logs = {
-            f"logs/{log.relative_to(log_dir)}": partial(shutil.copyfile, log)
-            for log in Path(log_dir).glob("*/*")
+        images = {label: outcome.result.image.cpu() for label, outcome in outcomes.items()}
+        writers: dict[str, Any] = {
+            "images.tif": partial(write_tiff, torch.stack([*images.values()]))
         }
-        replace(folder, names=(*_FILES, *logs)).publish(
-            {
-                **logs,
-                **comparison.writers(),
-                "figure.png": partial(save_figure, figure),
-                "images.tif": partial(write_tiff, torch.stack(list(images.values()))),
-                "truth.tif": partial(write_tiff, case.truth),
-            },
-            saved_config(job, case, "compare"),
-            record_of(job, case, outcomes) | {"peak": PEAK, "ssim_variant": SSIM_VARIANT},
-        )
-
+        record = {
+            "metrics": {label: outcome.scores for label, outcome in outcomes.items()},
+            "timings": {label: outcome.result.seconds for label, outcome in outcomes.items()},
+            "settings": {label: outcome.result.settings for label, outcome in outcomes.items()},
+            "kernel": case.projector.kernel,
+            "geometry": case.projector.geometry.to_dict(),
+        }
+        if isinstance(case, Case):
+            comparison = Comparison(rows, contest.tune, title_of(job, case))
+            figure = comparison_figure(comparison.title, case.truth, images, PEAK)
+            writers["truth.tif"] = partial(write_tiff, case.truth)
+            record |= {"peak": PEAK, "ssim_variant": SSIM_VARIANT}
+        else:
+            views = f"from {geometry.views} views, scored on {case.scored.projector.geometry.views}"
+            comparison = Comparison(rows, contest.tune, f"{Path(job.file).name}: {views} others")
+            figure = _figure(comparison, torch.stack([*images.values()]), scan)
+        writers |= comparison.writers() | {"figure.png": partial(save_figure, figure)}
+        folder.publish(writers, saved_config(job, case, "compare"), record, Path(logs))
     comparison.show()
     print(f"Saved in {job.out}")
+
+
+def _measured(job: Invocation, contest: Contest) -> tuple[Withheld, Any]:
+    """Each method is scored on measured views that it never saw."""
+    options = {key: job.config[key] for key in load_config("scan", "default")}
+    scan = load_scan(job.file, **options | {"views": None})
+    kernel = job.config["kernel"] or recorded_kernel(job.file) or "strip"
+    return withhold(scan, job.config["views"], contest.tune, kernel, job.config["backend"]), scan
 
 
 def contest_of(job: Invocation) -> Contest:
@@ -99,17 +113,8 @@ def methods_of(job: Invocation, several: Geometry | None = None) -> Methods:
     return labelled_methods(listed, job.config["options"], job.config["prior"], converged)
 
 
-def rehearse_all(job: Invocation, case: Case, methods: Methods) -> None:
-    for method in methods.values():
-        rehearse(case, method, *(job.config[key] for key in ("solver", "trainer", "volume")))
-
-
-def outcomes_of(
-    job: Invocation,
-    contest: Contest,
-    case: Case | Withheld,
-    methods: Methods,
-    log_dir: Path | None = None,
+def _outcomes(
+    job: Invocation, contest: Contest, case: Case | Withheld, methods: Methods, log_dir: Path
 ) -> dict[str, Finding]:
     outcomes: dict[str, Finding] = {}
     with progress_bar("compare", visible=not job.parallel) as update:
@@ -119,21 +124,21 @@ def outcomes_of(
 
         for number, (label, method) in enumerate(methods.items()):
             update(number, len(methods), label)
-            logs = log_dir and log_dir / f"{number}-{method['name']}"
+            logs = log_dir / f"{number}-{method['name']}"
             outcomes[label] = contest.outcome(case, method, partial(follow, label), logs)
         update(len(methods), len(methods), "")
     return outcomes
 
 
-def record_of(
-    job: Invocation, case: Case | Withheld, outcomes: Mapping[str, Finding]
-) -> dict[str, Any]:
-    return {
-        "command": "compare",
-        "input": job.file,
-        "metrics": {label: outcome.scores for label, outcome in outcomes.items()},
-        "timings": {label: outcome.result.seconds for label, outcome in outcomes.items()},
-        "settings": {label: outcome.result.settings for label, outcome in outcomes.items()},
-        "kernel": case.projector.kernel,
-        "geometry": case.projector.geometry.to_dict(),
-    }
+def _figure(comparison: Comparison, images: torch.Tensor, scan: Any) -> Figure:
+    """Each method's middle slice, in the grey window of the best."""
+    shown = images if images.ndim == 3 else images[:, images.shape[1] // 2]
+    errors = [row["withheld_error"] for row in comparison.rows]
+    best = attenuation_panel(
+        shown[errors.index(min(errors))], scan.length_unit, scan.geometry.pixel_size
+    )
+    panels = [
+        best._replace(title=f"{row['method']}, {error:.4f}", image=image)
+        for row, error, image in zip(comparison.rows, errors, shown, strict=True)
+    ]
+    return run_figure(comparison.title, panels, [])

@@ -3,27 +3,26 @@
 import shutil
 import sys
 import warnings
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from qct_torch.commands.compare import contest_of, methods_of, rehearse_all
+from qct_torch.commands.compare import contest_of, methods_of
 from qct_torch.commands.simulate import planned_for, require_methods, simulate_case
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.config import load_config
 from qct_torch.data import Case
 from qct_torch.data.images import is_image, read_image
+from qct_torch.reports.figures import save_figure
 from qct_torch.runs.billing import billed
-from qct_torch.runs.figures import save_figure
+from qct_torch.runs.folder import CASES, RECORD, RunFolder
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import CASES, RECORD, RunFolder
+from qct_torch.runs.processes import Team, team_for
 from qct_torch.runs.progress import progress_bar
-from qct_torch.runs.team import Team
+from qct_torch.runs.resume import Unfinished, resumed, stamps
 from qct_torch.solvers.dwave.paid import deciding
-from qct_torch.store import Settings, load_record, note_earlier_release, save_record
+from qct_torch.store import Settings, load_record, save_record
 
 FORMAT_VERSION = 1
 _MANIFEST = Path(CASES, "manifest.json")
@@ -32,28 +31,26 @@ _ALONE = {"devices": 1, "num_nodes": 1, "strategy": "auto"}
 
 
 def run(job: Invocation) -> None:
-    team = Team(job.config["trainer"])
-    if job.in_sweep and team.repeats_command_line:
-        raise ValueError("A sweep's job cannot start processes of its own: set trainer.devices=1")
-    try:
+    with team_for(job) as team:
         _run(job, team)
-    finally:
-        team.close()
 
 
 def _run(job: Invocation, team: Team) -> None:
     files, others = _images_in(Path(job.file))
     if others and not team.rank:
         print(f"Not images, so left out: {', '.join(others)}", file=sys.stderr)
-    job, manifest, is_resumed = _resumed(job, files)
+    job, earlier = resumed(job, "compare", _stored, _asked, lambda _: stamps(files), (), False)
+    if is_resumed := earlier is not None:
+        print(f"Resuming {job.out}", file=sys.stderr)
     alone = replace(job, config=job.config | {"trainer": job.config["trainer"] | _ALONE})
     contest, methods = contest_of(alone), methods_of(job)
     configs = [load_config("method", method) for method in methods.values()]
     plans = []
     for file in files:  # a bad image must not end the run hours in
         require_methods(job, case := _case(job, file), configs)
-        plans.append([work for config in configs for work in planned_for(job, case, config)])
-    rehearse_all(alone, case, methods)
+        plans.append(planned_for(job, case, configs))
+    for method in methods.values():
+        contest.rehearse(case, method)
     folder = RunFolder(job.out, (*FILES, "figure.png"), job.config["overwrite"], (*files,))
 
     with ExitStack() as held:
@@ -64,6 +61,7 @@ def _run(job: Invocation, team: Team) -> None:
                 shutil.rmtree(job.out / CASES, ignore_errors=True)
                 (job.out / RECORD).unlink(missing_ok=True)
                 (job.out / CASES).mkdir()
+                manifest = vars(_asked(job)) | {"files": stamps(files)}
                 save_record(job.out / _MANIFEST, FORMAT_VERSION, manifest)
             return job.out
 
@@ -78,11 +76,11 @@ def _run(job: Invocation, team: Team) -> None:
                 for done, image in enumerate(own):
                     case = _case(job, files[image])
                     name = files[image].name
-                    for method, label in enumerate(methods):
-                        if not path(image, method).exists():
+                    for at, label in enumerate(methods):
+                        if not path(image, at).exists():
                             update(done, len(own), f"{name}, {label}")
                             row = contest.outcome(case, methods[label]).row(name, label)
-                            save_record(path(image, method), FORMAT_VERSION, {"row": row})
+                            save_record(path(image, at), FORMAT_VERSION, {"row": row})
                 update(len(own), len(own), "")
 
         team.launch()
@@ -100,7 +98,7 @@ def _run(job: Invocation, team: Team) -> None:
         replace(folder, overwrite=True).publish(
             comparison.writers() | {"figure.png": partial(save_figure, comparison.figure())},
             job.saved_config("compare"),
-            {"command": "compare", "input": job.file, "metrics": metrics},
+            {"metrics": metrics},
         )
         shutil.rmtree(out / CASES)
     comparison.show()
@@ -127,27 +125,15 @@ def _case(job: Invocation, file: Path) -> Case:
         raise ValueError(f"{file}: {error}") from error
 
 
-def _resumed(job: Invocation, files: list[Path]) -> tuple[Invocation, Mapping[str, Any], bool]:
-    """The job with the folder and settings of the unfinished run that it goes on from, if any."""
+def _asked(job: Invocation) -> Settings:
     values = {key: value for key, value in job.config.items() if key not in _UNRECORDED}
     values |= {"solver": deciding(values["solver"]), "case": job.choices["case"]}
-    asked = Settings.asked(values, job.given)
-    stamps = [[file.name, file.stat().st_size, file.stat().st_mtime_ns] for file in files]
-    for out in () if job.config["overwrite"] else job.earlier_folders("compare"):
-        if not (out / _MANIFEST).is_file() or (out / RECORD).exists():
-            continue
-        manifest = load_record(out / _MANIFEST, FORMAT_VERSION)
-        stored = Settings(manifest["values"], manifest["given"])
-        changed = asked.conflicts(stored, same_command=True)
-        changed += ["images"] * (stamps != manifest["files"])
-        if not changed:
-            kept = {key: stored.values[key] for key in stored.values.keys() - {"solver", "case"}}
-            print(f"Resuming {out}", file=sys.stderr)
-            note_earlier_release(out, stored.values, asked.values)
-            return replace(job, out=out, config=job.config | kept), manifest, True
-        if out == job.out:
-            raise ValueError(
-                f"{out} holds an unfinished comparison with other {', '.join(changed)}. "
-                "Choose another out=, or overwrite=true to start afresh"
-            )
-    return job, {"values": asked.values, "given": asked.given, "files": stamps}, False
+    return Settings.asked(values, job.given)
+
+
+def _stored(out: Path) -> Unfinished | None:
+    if not (out / _MANIFEST).is_file() or (out / RECORD).exists():
+        return None
+    manifest = load_record(out / _MANIFEST, FORMAT_VERSION)
+    settings = Settings(manifest["values"], manifest["given"])
+    return Unfinished(manifest, settings.values, settings, manifest["files"])

@@ -72,7 +72,7 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
 
 
 def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
-    """The module that runs it: `qct compare` takes an image, a folder of them, or a scan."""
+    """Its module or config: `qct compare` takes an image, a folder of them, or a scan."""
     if command != "compare" or not os.path.exists(file):  # noqa: PTH110 - Path's raises if long
         return command
     from qct_torch.scans.formats.readers import is_surely_a_scan
@@ -98,7 +98,7 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 
 def _run(command: str, variant: str, job: Invocation) -> None:
-    module = _import_for_good(f"qct_torch.commands.{variant}")
+    module = _import_for_good(f"qct_torch.commands.{variant.removesuffix('_scan')}")
     if variant not in ("reconstruct", "compare_folder"):  # these share their work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
@@ -148,7 +148,7 @@ def _run_in_sweep(
 @contextmanager
 def _claimed_for_sweep(out: Path, inputs: tuple[Path, ...]) -> Iterator[None]:
     """Hydra lays out a sweep's folder before any job can refuse its input, which is then undone."""
-    from qct_torch.runs.output import RunFolder, set_aside
+    from qct_torch.runs.folder import RunFolder, set_aside
 
     def work_done() -> dict[Path, int]:
         files = (path for path in out.glob("[0-9]*/**/*") if path.is_file())
@@ -264,7 +264,7 @@ def _groups(repository: Any, parent: str = "") -> Iterator[str]:
 
 
 def _suited_solver(overrides: list[str]) -> list[str]:
-    """As in Python, a GPU or another library's projector makes solver=torch the default."""
+    """As in Python, a GPU or another library's projector makes solver=relax the default."""
     given = {key: value.strip("'\"") for key, _, value in (i.partition("=") for i in overrides)}
     accelerator = given.get("trainer.accelerator", "cpu")
     on_cpu = accelerator == "cpu"

@@ -11,58 +11,38 @@ from pathlib import Path
 from typing import Any
 
 from qct_torch.checks import flag, whole
-from qct_torch.methods.job import Step
-from qct_torch.runs.assumptions import assumptions
+from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.forecast import fitted_batch, fitted_plan, forecast
+from qct_torch.runs.folder import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import LOG, RECORD, RunFolder, set_aside
+from qct_torch.runs.processes import Team, team_for
 from qct_torch.runs.progress import progress_bar
-from qct_torch.runs.slabs import Plan
-from qct_torch.runs.slabwise import Slabwise
-from qct_torch.runs.slice_log import check_log
-from qct_torch.runs.slice_store import FOLDER, SliceStore
-from qct_torch.runs.slicewise import Slicewise
-from qct_torch.runs.stacks import file_names
-from qct_torch.runs.team import Team
-from qct_torch.runs.volume_report import FIGURE, publish_volume
-from qct_torch.runs.volume_settings import SLABS, open_volume
+from qct_torch.runs.resume import AFRESH
 from qct_torch.runs.warning_log import logged_warnings
+from qct_torch.volumes.forecast import assumptions, forecast
+from qct_torch.volumes.report import FIGURE, check_log, publish_volume
+from qct_torch.volumes.runner import Runner
+from qct_torch.volumes.settings import SLABS, open_volume
+from qct_torch.volumes.slab_plan import Plan
+from qct_torch.volumes.slice_store import FOLDER, SliceStore
+from qct_torch.volumes.writers import file_names
 
 
 def run(job: Invocation) -> None:
-    team = Team(job.config["trainer"])
-    if job.in_sweep and team.repeats_command_line:
-        raise ValueError(
-            "A sweep's job cannot start processes of its own: set trainer.devices=1, "
-            "and run the jobs in parallel with hydra/launcher=joblib"
-        )
-    try:
-        _run(job, team)
-    except (ValueError, OSError, MemoryError):
-        # Lightning would answer a child's failure by killing the process that is reporting it.
-        if team.speaks_for_machine or not team.shares_failure:
-            raise
-    finally:
-        team.close()
-
-
-def _run(job: Invocation, team: Team) -> None:
     began = time.perf_counter()
     config = job.config
     asked_batch = None if config["batch"] in (None, "auto") else whole("batch", config["batch"])
     names = (*file_names(config["format"]), FIGURE, LOG)
     check_log(config["trainer"]["loggers"])
 
-    with ExitStack() as held:
+    with team_for(job) as team, ExitStack() as held:
         job, work, identity = open_volume(job, held)
         source, opening_seconds = work.source, time.perf_counter() - began
 
         inputs = (*job.inputs, *source.files)
 
         def claim() -> tuple[Path, set[int]]:
-            if team.device.type == "cpu":
-                work.require_memory()
+            work.require_memory()
             folder = RunFolder(job.out, names, config["overwrite"], inputs)
             advice = _how_to_resume(job, folder.path)
             missing = held.enter_context(_claimed(folder, identity, work, advice))
@@ -70,35 +50,38 @@ def _run(job: Invocation, team: Team) -> None:
             return folder.path, missing
 
         team.launch()
-        slabs = None
-        if isinstance(work, Slabwise):
-            work.plan = _slab_plan(work, job.out, identity, asked_batch, team)
-            identity = identity | {SLABS: (slabs := work.plan._asdict())}
+        work.device = team.device
+        work.plan = _plan(work, job.out, identity, asked_batch, team)
+        slabs = work.plan._asdict() if work.geometry.is_volume else None
+        identity = identity | ({SLABS: slabs} if slabs else {})
         out, missing = team.first(claim)
         store = SliceStore(out, identity)
         team.each(partial(_check_joined, store, team))
-        batch_size = slabs["core"] if slabs else asked_batch or fitted_batch(work, team)
-        _finish_slices(work, store, missing, batch_size, team, visible=not job.parallel)
+        _finish_slices(work, store, missing, team, visible=not job.parallel)
         if team.rank > 0:
             return
         facts = {
             "timings": {"opening": opening_seconds, "elapsed": time.perf_counter() - began},
             "resumed_slices": work.slices - len(missing),
             "processes": team.size,
-            "batch": batch_size,
+            "batch": work.plan.core,
             "slabs": slabs,
         }
         summary = publish_volume(job, RunFolder(out, names, True, inputs), store, work, facts)
         store.discard()
-    print(summary)
+        print(summary)
 
 
-def _slab_plan(
-    work: Slabwise, out: Path, identity: Mapping[str, Any], most: int | None, team: Team
+def _plan(
+    work: Runner, out: Path, identity: Mapping[str, Any], most: int | None, team: Team
 ) -> Plan:
-    """The slices depend on it, so a run that has kept some goes on with the one that it stored."""
+    """The one that fits in every process. Slabs decide the slices, so a run keeps its own."""
     stored = team.first(lambda: identity.get(SLABS) if len(SliceStore(out, identity)) else None)
-    return Plan(**stored) if stored else fitted_plan(work, most, team)
+    if stored:
+        return Plan(**stored)
+    plans = team.each(partial(work.fitted_plan, most, team.size, team.count_on_machine()))
+    cores, depths, binnings = zip(*plans, strict=True)
+    return Plan(min(cores), min(depths), max(binnings))
 
 
 def _check_joined(store: SliceStore, team: Team) -> None:
@@ -110,25 +93,20 @@ def _check_joined(store: SliceStore, team: Team) -> None:
 
 
 def _finish_slices(
-    work: Slicewise,
-    store: SliceStore,
-    missing: set[int],
-    batch_size: int,
-    team: Team,
-    visible: bool,
+    work: Runner, store: SliceStore, missing: set[int], team: Team, visible: bool
 ) -> None:
     """Batches are cut at the same slices whatever is missing and however many processes run."""
     total = work.slices
-    batches = [batch for batch in work.batches(batch_size) if not missing.isdisjoint(batch)]
+    batches = [batch for batch in work.batches() if not missing.isdisjoint(batch)]
     done = total - len(missing)
     if done and team.rank == 0:
         print(f"Resuming {store.path.parent}: {done} of {total} slices are done", file=sys.stderr)
     turns = math.ceil(len(batches) / team.size)
-    note = team.first(partial(forecast, work, min(batch_size, total), turns, team.device))
+    note = team.first(partial(forecast, work, turns))
     if note and team.rank == 0:
         print(note, file=sys.stderr)
 
-    own, geometry = batches[team.rank :: team.size], work.largest_call(batch_size)[0].geometry
+    own, geometry = batches[team.rank :: team.size], work.largest_call()[0].geometry
     plan = planned(
         work.method, geometry.shape, len(own) if geometry.is_volume else sum(map(len, own))
     )
@@ -145,7 +123,7 @@ def _finish_slices(
                 return 0
             # Warnings stay with the slices, to outlast an interruption and reach the first process.
             with logged_warnings() as heard:
-                for index, layers, record in work.reconstruct(batch, team.device, follow):
+                for index, layers, record in work.reconstruct(batch, follow):
                     if index in missing:
                         store.save(index, layers, record | {"warnings": heard})
             return len(missing.intersection(batch))
@@ -166,7 +144,7 @@ def _how_to_resume(job: Invocation, out: Path) -> str:
 
 @contextmanager
 def _claimed(
-    folder: RunFolder, identity: dict[str, Any], work: Slicewise, how_to_resume: str
+    folder: RunFolder, identity: dict[str, Any], work: Runner, how_to_resume: str
 ) -> Iterator[set[int]]:
     """Hold the folder with a store that is ready for this run, and yield the slices it lacks."""
     store, slices = SliceStore(folder.path, identity), work.slices
@@ -175,8 +153,8 @@ def _claimed(
         held.enter_context(
             replace(folder, overwrite=afresh or _has_leave(store)).claim(goes_on_from=FOLDER)
         )
-        if not afresh:
-            store.refuse_other_run()
+        if not afresh and not store.is_resumable() and len(store.files()) > 1:
+            raise ValueError(f"Another run has begun in {folder.path} meanwhile. {AFRESH}")
         is_new = afresh or not store.is_resumable()
         missing = {index for index in range(slices) if is_new or not store.has(index)}
         pixels = math.prod(work.geometry.shape[-2:])

@@ -16,7 +16,7 @@ from qct_torch.commands.launch import PATH_KEYS, describe
 from qct_torch.config import load_config
 from qct_torch.released import present_config
 from qct_torch.runs.invocation import ORIGIN, ORIGIN_VERSION
-from qct_torch.store import differences, released_defaults
+from qct_torch.store import released_case
 
 # Leave to replace a folder was given once, for that folder.
 _NOT_REPEATED = ("out", "overwrite", "resume", ORIGIN)
@@ -31,9 +31,7 @@ def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, l
         raise ValueError(f"{path} was saved by qct {origin['command']}; give it to that command")
     choices = {key: _mapping(saved[key]).get("name") for key in _NAMED_GROUPS if key in saved}
     if "auto" in saved:
-        cases = released_defaults()["case"]
-        nearest = min(cases, key=lambda name: len(differences(saved, cases[name])))
-        choices["case"] = origin.get("case") or nearest
+        choices["case"] = origin.get("case") or released_case(saved)
     given = {key.lstrip("+"): value for key, _, value in (i.partition("=") for i in overrides)}
     dropped = set(_NOT_REPEATED)
     for group, name in choices.items():

@@ -1,13 +1,12 @@
 """`qct reproduce`: run the paper's experiments, and report on each of its claims."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 from qct_torch import checks
-from qct_torch.experiments import (
+from qct_torch.paper import (
     ablation,
     encoding,
     large,
@@ -16,15 +15,14 @@ from qct_torch.experiments import (
     sparse_view,
     timing,
 )
-from qct_torch.experiments.report import Report, Section
-from qct_torch.experiments.store import Store
-from qct_torch.experiments.study import Study
-from qct_torch.methods.intake import IdleInputWarning
+from qct_torch.paper.report import Report, Section
+from qct_torch.paper.store import Store
+from qct_torch.paper.study import Study
+from qct_torch.reports.metrics import SSIM_VARIANT
 from qct_torch.runs.billing import billed
+from qct_torch.runs.folder import RunFolder, removed_if_empty
 from qct_torch.runs.invocation import OUTPUTS, Invocation
-from qct_torch.runs.methods import as_list
-from qct_torch.runs.metrics import SSIM_VARIANT
-from qct_torch.runs.output import RunFolder, removed_if_empty
+from qct_torch.runs.method_choice import as_list
 from qct_torch.runs.progress import progress_bar
 
 EXPERIMENTS: dict[str, Callable[[Study], Section]] = {
@@ -51,7 +49,6 @@ def run(job: Invocation) -> None:
         folder.claim(),
         removed_if_empty(study.store.folder),
         billed(study.hybrid_solver, study.hybrid_plan(chosen)),
-        warnings.catch_warnings(action="ignore", category=IdleInputWarning),
     ):
         sections: dict[str, Section] = {}
         with progress_bar("reproduce", visible=not job.parallel) as update:
@@ -66,7 +63,6 @@ def run(job: Invocation) -> None:
                 {"report.html": report.write_html, "tables.md": report.write_markdown},
                 job.saved_config("reproduce"),
                 {
-                    "command": "reproduce",
                     "ssim_variant": SSIM_VARIANT,
                     "claims": claims,
                     "cases": list(study.used.values()),

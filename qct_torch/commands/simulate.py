@@ -1,36 +1,34 @@
 """`qct simulate`: project a known image, reconstruct it and score the result."""
 
 import math
-import shutil
 import tempfile
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qct_torch.checks import flag
+from qct_torch.comparing.evaluation import evaluate
 from qct_torch.config import load_config, warn_idle
 from qct_torch.data import PEAK, Case, simulate
 from qct_torch.data.protocol import Protocol, named
-from qct_torch.geometry import Geometry, SliceStack
-from qct_torch.methods.cost import require_arrays
-from qct_torch.methods.intake import require_geometry
-from qct_torch.methods.job import Step
+from qct_torch.geometry import Geometry
 from qct_torch.methods.traits import cost_of
-from qct_torch.runs import metrics
+from qct_torch.reconstruction.inputs import require_geometry
+from qct_torch.reconstruction.memory_plan import Budget
+from qct_torch.reports import metrics
+from qct_torch.reports.figures import save_figure, simulation_figure, simulation_panels
+from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.evaluation import evaluate
-from qct_torch.runs.figures import save_figure, simulation_figure, simulation_panels
+from qct_torch.runs.folder import LOG, RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.methods import as_list, chosen_method
-from qct_torch.runs.output import LOG, RunFolder, write_tiff
+from qct_torch.runs.method_choice import as_list, chosen_method
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.simulated_scan import save_simulated_scan
-from qct_torch.runs.stacks import Grid, file_names, layer_writers, layers_of
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.dwave.paid import Work
+from qct_torch.volumes.writers import Grid, file_names, layer_writers, layers_of
 
 
 def run(job: Invocation) -> None:
@@ -49,7 +47,7 @@ def run(job: Invocation) -> None:
 
     # The logs wait aside, so that they arrive with the rest of the run or not at all.
     with folder.claim(size, case.truth.nbytes), tempfile.TemporaryDirectory() as log_dir:
-        plan = planned_for(job, case, chosen)
+        plan = planned_for(job, case, [chosen])
         with billed(solver, plan), progress_bar(method, visible=not job.parallel) as update:
 
             def follow(step: Step) -> None:
@@ -76,13 +74,11 @@ def run(job: Invocation) -> None:
         curves = history if history and "psnr" in history[0] else []
         panels = simulation_panels(case.truth, others, result, PEAK)
         figure = simulation_figure(title, panels, curves)
-        logs = {log.name: partial(shutil.copyfile, log) for log in Path(log_dir).iterdir()}
         rows, cols = geometry.shape[-2:]
         layers = {name: layer.reshape(-1, rows, cols) for name, layer in layers_of(result).items()}
         grid = Grid(len(layers["image"]), (rows, cols))
-        replace(folder, names=(*folder.names, *logs)).publish(
+        folder.publish(
             {
-                **logs,
                 **layer_writers(lambda index, name: layers[name][index], layers, grid, "tiff"),
                 "scan.npz": partial(save_simulated_scan, case),
                 "truth.tif": partial(write_tiff, case.truth),
@@ -90,8 +86,6 @@ def run(job: Invocation) -> None:
             },
             saved_config(job, case, "simulate"),
             {
-                "command": "simulate",
-                "input": job.file,
                 "metrics": scores,
                 "peak": PEAK,
                 "ssim_variant": metrics.SSIM_VARIANT,
@@ -101,6 +95,7 @@ def run(job: Invocation) -> None:
                 "geometry": geometry.to_dict(),
                 "history": history,
             },
+            Path(log_dir),
         )
 
     print(
@@ -130,23 +125,25 @@ def simulate_case(
     return case
 
 
-def require_methods(job: Invocation, case: Case, methods: Iterable[Mapping[str, Any]]) -> None:
-    geometry = solved_geometry(job, case)
+def require_methods(job: Invocation, case: Any, methods: Iterable[Mapping[str, Any]]) -> None:
+    geometry, rays = solved_geometry(job, case)[0], case.sinogram
     for method in methods:
         require_geometry(method, geometry)
         if job.config.get("trainer", {}).get("accelerator", "cpu") == "cpu":
-            require_arrays(cost_of(method, geometry), geometry, case.sinogram.dtype)
+            Budget(cost_of(method, geometry), rays.dtype, rays.device).require(geometry)
 
 
-def solved_geometry(job: Invocation, case: Case) -> Geometry:
-    """What a method takes at once: one slice, or the whole volume."""
-    geometry, is_joined = case.projector.geometry, case.is_stack and job.config["volume"]
-    return SliceStack.of(geometry, len(case.truth)) if is_joined else geometry
+def solved_geometry(job: Invocation, case: Any) -> tuple[Geometry, int]:
+    """What a method takes at once, one slice or the whole volume, and how many of those."""
+    geometry = case.projector.geometry
+    slices = case.sinogram.numel() // math.prod(geometry.sinogram_shape)
+    is_joined = job.config["volume"] and case.sinogram.ndim > len(geometry.shape)
+    return (geometry.stacked(slices), 1) if is_joined else (geometry, slices)
 
 
-def planned_for(job: Invocation, case: Case, method: Mapping[str, Any]) -> list[Work]:
-    shape = solved_geometry(job, case).shape
-    return planned(method, shape, case.truth.numel() // math.prod(shape))
+def planned_for(job: Invocation, case: Any, methods: Iterable[Mapping[str, Any]]) -> list[Work]:
+    geometry, slices = solved_geometry(job, case)
+    return [work for method in methods for work in planned(method, geometry.shape, slices)]
 
 
 def title_of(job: Invocation, case: Case) -> str:
@@ -154,6 +151,6 @@ def title_of(job: Invocation, case: Case) -> str:
     return f"{Path(job.file).name}: {named(case.truth.shape)}, {views} views"
 
 
-def saved_config(job: Invocation, case: Case, command: str) -> dict[str, Any]:
+def saved_config(job: Invocation, case: Any, command: str) -> dict[str, Any]:
     """A replay leaves out beam=fan, as a default, so the stack that it implied is spelt out."""
-    return job.saved_config(command) | ({"stack": True} if case.is_stack else {})
+    return job.saved_config(command) | ({"stack": True} if getattr(case, "is_stack", False) else {})

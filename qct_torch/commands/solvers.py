@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -15,12 +14,12 @@ from qct_torch.commands.simulate import saved_config, simulate_case, title_of
 from qct_torch.comparing.instances import write_model, write_text
 from qct_torch.comparing.solvers import SolverComparison, compare_solvers
 from qct_torch.data import PEAK
-from qct_torch.runs.figures import comparison_figure, save_figure
+from qct_torch.reports.figures import comparison_figure, save_figure
+from qct_torch.reports.tables import write_rows
+from qct_torch.runs.folder import RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.methods import as_list, check_options, chosen_method, entries_of
-from qct_torch.runs.output import RunFolder, write_tiff
+from qct_torch.runs.method_choice import as_list, check_options, chosen_method, entries_of
 from qct_torch.runs.progress import progress_bar
-from qct_torch.runs.tables import write_rows
 
 _FILES = ("table.csv", "figure.png", "images.tif", "truth.tif")
 _INSTANCES = "instances"
@@ -57,11 +56,7 @@ def run(job: Invocation) -> None:
             for label in dict.fromkeys(row["solver"] for row in found.rows)
             if label != "exact"
         }
-        replace(folder, names=(*folder.names, *writers)).publish(
-            writers,
-            saved_config(job, case, "solvers"),
-            {"command": "solvers", "input": job.file, "metrics": scores},
-        )
+        folder.publish(writers, saved_config(job, case, "solvers"), {"metrics": scores})
 
     print(title)
     for table in found.tables():

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from qct_torch.files import written_whole
+from qct_torch.reports.tables import Cell, Table, write_rows
+from qct_torch.runs.folder import RECORD
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import RECORD
-from qct_torch.runs.tables import Cell, Table, write_rows
+from qct_torch.runs.resume import stamps
 from qct_torch.store import load_record, save_record
 
 FORMAT_VERSION = 1
@@ -25,10 +26,9 @@ def identity(command: str, job: Invocation, overrides: list[str]) -> dict[str, A
     folder = Path(job.file)
     inside = sorted(folder.iterdir()) if job.file and folder.is_dir() else []
     files = filter(Path.is_file, [*job.inputs, *inside])
-    stamps = [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in files]
     values = dict(item.lstrip("+").partition("=")[::2] for item in overrides)
     values.pop("overwrite", None)
-    return {"command": command, "input": job.file, "values": values, "files": stamps}
+    return {"command": command, "input": job.file, "values": values, "files": stamps(files, str)}
 
 
 def is_finished(out: Path, asked: Mapping[str, Any]) -> bool:

@@ -27,12 +27,13 @@ from qct_torch.learning.trainer import (
 )
 from qct_torch.learning.training_images import PHANTOMS, Split, split_images
 from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint
-from qct_torch.runs.figures import comparison_figure, save_figure
+from qct_torch.reports.figures import comparison_figure, save_figure
+from qct_torch.runs.folder import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.output import LOG, RECORD, RunFolder, set_aside
 from qct_torch.runs.progress import progress_bar
+from qct_torch.runs.resume import Unfinished, resumed
 from qct_torch.solvers.api import make_solver
-from qct_torch.store import Settings, differences, released_defaults
+from qct_torch.store import Settings, released_case, released_defaults
 
 PRIOR, CHECKPOINT = "prior.pt", "last.ckpt"
 # A descent direction is enough here, and the learned quadratic is well conditioned.
@@ -66,7 +67,7 @@ def run(job: Invocation) -> None:
     layer.prior = prior  # of any kind: one for shapes is only kept there
     rate = positive("learning_rate", config["learning_rate"])
     fitter = recipe.fitter(layer, rate, warm_epochs, epochs)
-    resumed = job.out / CHECKPOINT if checkpoint else None
+    going_on = job.out / CHECKPOINT if checkpoint else None
     if (
         checkpoint
         and len(checkpoint["history"]) >= warm_epochs + epochs
@@ -80,7 +81,9 @@ def run(job: Invocation) -> None:
         "given": checkpoint.get("given", asked.given),
     }
     inputs = (*job.inputs, *{Path(file) for file in (*split.training, *split.validation) if file})
-    folder = RunFolder(job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(resumed), inputs)
+    folder = RunFolder(
+        job.out, (PRIOR, "figure.png"), config["overwrite"] or bool(going_on), inputs
+    )
     size = sum(weights.nbytes for weights in prior.parameters())
 
     with (
@@ -103,12 +106,12 @@ def run(job: Invocation) -> None:
 
         examples = recipe.examples(split, random, trainer.strategy.root_device, advance)
         # Until it is published anew, the folder must not pass for a finished run.
-        earlier = (RECORD, LOG, *(() if resumed else (CHECKPOINT,)))
+        earlier = (RECORD, LOG, *(() if going_on else (CHECKPOINT,)))
         put_back = held.enter_context(set_aside(job.out, (job.out / name for name in earlier)))
         data = ExampleData(*examples, batch, warm_epochs, seed, prior.kind)
         trainer.callbacks.append(_Keeper(job.out, identity, update))  # type: ignore[attr-defined]
         try:
-            trainer.fit(fitter, datamodule=data, ckpt_path=resumed, weights_only=True)
+            trainer.fit(fitter, datamodule=data, ckpt_path=going_on, weights_only=True)
         except BaseException:
             if len(fitter.history) <= len(checkpoint.get("history", ())):
                 put_back()
@@ -152,46 +155,30 @@ def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
 def _resumed(job: Invocation) -> tuple[Invocation, Mapping[str, Any]]:
     """The job with the folder and settings of the checkpoint that it goes on from, if any."""
     resume, afresh = (flag(key, job.config[key]) for key in ("resume", "overwrite"))
-    is_search = not (job.out_given or job.in_sweep)
-    for out in job.earlier_folders("train") if resume or not afresh else ():
+
+    def read(out: Path) -> Unfinished | None:
         path, is_finished = out / CHECKPOINT, (out / RECORD).exists()
-        if not path.is_file() or (is_finished and is_search):
-            continue
+        if not path.is_file() or (afresh and not resume) or (is_finished and out != job.out):
+            return None
         if is_finished and not resume:
             raise FileExistsError(
                 f"{path} already exists; add resume=true or overwrite=true, or choose another out="
             )
-        try:
-            return _going_on(job, out, is_search)
-        except ValueError:
-            if not is_search:
-                raise
-    return job, {}
+        checkpoint, released = read_checkpoint(path), released_defaults()
+        values = dict(checkpoint.get("identity", {}))
+        images, case = values.pop("images", None), values.get("case") or released_case(values)
+        usual = released["train"] | released["case"].get(case, {})
+        stored = Settings.stored("train", values | {"case": case}, checkpoint.get("given"), usual)
+        return Unfinished(checkpoint, values, stored, images)
 
+    def images(job: Invocation) -> list[str | None]:
+        return _names(_split(job, np.random.default_rng(job.config["seed"])))
 
-def _going_on(job: Invocation, out: Path, is_search: bool) -> tuple[Invocation, Mapping[str, Any]]:
-    checkpoint = read_checkpoint(out / CHECKPOINT)
-    values = dict(checkpoint.get("identity", {}))
-    images, released = values.pop("images", None), released_defaults()
-    # Release 0.1.0 kept the keys of its case, but not the name.
-    cases = released["case"]
-    values.setdefault("case", min(cases, key=lambda name: len(differences(values, cases[name]))))
-    usual = released["train"] | cases.get(values["case"], {})
-    stored = Settings.stored("train", values, checkpoint.get("given"), usual)
-    changed = _asked(job).conflicts(stored, same_command=is_search or not job.config["resume"])
-    changed = [key for key in changed if is_search or key.partition(".")[0] not in _FREE_KEYS]
-    config = {key: stored.values.get(key, value) for key, value in job.config.items()}
-    choices = job.choices | {"case": values["case"]}
-    job = replace(job, out=out, config=config | {"out": str(out)}, choices=choices)
-    if not changed and _names(_split(job, np.random.default_rng(config["seed"]))) != images:
-        changed = ["images"]
-    if changed:
-        raise ValueError(
-            f"{out / CHECKPOINT} was trained with other {', '.join(changed)}, so it cannot go on. "
-            "Choose another out=, or overwrite=true to start afresh"
-        )
-    print(f"Resuming {out} after epoch {len(checkpoint['history'])}", file=sys.stderr)
-    return job, {**checkpoint, "given": stored.given}
+    job, run = resumed(job, "train", read, _asked, images, _FREE_KEYS, takes_over=resume)
+    if run is None:
+        return job, {}
+    print(f"Resuming {job.out} after epoch {len(run.record['history'])}", file=sys.stderr)
+    return job, {**run.record, "given": run.settings.given}
 
 
 def _asked(job: Invocation) -> Settings:
@@ -260,8 +247,6 @@ def _publish(
         {PRIOR: layer.prior.save, "figure.png": partial(save_figure, figure)},
         job.saved_config("train"),
         {
-            "command": "train",
-            "input": job.file,
             "metrics": dict(best),
             "timings": {"elapsed": time.perf_counter() - began},
             "validation_images": [str(file) for file in split.validation if file],

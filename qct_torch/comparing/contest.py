@@ -1,34 +1,41 @@
-"""Run the methods of a comparison, all under the same conditions."""
+"""Run methods on cases, all under the same conditions. Every comparison goes through here."""
 
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from qct_torch import checks
+from qct_torch.comparing.evaluation import evaluate
 from qct_torch.comparing.summary import Comparison, Row
 from qct_torch.comparing.tuning import Tuned, tuned
 from qct_torch.comparing.withheld import Withheld
 from qct_torch.config import load_config, names
 from qct_torch.data import PEAK, Case
 from qct_torch.learning.options import seeded
-from qct_torch.methods.api import reconstruct
-from qct_torch.methods.intake import IdleInputWarning
-from qct_torch.methods.job import Step
-from qct_torch.methods.result import Reconstruction
 from qct_torch.priors.network import as_prior
-from qct_torch.runs.evaluation import evaluate
-from qct_torch.runs.methods import check_options, entries_of
-from qct_torch.runs.metrics import psnr
+from qct_torch.reconstruction.api import reconstruct
+from qct_torch.reconstruction.inputs import IdleInputWarning
+from qct_torch.reconstruction.result import Reconstruction
+from qct_torch.reports.metrics import psnr
+from qct_torch.rounds.job import Step
+from qct_torch.runs.method_choice import check_options, entries_of
+from qct_torch.solvers.api import make_solver
 
 Methods = dict[str, dict[str, Any]]
+
+
+class _FirstRoundDone(Exception):
+    pass
 
 
 class Finding(NamedTuple):
     result: Reconstruction
     scores: dict[str, float]
     tuned: Tuned
+    history: Sequence[dict[str, Any]] = ()
 
     def row(self, image: str, label: str) -> Row:
         figures = self.scores | {"seconds": self.result.seconds}
@@ -59,9 +66,26 @@ class Contest:
         with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
             if isinstance(case, Case):
                 run = evaluate(case, method, callback=callback, log_dir=log_dir, **self._shared)
-                return Finding(run.result, run.scores, choice)
+                return Finding(run.result, run.scores, choice, run.history)
             result = self._result(case, method, callback)
         return Finding(result, {"withheld_error": case.scored.error(result.image)}, choice)
+
+    def rehearse(self, case: Case, method: Mapping[str, Any]) -> None:
+        """Run a method's first round and discard it.
+
+        That checks the values of its options, and compiles the kernels and builds the matrices
+        whose time would otherwise be charged to the first method that needs them.
+        """
+
+        def stop(_: Step) -> None:
+            raise _FirstRoundDone
+
+        solver = self.solver if getattr(self.solver, "is_quick", False) else None
+        try:
+            with suppress(_FirstRoundDone), warnings.catch_warnings(action="ignore"):
+                replace(self, tune=False, solver=solver).outcome(case, method, stop)
+        except ValueError as error:
+            raise ValueError(f"{method['name']}: {error}") from error
 
     @property
     def _shared(self) -> dict[str, Any]:
@@ -134,3 +158,8 @@ def labelled_methods(
         as_prior(prior)  # a bad file must fail before the long work
         labelled["qubo learned"] = {"name": "qubo", **options.get("qubo", {}), "prior": prior}
     return labelled
+
+
+def rehearse(case: Case, method: Any, solver: Any, trainer: Any, volume: bool = False) -> None:
+    chosen = make_solver(solver) if "_target_" in solver else None
+    Contest(False, chosen, 0, trainer, volume).rehearse(case, method)

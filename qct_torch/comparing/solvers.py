@@ -16,16 +16,16 @@ from qct_torch.checks import flag, whole
 from qct_torch.comparing.instances import Instance, Recorder
 from qct_torch.comparing.summary import Row
 from qct_torch.data import PEAK, Case
-from qct_torch.methods.api import reconstruct
-from qct_torch.methods.intake import qubo_method
-from qct_torch.methods.result import Reconstruction
-from qct_torch.runs import metrics
+from qct_torch.reconstruction.api import reconstruct
+from qct_torch.reconstruction.inputs import qubo_method
+from qct_torch.reconstruction.result import Reconstruction
+from qct_torch.reports import metrics
+from qct_torch.reports.tables import Cell, Table
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.tables import Cell, Table
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.base import SEEDS, Solver
 
-CONTROLS = ("greedy", "blind", "random")
+CONTROLS = ("greedy", "blind", "random", "unrounded")
 _MOST_ENUMERATED = 20  # variables
 _MOST_MATERIALS = 16
 # Energies count as one if they are this close, relative to the largest gap. Their own size would
@@ -41,7 +41,7 @@ _FORMATS = {"energy": ".7g", "hits": ".0%", "psnr": ".2f", "ssim": ".4f", "wrong
 class _Try(NamedTuple):
     energy: float
     seconds: float
-    bits: Tensor
+    bits: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,8 @@ def compare_solvers(
         if instance.problem.num_variables <= _MOST_ENUMERATED:
             tries[name]["exact"] = _tries(_enumerator(), instance, 1)
         bests = {label: min(own, key=lambda t: t.energy) for label, own in tries[name].items()}
-        bits[name] = {label: best.bits for label, best in bests.items()}
-        energies = [best.energy for best in bests.values()]
+        bits[name] = {label: best.bits for label, best in bests.items() if best.bits is not None}
+        energies = [bests[label].energy for label in bits[name]]
         lowest, margin = min(energies), _ALIKE * (max(energies) - min(energies))
         rows += [
             {"instance": name, "solver": label, **_judged(own, lowest, margin)}
@@ -170,8 +170,10 @@ def _tries(solver: Solver, instance: Instance, repeats: int) -> list[_Try]:
         began = time.perf_counter()
         solution = solver(problem, replace(request, seed=(request.seed + number) % SEEDS))
         seconds = solution.details.get("run_time", [time.perf_counter() - began])[0]
-        bits = problem.encoding.to_bits(solution.levels)[0]
-        tries.append(_Try(float(problem.energy(bits)), seconds, bits))
+        levels, encoding = solution.levels.double(), problem.encoding
+        energy = problem.objective(encoding.image(levels), problem.residual_at(levels))
+        bits = encoding.to_bits(levels)[0] if solver.gives_bits else None
+        tries.append(_Try(float(energy), seconds, bits))
     return tries
 
 
@@ -183,6 +185,8 @@ def _judged(tries: list[_Try], lowest: float, margin: float) -> Row:
         calls = 1.0
     else:
         calls = math.log(1 - _CONFIDENCE) / math.log(1 - hits) if hits else math.inf
+    if tries[0].bits is None:  # it is not in the race for the best bits
+        hits = calls = math.nan
     return {
         "energy": min(energies),
         "gap": min(energies) - lowest,
@@ -206,7 +210,9 @@ def _scores(result: Reconstruction, truth: Tensor) -> Row:
 def _table(title: str, columns: Mapping[str, str], rows: Mapping[str, Row]) -> Table:
     keys = [key for key in columns if all(key in row for row in rows.values())]
     cells = {
-        label: [Cell(f"{row[key]:{_FORMATS.get(key, '.3g')}}") for key in keys]
+        label: [
+            Cell(f"{row[key]:{_FORMATS.get(key, '.3g')}}" * (row[key] == row[key])) for key in keys
+        ]
         for label, row in rows.items()
     }
     return Table(title, ["Solver", *map(columns.__getitem__, keys)], cells)

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from qct_torch.comparing.tuning import AT_LIMIT
-from qct_torch.runs.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table, write_rows
+from qct_torch.reports.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table, write_rows
 
 Row = dict[str, Any]
 FILES = ("table.csv", "summary.csv", "table.md", "table.tex")

@@ -60,6 +60,15 @@ def share_threads() -> None:
         torch.set_num_threads(threads)
 
 
-def slices_last(batch: Tensor) -> Tensor:
-    """The same values with the slices innermost: the kernels' layout, which arithmetic keeps."""
-    return batch.movedim(0, -1).contiguous().movedim(-1, 0)
+def kernel_axes(ndim: int, leading: int = 1) -> list[int]:
+    """The order in memory of a batch with so many `leading` axes before its image's or volume's."""
+    return [*range(1, leading), ndim - 2, ndim - 1, *range(leading, ndim - 2), 0]
+
+
+def slices_last(batch: Tensor, leading: int = 1) -> Tensor:
+    """The same values in the layout that suits their device, which arithmetic keeps.
+
+    The CPU's kernels want the slices innermost.
+    """
+    axes = kernel_axes(batch.ndim, leading) if batch.is_cpu else list(range(batch.ndim))
+    return batch.permute(axes).contiguous().movedim(list(range(batch.ndim)), axes)

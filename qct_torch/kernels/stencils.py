@@ -1,10 +1,12 @@
-"""Sums over a pixel graph's edges: fused kernels on the CPU, and plain torch everywhere else.
+"""Sums over a pixel graph's edges: fused kernels on the CPU, and whole-array torch elsewhere.
 
-Edge weights are (slices, offsets, rows, cols). The kernels take them with the slices innermost,
-as the annealer does, and do the same arithmetic for any number of slices.
+Edge weights have an axis of offsets after the batch's, and are 0 where an edge would leave the
+image or volume. The kernels do the same arithmetic for any number of slices.
 """
 
+import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,76 +15,115 @@ from numba import njit, prange
 from torch import Tensor
 from torch.nn import functional
 
-from qct_torch.kernels.lanes import share_threads
+from qct_torch.kernels.lanes import kernel_axes, share_threads
 
-# (down, right). Where a function says so, a third step leads to another slice of the batch.
+# (down, right), and in a volume perhaps a third step, across the slices.
 Offsets = tuple[tuple[int, ...], ...]
 
 
 def edge_ends(offsets: Offsets, shape: Any) -> Iterator[tuple[Any, Any]]:
     """For each offset, the index of the pixels that have such a neighbour, and of those."""
-    rows, cols = shape[-2:]
-    for down, right, *_ in offsets:
-        height, width = max(0, rows - down), max(0, cols - abs(right))
-        near, far = max(0, -right), max(0, right)
-        yield (
-            (..., slice(0, height), slice(near, near + width)),
-            (..., slice(down, down + height), slice(far, far + width)),
+    for down, right, *across in offsets:
+        steps = (*across, down, right)
+        sides = list(zip(steps, shape[-len(steps) :], strict=True))
+        here, there = (
+            (..., *(slice(max(0, sign * by), max(0, side + sign * by)) for by, side in sides))
+            for sign in (-1, 1)
         )
+        yield here, there
 
 
 def neighbour_sums(offsets: Offsets, weights: Tensor, image: Tensor, power: int) -> Tensor:
     """Σ weight * (neighbour - pixel)^power over each pixel's edges, for a power of 0, 1 or 2."""
-    if image.shape[:-2] == weights.shape[:1] and _fusable(weights, image):
+    if image.ndim < weights.ndim and len(image) == len(weights) and _fusable(weights, image):
         total = _empty(image, image.shape)
-        _neighbour_sums(_steps(offsets, image), _rows(weights), _rows(image), power, _rows(total))
+        arrays = (_rows(weights, 2), _rows(image), power, _rows(total))
+        _neighbour_sums(_steps(offsets, image), *arrays)
         return total
-    total = torch.zeros_like(image)
-    ends = edge_ends(offsets, image.shape)
-    for weight, (here, there) in zip(weights.unbind(1), ends, strict=True):
-        terms = weight[here] * (image[there] - image[here]) ** power
-        total[here] += terms
-        total[there] += terms * (-1) ** power
-    return total
+    if weights.requires_grad:  # an edge that would leave the image has no say
+        weights = weights * neighbours(offsets, torch.ones_like(weights[:1, 0]))
+    terms, ndim = weights, weights.ndim - 2
+    if power:
+        own = image.unsqueeze(-1 - ndim)
+        differences = _shifted(own, offsets, ndim) - own
+        terms = weights * (differences if power == 1 else differences.square())
+    return at_both_ends(offsets, terms, (-1) ** power, ndim)
+
+
+def at_both_ends(offsets: Offsets, terms: Tensor, sign: int, ndim: int) -> Tensor:
+    """Each edge's term summed at its near pixel, and with `sign` at its far one."""
+    far = _shifted(terms, offsets, ndim, -1)
+    return torch.add(terms, far, alpha=sign).sum(-1 - ndim)
 
 
 def times_end_sums(offsets: Offsets, weights: Tensor, factors: Tensor) -> Tensor:
     """Each edge's weight times the sum of the factors at its two pixels."""
     if _fusable(weights, factors):
-        scaled = _empty(weights, weights.shape)
-        _times_end_sums(_steps(offsets, factors), _rows(weights), _rows(factors), _rows(scaled))
+        scaled = _empty(weights, weights.shape, 2)
+        arrays = (_rows(weights, 2), _rows(factors), _rows(scaled, 2))
+        _times_end_sums(_steps(offsets, factors), *arrays)
         return scaled
     return weights * (factors[:, None] + neighbours(offsets, factors))
 
 
-def neighbours(offsets: Offsets, image: Tensor) -> Tensor:
+def neighbours(offsets: Offsets, images: Tensor) -> Tensor:
     """The value at each edge's far end, and 0 where it would leave the image."""
-    values = image.new_zeros(*image.shape[:-2], len(offsets), *image.shape[-2:])
-    for index, (here, there) in enumerate(edge_ends(offsets, image.shape)):
-        across = offsets[index][2:]
-        values[..., index, :, :][here] = (image.roll(-across[0], 0) if across else image)[there]
-    return values
+    return _shifted(images[:, None], offsets, images.ndim - 1)
 
 
 def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
-    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³.
-
-    Offsets may lead to other slices; the caller clears the edges that then leave the batch.
-    """
-    margin, side = _reach(offsets) + radius, 2 * radius + 1
-    padded = functional.pad(image, (margin,) * 4, mode="replicate")
+    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³."""
+    margin = radius + max(max(down, abs(right) + any(across)) for down, right, *across in offsets)
+    padded, side = functional.pad(image, (margin,) * 4, mode="replicate"), 2 * radius + 1
     if _fusable(image):
-        likeness = _empty(image, (len(image), len(offsets), *image.shape[1:]))
-        _patch_likeness(_steps(offsets, image), _rows(padded), side, len(image), _rows(likeness))
+        likeness = _empty(image, (len(image), len(offsets), *image.shape[1:]), 2)
+        lanes = math.prod(image.shape[:-2])
+        _patch_likeness(_steps(offsets, image), _rows(padded), side, lanes, _rows(likeness, 2))
+        for index, (_, _, *across) in enumerate(offsets):
+            if step := sum(across):
+                likeness[:, index, slice(-step, None) if step > 0 else slice(-step)] = 0
         return likeness
-    squares = (neighbours(offsets, padded) - padded[:, None]).square()
     inner = slice(margin - radius, radius - margin)
-    distances = functional.avg_pool2d(squares[..., inner, inner], side, 1)
-    return neighbours(offsets, torch.ones_like(image)) / (1 + distances) ** 3
+    squares = (neighbours(offsets, padded) - padded[:, None])[..., inner, inner].square()
+    distances = functional.avg_pool2d(squares.flatten(0, -3), side, 1)
+    inside = neighbours(offsets, torch.ones_like(image))
+    return inside / (1 + distances.view(inside.shape)) ** 3
 
 
-def _reach(offsets: Offsets) -> int:
-    return max(max(down, abs(right) + any(across)) for down, right, *across in offsets)
+def _shifted(planes: Tensor, offsets: Offsets, ndim: int, sign: int = 1) -> Tensor:
+    """planes[..., e, p + sign * offsets[e]] in one indexed read. One plane serves all offsets."""
+    if planes.requires_grad:
+        return _Shift.apply(planes, offsets, ndim, sign)
+    pads, index = _windows(offsets, ndim, sign, planes.shape[-1 - ndim], planes.device)
+    padded = functional.pad(planes, pads)
+    counts = [2 * pad + 1 for pad in pads[::-2]]
+    shape = (*planes.shape[:-ndim], *counts, *planes.shape[-ndim:])
+    windows = padded.as_strided(shape, (*padded.stride(), *padded.stride()[-ndim:]))
+    return windows[..., *index, *[slice(None)] * ndim]
+
+
+class _Shift(torch.autograd.Function):
+    """Autograd's own gradient would fill a copy of every window."""
+
+    @staticmethod
+    def forward(context: Any, planes: Tensor, *how: Any) -> Tensor:
+        context.how = how
+        return _shifted(planes.detach(), *how)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Any:
+        offsets, ndim, sign = context.how
+        return _shifted(gradient, offsets, ndim, -sign), None, None, None
+
+
+@lru_cache(maxsize=64)
+def _windows(offsets: Offsets, ndim: int, sign: int, planes: int, device: Any) -> tuple[Any, Any]:
+    """The padding of each axis, and the index of each offset's plane and window."""
+    steps = np.array([(sum(step[2:]), *step[:2]) for step in offsets], int).reshape(-1, 3)
+    steps = sign * steps[:, -ndim:]
+    reach = np.abs(steps).max(0, initial=0)
+    index = np.vstack([np.arange(len(steps)) % max(1, planes), (steps + reach).T])
+    return np.repeat(reach[::-1], 2).tolist(), torch.from_numpy(index).to(device).unbind()
 
 
 def _fusable(*tensors: Tensor) -> bool:
@@ -90,18 +131,20 @@ def _fusable(*tensors: Tensor) -> bool:
     return plain and not any(t.requires_grad for t in tensors)
 
 
-def _empty(like: Tensor, shape: Any) -> Tensor:
-    return like.new_empty(*shape[1:], shape[0]).movedim(-1, 0)
+def _empty(like: Tensor, shape: Any, leading: int = 1) -> Tensor:
+    axes = kernel_axes(len(shape), leading)
+    return torch.empty_permuted(shape, axes, dtype=like.dtype, device=like.device)
 
 
-def _rows(batch: Tensor) -> np.ndarray:
-    """(slices, ..., cols) as (..., cols * slices); a view if the slices are innermost already."""
-    return batch.movedim(0, -1).contiguous().flatten(-2).numpy()
+def _rows(batch: Tensor, leading: int = 1) -> np.ndarray:
+    """As (..., rows, cols * slices); a view if the slices are innermost already."""
+    return batch.permute(kernel_axes(batch.ndim, leading)).contiguous().flatten(leading).numpy()
 
 
 def _steps(offsets: Offsets, image: Tensor) -> np.ndarray:
     share_threads()
-    return np.array([(d, r * len(image) + sum(across)) for d, r, *across in offsets], np.int64)
+    lanes = math.prod(image.shape[:-2])
+    return np.array([(d, r * lanes + sum(z) * len(image)) for d, r, *z in offsets], np.int64)
 
 
 @njit(inline="always")

@@ -13,12 +13,12 @@ from torch.utils.data import DataLoader, Dataset
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.learning.conditions import veiled_shapes
-from qct_torch.methods.api import reconstruct
-from qct_torch.methods.calibration import Calibration
-from qct_torch.methods.intake import checked_job
-from qct_torch.methods.job import Job
-from qct_torch.methods.learned import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
+from qct_torch.methods.default.learned_prior import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
+from qct_torch.methods.default.start import Calibration
 from qct_torch.operators.projector import Projector
+from qct_torch.reconstruction.api import reconstruct
+from qct_torch.reconstruction.inputs import checked_job
+from qct_torch.rounds.job import Job
 
 # By kind: the side of a warm epoch's crops, how many it takes of each example, and how many
 # times larger its batches are.

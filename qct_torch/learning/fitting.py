@@ -13,9 +13,9 @@ from torch.optim import Optimizer
 from qct_torch.learning.datamodule import Rays, ScanData
 from qct_torch.learning.options import seeded, trainer_options
 from qct_torch.learning.trainer import open_local_trainer
-from qct_torch.methods.job import Estimate, Job
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.qubo.data_term import DataTerm
+from qct_torch.rounds.job import Estimate, Job
 
 _MOST_REPORTS = 50
 # Few views blur the brightest pixels, and a representation may be unable to exceed 1.

@@ -9,21 +9,23 @@ from torch import Tensor, nn
 
 from qct_torch import config
 from qct_torch.checks import flag, positive, whole
-from qct_torch.methods.intake import (
+from qct_torch.methods.traits import traits_of
+from qct_torch.operators.operator import Operator
+from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import in_true_shape
+from qct_torch.priors.network import prior_of
+from qct_torch.qubo.implicit import Accuracy, with_gradient
+from qct_torch.reconstruction.inputs import (
     as_preset,
+    as_taken,
     checked_job,
     checked_projector,
     groups,
     qubo_method,
     require_geometry,
 )
-from qct_torch.methods.job import Job
-from qct_torch.methods.loop import Stage, refine
-from qct_torch.methods.traits import traits_of
-from qct_torch.operators.projector import Projector
-from qct_torch.operators.tensors import unfolded
-from qct_torch.priors.network import prior_of
-from qct_torch.qubo.implicit import Accuracy, with_gradient
+from qct_torch.rounds.job import Job
+from qct_torch.rounds.loop import Stage, refine
 from qct_torch.solvers.api import make_solver
 
 
@@ -46,7 +48,7 @@ class QuboLayer(nn.Module):
 
     def __init__(
         self,
-        A: Projector,
+        A: Projector | Operator,
         method: str | Mapping[str, Any] = "qubo",
         solver: Any = None,
         seed: int = 0,
@@ -60,7 +62,8 @@ class QuboLayer(nn.Module):
         self.projector, self.seed = checked_projector(A), whole("seed", seed, 0)
         self.method = qubo_method(method, **options)
         self.volume = flag("volume", volume)
-        require_geometry(self.method, A.geometry)
+        if isinstance(A, Projector):
+            require_geometry(self.method, A.geometry)
         if self.method.get("materials") is not None or self.method.get("uncertainty"):
             raise ValueError("A layer takes neither materials nor uncertainty; use reconstruct")
         self.solver = None if solver is None else make_solver(solver)
@@ -91,20 +94,27 @@ class QuboLayer(nn.Module):
             y, self.projector, weights, start, self.solver, self.seed, self.volume
         )
         require_geometry(self.method, job.projector.geometry)
-        parts = [[stage.image for stage in self.solved(part)] for part in groups(job)]
+        shape = job.projector.image_shape
+        parts = [
+            [in_true_shape(stage.image, shape) for stage in self.solved(part)]
+            for part in groups(job, self._config)
+        ]
         most = max(map(len, parts))  # a prior that steps aside leaves stages out
         images = torch.cat([torch.stack(own + own[-1:] * (most - len(own))) for own in parts], 1)
-        images = unfolded(images, job.projector.geometry.shape).contiguous()
+        images = images.contiguous()
         return images.view(len(images), *batch, *images.shape[2:])
+
+    @property
+    def _config(self) -> dict[str, Any]:
+        return {**self.method, "prior": self.prior} if self._takes_prior else self.method
 
     def extra_repr(self) -> str:
         return f"method={self.method.get('name')!r}"
 
     def solved(self, job: Job) -> Iterator[Stage]:
         """Each stage as it ends, with the gradient on its image. The job brings its projector."""
-        job = replace(job, strength=self.log_strength.detach().exp().item())
-        method = {**self.method, "prior": self.prior} if self._takes_prior else self.method
-        preset = as_preset(config.bind(method)(job))
+        job = as_taken(replace(job, strength=self.log_strength.detach().exp().item()), self.method)
+        preset = as_preset(config.bind(self._config)(job))
         # Equal to 1, since the stages have the strength already; it carries the gradient.
         gain = (self.log_strength - self.log_strength.detach()).exp().to(job.sinogram)
         for stage in refine(preset, job):

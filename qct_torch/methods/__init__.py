@@ -1,1 +1,1 @@
-"""The loop of rounds, the QUBO methods and their result."""
+"""The QUBO methods, and what any method declares of itself."""

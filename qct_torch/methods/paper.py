@@ -10,8 +10,6 @@ from torch import Tensor
 
 from qct_torch.checks import flag, nonnegative, positive, whole, within
 from qct_torch.config import warn_of_idle
-from qct_torch.methods.job import Estimate, Job
-from qct_torch.methods.loop import Preset, Stage
 from qct_torch.methods.sart import Sart
 from qct_torch.methods.traits import Rounds, declares
 from qct_torch.operators.tensors import total
@@ -21,6 +19,8 @@ from qct_torch.qubo.graph import FOUR_NEIGHBOURS, edge_preserving
 from qct_torch.qubo.implicit import Quadratic
 from qct_torch.qubo.intervals import BoundaryHitIntervals, FixedIntervals, Intervals
 from qct_torch.qubo.problem import Qubo
+from qct_torch.rounds.job import Estimate, Job
+from qct_torch.rounds.loop import Preset, Stage
 
 _MOST_BITS = 16
 

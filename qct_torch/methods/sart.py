@@ -10,7 +10,7 @@ from qct_torch.operators.sums import entry_sums
 
 
 class Sart:
-    """Runs SART on (slices, views, bins), going on through the views from call to call.
+    """Runs SART on a batch, going on through the views from call to call.
 
     Rays of weight 0 are left out; other weights are not used.
     """
@@ -30,7 +30,7 @@ class Sart:
         for _ in range(iterations):
             index = self.next_view
             view, (by_ray, by_pixel) = self.projector.single_views[index], self._normalisers(index)
-            residual = self.sinogram[:, index : index + 1] - view.project(image)
+            residual = self.sinogram[..., index, None, :] - view.project(image)
             image = image + view.backproject(residual * by_ray) * by_pixel
             if clamp:
                 image = image.clamp_(min=0)
@@ -38,7 +38,7 @@ class Sart:
         return image
 
     def _inverse_sums(self, index: int) -> tuple[Tensor, Tensor]:
-        view, used = self.projector.single_views[index], self.used[:, index : index + 1]
+        view, used = self.projector.single_views[index], self.used[..., index, None, :]
         lengths, seen = entry_sums(view, used)
         return _inverse(lengths) * used, _inverse(seen)
 

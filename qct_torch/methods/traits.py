@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import wraps
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 from hydra.utils import get_object
+from torch import Tensor
 
-from qct_torch.config import options
+from qct_torch.config import load_config, names, options
 from qct_torch.geometry import Geometry
-from qct_torch.methods.job import Job, Judgement
+from qct_torch.operators.tensors import folded
+from qct_torch.rounds.job import Job, Judgement
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,7 +72,8 @@ class Traits:
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
         is_direct: It filters the views and fits nothing, so its grid need not hold the object.
-        volumes: It takes folded volumes too.
+        volumes: It takes volumes too.
+        true_shapes: It takes them as (volumes, slices, rows, cols), and not folded.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
         cost: From its options and the scan to its memory and time, for the batch and the forecast.
         verdict: From a part of a volume and its options to the judgement that all slabs share.
@@ -85,14 +89,22 @@ class Traits:
     is_direct: bool = False
     tuning: Tuning | None = None
     verdict: Callable[[Job, Mapping[str, Any]], Judgement | None] | None = None
+    true_shapes: bool = False
 
 
 def declares(**traits: Any) -> Callable[[F], F]:
     """Decorate a method with the fields of `Traits`."""
 
-    def decorated(method: F) -> F:
-        vars(method)["traits"] = Traits(**traits)
-        return method
+    def decorated(method: Any) -> Any:
+        @wraps(method)
+        def on_true_shapes(job: Job, **options: Any) -> Any:
+            """A method that takes folded volumes may hand its job on."""
+            outcome = method(own := job.in_shapes(true_shapes=True), **options)
+            return folded(outcome) if own is not job and isinstance(outcome, Tensor) else outcome
+
+        declared = on_true_shapes if traits.get("true_shapes") else method
+        vars(declared)["traits"] = Traits(**traits)
+        return declared
 
     return decorated
 
@@ -102,6 +114,11 @@ def traits_of(method: Mapping[str, Any]) -> Traits:
     keys = (key for key in ("materials", "prior") if not isinstance(method.get(key, False), bool))
     undeclared = Traits(poses_qubos=True, trains=True, takes=("start", *keys))
     return getattr(get_object(method["_target_"]), "traits", undeclared)
+
+
+def methods_that(suits: Callable[[Traits], bool]) -> list[str]:
+    """The names of the methods whose traits do."""
+    return [name for name in names("method") if suits(traits_of(load_config("method", name)))]
 
 
 def cost_of(method: Mapping[str, Any], geometry: Geometry) -> Cost:

@@ -4,12 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from qct_torch.geometry import Geometry
 
 T = TypeVar("T")
+
+_PROBES, _WINDOW = 32, 9  # and the side of the box of pixels that are averaged
+_FADE = 0.25  # of the side
+_UNCANCELLED = 2  # a column's sum over its norm
 
 
 class Backend(ABC):
@@ -28,9 +34,29 @@ class Backend(ABC):
     def adjoint(self, sinograms: Tensor) -> Tensor:
         """Aᵀ y."""
 
-    @abstractmethod
     def curvature(self, weights: Tensor) -> Tensor:
-        """The diagonal of Aᵀ diag(weights) A."""
+        """The diagonal of Aᵀ diag(weights) A. From products alone it is an estimate."""
+        plain, seen = self._once(("diagonal", weights.device), lambda: self._probed(weights))
+        # Where a pixel's entries do not cancel, they average the weights of its rays.
+        mean = weights.mean(tuple(range(1, weights.ndim)), keepdim=True)
+        own = (self.adjoint(weights) / seen).clamp_(min=0)
+        return (plain * own.where(seen > _UNCANCELLED * plain.sqrt(), mean)).to(weights)
+
+    def spectrum(self, like: Tensor) -> Tensor:
+        """That of AᵀA in a slice over its diagonal, from the response to the middle pixel."""
+
+        def measured() -> Tensor:
+            shape = self.geometry.shape
+            point = like.new_zeros(1, *shape)
+            point[0, *(side // 2 for side in shape)] = 1
+            response = self.adjoint(self.forward(point)).reshape(-1, *shape[-2:]).sum(0)
+            down, right = (like.new_tensor(range(side)) - side // 2 for side in shape[-2:])
+            # Far from the middle the response differs from pixel to pixel, so it is faded out.
+            fade = (torch.hypot(down[:, None], right) / (-_FADE * max(shape[-2:]))).exp()
+            response = (fade * response / response.max()).nan_to_num(0)
+            return torch.fft.rfft2(torch.fft.ifftshift(response)).real.clamp(min=0)
+
+        return self._once(("spectrum", like.device, like.dtype), measured)
 
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""
@@ -44,6 +70,18 @@ class Backend(ABC):
 
     def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
         return type(self)(geometry, kernel)
+
+    def _probed(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The diagonal of AᵀA, and Aᵀ·1. Random signs backproject to a variance of the former."""
+        count, random = _PROBES // min(8, self.geometry.slices), np.random.default_rng(0)
+        signs = 2 * random.integers(2, size=(count, *like.shape[1:]), dtype=np.int8) - 1
+        squares = self.adjoint(torch.from_numpy(signs).to(like)).square_().mean(0, keepdim=True)
+        smooth = torch.cat([squares, squares.sign()])
+        for axis in range(1, smooth.ndim):
+            lines = functional.pad(smooth.movedim(axis, -1), (_WINDOW // 2,) * 2)
+            smooth = lines.unfold(-1, _WINDOW, 1).sum(-1).movedim(-1, axis)
+        plain = torch.where(squares > 0, smooth[:1] / smooth[1:], 0)
+        return plain, self.adjoint(torch.ones_like(like[:1]))
 
     def _once(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._built:

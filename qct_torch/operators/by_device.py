@@ -1,6 +1,7 @@
 """Back ends that pair one for the CPU with one for other devices."""
 
 import math
+from functools import cache
 from typing import ClassVar, Self
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
-from qct_torch.operators.external.astra_cpu import AstraCpu
+from qct_torch.operators.external.gpu_library import missing_gpu
+from qct_torch.operators.external.matrix_free import AstraCpu
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
 from qct_torch.operators.native import Native
@@ -17,8 +19,6 @@ from qct_torch.operators.volumes import NativeVolume
 
 # In pixels × views. A matrix this small is built at once, and stays in the cache.
 _SMALL = 2**17
-# One this large, of some gigabytes, is not stored on a GPU.
-_LARGE = 2**26
 # The image's radius over the source's distance. Near the source, ASTRA's strips go wrong.
 _WIDE_FAN = 0.6
 
@@ -80,12 +80,18 @@ class Automatic(ByDevice):
         is_narrow = self.geometry.radius * self.geometry.convergence < _WIDE_FAN
         return (
             TiledMatrix if size <= _SMALL and is_narrow else Native,
-            SparseMatrix if size <= _LARGE else AstraCuda,
+            SparseMatrix if size <= _SMALL or lacks_astra_cuda() else AstraCuda,
         )
 
 
 class AutomaticCone(ByDevice):
     halves = (NativeVolume, AstraCone)
+
+
+@cache
+def lacks_astra_cuda() -> bool:
+    """Whether there is a GPU that ASTRA cannot use, such as AMD's."""
+    return torch.cuda.is_available() and missing_gpu(for_astra=True) is not None
 
 
 def _size(geometry: Geometry) -> int:

@@ -1,6 +1,8 @@
 """Filtered backprojection: bridge the missing rays, weigh and filter, then backproject."""
 
 import math
+from collections import deque
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -10,11 +12,12 @@ from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.kernels.lanes import share_threads
 from qct_torch.kernels.smearing import smeared
 from qct_torch.operators.fdk import fdk
+from qct_torch.operators.least_squares import least_squares
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged, is_widened, ramp_filtered
-from qct_torch.operators.tensors import folded, unfolded
 
 _SAMPLES_PER_CHUNK = 2**21
+_STEPS = 10
 
 
 def filtered_backprojection(
@@ -26,12 +29,19 @@ def filtered_backprojection(
     """(slices, views, bins) to (slices, rows, cols). Rays of weight 0 are bridged.
 
     With a geometry it interpolates at each pixel, and is differentiable. With a projector it goes
-    through that adjoint, which suits an image that the same projector will then refine. Volumes
-    are folded.
+    through that adjoint, which suits an image that the same projector will then refine; if that
+    has no geometry, a few steps of least squares stand in. Volumes have one more axis.
     """
-    scan = geometry if isinstance(geometry, Geometry) else geometry.geometry
+    scan = geometry.geometry if isinstance(geometry, Projector) else geometry
+    if isinstance(geometry, Projector) and not scan.is_known:
+        given = torch.ones_like(sinogram) if weights is None else weights
+        return deque(islice(least_squares(geometry, sinogram, given), _STEPS), 1)[0][0]
+    if isinstance(scan, ConeBeam):
+        return fdk(sinogram, scan, weights, _margin(scan), filter)
     if scan.is_volume:
-        return _of_volumes(sinogram, scan, weights, filter)
+        weights = None if weights is None else weights.flatten(0, 1)
+        images = filtered_backprojection(sinogram.flatten(0, 1), scan.plane, weights, filter)
+        return images.unflatten(0, sinogram.shape[:2])
     filled = sinogram if weights is None else bridged(sinogram, weights > 0)
     if isinstance(geometry, Geometry):
         margin = _margin(geometry)
@@ -45,16 +55,6 @@ def filtered_backprojection(
     filtered = torch.cat([ramp_filtered(part, geometry, 0, filter)[0] for part in filled.split(1)])
     seen = projector.backproject(torch.ones_like(sinogram[:1]))
     return projector.backproject(filtered) * torch.where(seen > 0, geometry.views / seen, 0)
-
-
-def _of_volumes(sinogram: Tensor, scan: Geometry, weights: Tensor | None, filter: str) -> Tensor:
-    rays = unfolded(sinogram, scan.sinogram_shape)
-    weights = None if weights is None else unfolded(weights, scan.sinogram_shape)
-    if isinstance(scan, ConeBeam):
-        return folded(fdk(rays, scan, weights, _margin(scan), filter))
-    weights = None if weights is None else weights.flatten(0, 1)
-    images = filtered_backprojection(rays.flatten(0, 1), scan.plane, weights, filter)
-    return folded(images.unflatten(0, rays.shape[:2]))
 
 
 def _margin(geometry: Geometry) -> int:

@@ -1,9 +1,12 @@
 """The projection operator as a batched, differentiable torch module."""
 
+import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from qct_torch.checks import one_of
@@ -17,7 +20,14 @@ from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
 from qct_torch.operators.native import Native
-from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, folded, shaped, unfolded
+from qct_torch.operators.tensors import (
+    IMAGE_AXES,
+    SINOGRAM_AXES,
+    folded,
+    in_true_shape,
+    shaped,
+    unfolded,
+)
 from qct_torch.operators.tiled import Tiled
 from qct_torch.operators.volumes import NativeVolume, SliceBySlice
 
@@ -56,12 +66,18 @@ class Projector(nn.Module):
 
     def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "auto") -> None:
         super().__init__()
-        self.geometry = known(geometry)
-        self.kernel = one_of("kernel", kernel, KERNELS)
-        self.backend = one_of("backend", backend, BACKENDS)
-        self._products = _back_end(geometry, kernel, backend)
-        self.is_folded = False
+        self.backend, self.is_folded = one_of("backend", backend, BACKENDS), False
+        self._take(_back_end(known(geometry), one_of("kernel", kernel, KERNELS), backend))
         self._products.verify()
+
+    @classmethod
+    def on(cls, products: Backend, backend: str, is_folded: bool = False) -> "Projector":
+        """A projector on a back end that exists already."""
+        projector = cls.__new__(cls)
+        nn.Module.__init__(projector)
+        projector.backend, projector.is_folded = backend, is_folded
+        projector._take(products)
+        return projector
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -96,22 +112,37 @@ class Projector(nn.Module):
         batch, rays = weights.reshape(-1, *self.ray_shape), self.geometry.sinogram_shape
         return self._apply_product(self._products.curvature, batch, rays).reshape(shape)
 
+    def spectrum(self, like: Tensor) -> Tensor:
+        """That of AᵀA in a slice over its diagonal, as `rfft2` orders it."""
+        return self._products.spectrum(like)
+
+    def columns(self, pixels: np.ndarray) -> Any:
+        """The matrix's columns for these pixels of a folded projector, as a SciPy CSC array."""
+        if self.geometry.is_known:
+            return self.tiled.columns(pixels)
+        units = self.geometry.like.new_zeros(len(pixels), math.prod(self.image_shape))  # type: ignore[attr-defined]
+        units[range(len(pixels)), pixels] = 1
+        rays = self.project(units.unflatten(1, self.image_shape))
+        return sparse.csc_array(rays.flatten(1).T.numpy(force=True))
+
     @property
     def folded(self) -> "Projector":
-        """The projector that a method gets: it takes and gives volumes as `tensors.folded` ones."""
+        """The projector that takes and gives volumes as `tensors.folded` ones."""
         if self.is_folded or not self.geometry.is_volume:
             return self
-        return self._with(self._products, self.backend, is_folded=True)
+        return self.on(self._products, self.backend, is_folded=True)
+
+    @property
+    def unfolded(self) -> "Projector":
+        return self.on(self._products, self.backend) if self.is_folded else self
 
     def stacked(self, slices: int) -> "Projector":
         """This scan of so many neighbouring slices, as one volume."""
-        return self._with(
-            SliceBySlice(SliceStack.of(self.geometry, slices), self._products), self.backend
-        )
+        return self.on(SliceBySlice(self.geometry.stacked(slices), self._products), self.backend)
 
     def by_row(self, rays: Tensor) -> Tensor:
-        """Folded rays with one line for each view and detector row: (volumes, lines, bins)."""
-        return unfolded(rays, self.geometry.sinogram_shape).flatten(1, -2)
+        """Rays with one line for each view and detector row: (batch, lines, bins)."""
+        return in_true_shape(rays, self.geometry.sinogram_shape).flatten(1, -2)
 
     def bytes_to_build(self, device: torch.device | str) -> float:
         """Host memory that the first product on `device` will take; 0 once it is built."""
@@ -123,16 +154,24 @@ class Projector(nn.Module):
         has_volume = known(geometry).is_volume or self.geometry.is_volume
         if has_volume and geometry.beam != self.geometry.beam:
             return Projector(geometry, kernel, self.backend)
-        return self._with(
-            self._products.with_geometry(geometry, kernel), self.backend, self.is_folded
-        )
+        return self.on(self._products.with_geometry(geometry, kernel), self.backend, self.is_folded)
+
+    def with_views(self, views: Any) -> "Projector":
+        """The projector for the views that a slice, mask or list of indices selects."""
+        products = self._products.with_geometry(self.geometry.with_views(views), self.kernel)
+        return self.on(products, self.backend, self.is_folded)
+
+    def kept_for(self, geometry: Geometry, kernel: str | None = None) -> "Projector":
+        """As `with_geometry`, but every batch of a volume gets the same one, and its matrices."""
+        if geometry != self.geometry and geometry not in self._kept:
+            self._kept[geometry] = self.with_geometry(geometry, kernel)
+        return self._kept.get(geometry, self)
 
     @cached_property
     def single_views(self) -> tuple["Projector", ...]:
         """One projector for each view."""
         self._products.require_memory()  # each view would fit, and together they might not
-        geometries = (self.geometry.with_views([view]) for view in range(self.geometry.views))
-        return tuple(map(self.with_geometry, geometries))
+        return tuple(self.with_views([view]) for view in range(self.geometry.views))
 
     @property
     def is_tiled(self) -> bool:
@@ -142,13 +181,15 @@ class Projector(nn.Module):
     @cached_property
     def tiled(self) -> Tiled:
         """The back end whose columns solvers read: this one's, or else the native one."""
+        if not self.geometry.is_known:
+            raise ValueError("This solver walks a Projector's columns. Use solver='relax'.")
         own = self._on_cpu
         native = NativeVolume if self.geometry.is_volume else Native
         return own if isinstance(own, Tiled) else native(self.geometry, self.kernel)
 
     def on_tiled(self) -> "Projector":
         """This projector with the products of `tiled`."""
-        return self._with(self.tiled, "native", self.is_folded)
+        return self.on(self.tiled, "native", self.is_folded)
 
     @property
     def as_matrix(self) -> "Projector":
@@ -169,10 +210,9 @@ class Projector(nn.Module):
     def _twin(self) -> "Projector":
         return Projector(self.geometry, self.kernel, "matrix")
 
-    def _with(self, products: Backend, backend: str, is_folded: bool = False) -> "Projector":
-        other = Projector(products.geometry, products.kernel, "native")
-        other.backend, other._products, other.is_folded = backend, products, is_folded
-        return other
+    def _take(self, products: Backend) -> None:
+        self._products, self.geometry, self.kernel = products, products.geometry, products.kernel
+        self._kept: dict[Geometry, Projector] = {}
 
     def _shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (shape[1], shape[2] * shape[0]) if self.is_folded else shape

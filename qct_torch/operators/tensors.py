@@ -10,8 +10,8 @@ IMAGE_AXES = ("slice", "row", "col")
 SINOGRAM_AXES = ("detector row", "view", "bin")
 
 
-def shaped(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
-    """`values` as a float32 or float64 tensor whose last axes have `shape`."""
+def as_real(name: str, values: Any) -> Tensor:
+    """`values` as a float32 or float64 tensor."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
@@ -20,7 +20,12 @@ def shaped(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]
         values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     if values.is_complex():
         raise ValueError(f"The {name} must be real, got {values.dtype}")
-    given = tuple(values.shape)
+    return values if values.dtype in (torch.float32, torch.float64) else values.float()
+
+
+def shaped(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
+    """Likewise, if its last axes have `shape`."""
+    given = tuple((values := as_real(name, values)).shape)
     if given[-len(shape) :] != shape:
         is_turned = sorted(given[-len(shape) :]) == sorted(shape)
         hint = (
@@ -30,7 +35,7 @@ def shaped(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]
             f"The {name} has shape {given}, but the geometry needs "
             f"(..., {'s, '.join(axes[-len(shape) :])}s) ending in {shape}.{hint * is_turned}"
         )
-    return values if values.dtype in (torch.float32, torch.float64) else values.float()
+    return values
 
 
 def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
@@ -50,14 +55,24 @@ def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum of each slice, as (slices, 1, 1). Summed in float64, so any batch rounds alike."""
-    return values.sum((1, 2), keepdim=True, dtype=torch.float64).to(values.dtype)
+    """Each image's or volume's sum, with its axes kept. In float64, so any batch rounds alike."""
+    return values.sum(own_axes(values), keepdim=True, dtype=torch.float64).to(values.dtype)
+
+
+def own_axes(batch: Tensor) -> tuple[int, ...]:
+    """All but the batch's, counted from the end."""
+    return tuple(range(1 - batch.ndim, 0))
+
+
+def per_slice(values: Tensor, batch: Tensor) -> Tensor:
+    """One value for each image or volume, shaped to broadcast over `batch`."""
+    return values.reshape(-1, *[1] * (batch.ndim - 1))
 
 
 def folded(volumes: Tensor) -> Tensor:
     """(..., slices, rows, cols) as (..., rows, cols * slices), and likewise for their rays.
 
-    With the slices innermost a volume is one wide image, whose rounds are those of any other.
+    That is how the CPU's kernels store a volume, and the order of a QUBO's variables.
     """
     return volumes.movedim(-3, -1).flatten(-2)
 
@@ -65,3 +80,8 @@ def folded(volumes: Tensor) -> Tensor:
 def unfolded(images: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The inverse of `folded`, as a view. Images of a 2D `shape` stay as they are."""
     return images if len(shape) == 2 else images.unflatten(-1, (-1, shape[0])).movedim(-1, -3)
+
+
+def in_true_shape(batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A batch from a method that may have worked on folded volumes."""
+    return unfolded(batch, shape) if batch.ndim == len(shape) else batch

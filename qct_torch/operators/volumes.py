@@ -12,7 +12,7 @@ from qct_torch.geometry import Geometry
 from qct_torch.kernels import voxels
 from qct_torch.kernels.columns import frames_for
 from qct_torch.kernels.footprints import BLOCK, Footprints
-from qct_torch.kernels.lanes import share_threads
+from qct_torch.kernels.lanes import share_threads, slices_last
 from qct_torch.kernels.voxels import SINGLE, WIDTH, Axial, line_length
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.native import Native, footprints
@@ -127,13 +127,18 @@ class SliceBySlice(Backend):
         self.plane = plane
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.plane.forward(images.flatten(0, 1)).unflatten(0, images.shape[:2])
+        return _by_slice(self.plane.forward, images)
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        return self.plane.adjoint(sinograms.flatten(0, 1)).unflatten(0, sinograms.shape[:2])
+        return _by_slice(self.plane.adjoint, sinograms)
 
     def curvature(self, weights: Tensor) -> Tensor:
-        return self.plane.curvature(weights.flatten(0, 1)).unflatten(0, weights.shape[:2])
+        return _by_slice(self.plane.curvature, weights)
 
     def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
-        return type(self)(geometry, self.plane.with_geometry(geometry.plane, kernel))
+        plane = geometry.plane if geometry.is_known else geometry
+        return type(self)(geometry, self.plane.with_geometry(plane, kernel))
+
+
+def _by_slice(product: Any, volumes: Tensor) -> Tensor:
+    return slices_last(product(volumes.flatten(0, 1)).unflatten(0, volumes.shape[:2]))

@@ -1,8 +1,11 @@
 """Non-local total variation at the strength that the noise calls for."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from qct_torch.operators.tensors import own_axes
 from qct_torch.priors.base import Look, Prior
 from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets, penalty_rise
 from qct_torch.priors.strength import Strength
@@ -13,23 +16,18 @@ class AdaptiveTV(Prior):
     """It is stated in units of the grey range, and its quadratic in the image's own."""
 
     def __init__(
-        self,
-        strength: Strength,
-        smoothness: float,
-        radius: float,
-        by_patch: bool,
-        guide: Tensor,
-        slices: int,
+        self, strength: Strength, smoothness: float, radius: float, by_patch: bool, guide: Tensor
     ) -> None:
-        self.strength, self.grey, self.slices = strength, strength.grey, slices
-        self.offsets, self.by_patch = ball_offsets(radius, self.slices), by_patch
+        self.strength, self.grey, self.by_patch = strength, strength.grey, by_patch
+        self.offsets = ball_offsets(radius, math.prod(guide.shape[1:-2]))
         self.smoothness: Tensor | float = smoothness
+        self.unit = self.grey.flatten().double().square()
         self.renew(guide)
 
     def renew(self, guide: Tensor) -> None:
         vars(self).pop("neighbours", None)  # two sets of edges would be the peak of memory
         self.neighbours = NonLocalTV.guided_by(
-            guide / self.grey, self.offsets, self.by_patch, self.slices, self.strength.width
+            guide / self.grey, self.offsets, self.by_patch, self.strength.width
         )
         self.epsilon = self.strength.epsilon
 
@@ -45,11 +43,8 @@ class AdaptiveTV(Prior):
 
     def penalty(self, at: Look) -> Tensor:
         knee = self.strength.knee
-        logarithms = (1 + at.summary / knee).log_().sum((1, 2), dtype=torch.float64)
-        return self._unit() * knee.flatten() * logarithms
+        logarithms = (1 + at.summary / knee).log_().sum(own_axes(knee), dtype=torch.float64)
+        return self.unit * knee.flatten() * logarithms
 
     def rise(self, before: Look, after: Look) -> Tensor:
-        return self._unit() * penalty_rise(before.summary, after.summary, self.strength.knee)
-
-    def _unit(self) -> Tensor:
-        return self.grey.flatten().double().square()
+        return self.unit * penalty_rise(before.summary, after.summary, self.strength.knee)

@@ -19,7 +19,7 @@ class Prior(ABC):
     """A penalty on images, which each round replaces by a quadratic.
 
     Attributes:
-        scale: Its weight against the misfit, as (slices, 1, 1).
+        scale: Its weight against the misfit, one value a slice, with the images' axes.
         ceiling: The highest value of a pixel, likewise, if there is one.
     """
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from qct_torch.operators.tensors import per_slice
+
 _FINE = (1, -4, 6, -4, 1)  # a fourth difference: an object has little power at that frequency
 _MOST_RAYS = 2**18
 _GROUPS, _LEAST_IN_GROUP, _AMPLE_GROUP = 10, 16, 1000  # of rays, by their attenuation
@@ -43,9 +45,9 @@ class Noise(NamedTuple):
 
 
 def noise_level(sinogram: Tensor, weights: Tensor) -> Tensor:
-    """The standard deviation of a ray of weight 1 through air, as (slices, 1, 1)."""
-    levels = [measured_noise(*pair).level for pair in zip(sinogram, weights, strict=True)]
-    return sinogram.new_tensor(levels)[:, None, None]
+    """The standard deviation of a ray of weight 1 through air, by slice or volume."""
+    lines = zip(sinogram.flatten(1, -2), weights.flatten(1, -2), strict=True)
+    return per_slice(sinogram.new_tensor([measured_noise(*own).level for own in lines]), sinogram)
 
 
 def measured_noise(rays: Tensor, weights: Tensor, side: int | None = None) -> Noise:

@@ -19,6 +19,7 @@ from qct_torch.kernels.stencils import (
     patch_likeness,
     times_end_sums,
 )
+from qct_torch.operators.tensors import own_axes, per_slice
 from qct_torch.qubo.graph import Graph
 
 _PATCH_RADIUS = 2
@@ -49,6 +50,9 @@ def blurred(images: Tensor, sigma: float) -> Tensor:
     taps = [math.exp(-0.5 * (shift / sigma) ** 2) for shift in range(-radius, radius + 1)]
     result = functional.pad(images, (radius,) * 4, mode="replicate")
     for axis in (-2, -1):
+        if not images.is_cpu:  # where each operation has a price
+            result = result.unfold(axis, len(taps), 1) @ result.new_tensor(taps) / sum(taps)
+            continue
         parts = (result.narrow(axis, at, images.shape[axis]) for at in range(len(taps)))
         terms = [tap / sum(taps) * part for tap, part in zip(taps, parts, strict=True)]
         result = sum(terms[1:], terms[0])
@@ -68,28 +72,19 @@ class NonLocalTV:
 
     @classmethod
     def guided_by(
-        cls,
-        guide: Tensor,
-        offsets: Offsets,
-        by_patch: bool = True,
-        slices: int = 1,
-        width: Tensor | float = 1,
+        cls, guide: Tensor, offsets: Offsets, by_patch: bool = True, width: Tensor | float = 1
     ) -> "NonLocalTV":
         """Affinity falls with distance and, if `by_patch`, with the patches' difference.
 
-        The images are folded volumes of so many `slices`. Patches lie within a slice, and
-        are alike while they differ by less than `width`.
+        Patches lie within a slice, and are alike while they differ by less than `width`.
         """
+        smooth = blurred(guide * (by_patch / width), _PATCH_BLUR)
+        likeness = patch_likeness(offsets, smooth, _PATCH_RADIUS)
+        nearest = tuple(step for step in offsets if math.hypot(*step) == 1)
+        for step, (here, _) in zip(nearest, edge_ends(nearest, guide.shape), strict=True):
+            likeness[:, offsets.index(step)][here].add_(_LEAST_LIKENESS)
         nearness = guide.new_tensor([1 / math.hypot(*step) for step in offsets])
-        guide = guide * (by_patch / width)
-        if slices == 1:
-            likeness = _likeness(guide, offsets)
-        else:
-            volumes = guide.unflatten(2, (-1, slices)).movedim(3, 1)
-            parts = [_likeness(volume, offsets).movedim(0, -1) for volume in volumes]
-            likeness = (parts[0][None] if len(parts) == 1 else torch.stack(parts)).flatten(-2)
-            offsets = tuple((d, r * slices + sum(across)) for d, r, *across in offsets)
-        affinity = Graph(offsets, likeness.mul_((nearness / (2 * nearness.sum()))[:, None, None]))
+        affinity = Graph(offsets, likeness.mul_(per_slice(nearness / (2 * nearness.sum()), guide)))
         return cls(affinity, affinity.curvature().reciprocal_().nan_to_num_(posinf=0))
 
     def roughness(self, image: Tensor, epsilon: Tensor) -> Tensor:
@@ -103,17 +98,6 @@ class NonLocalTV:
         return Graph(offsets, times_end_sums(offsets, self.affinity.weights, factors))
 
 
-def _likeness(images: Tensor, offsets: Offsets) -> Tensor:
-    likeness = patch_likeness(offsets, blurred(images, _PATCH_BLUR), _PATCH_RADIUS)
-    ends = edge_ends(offsets, images.shape)
-    for index, (offset, (here, _)) in enumerate(zip(offsets, ends, strict=True)):
-        if math.hypot(*offset) == 1:
-            likeness[:, index][here].add_(_LEAST_LIKENESS)
-        if step := sum(offset[2:]):
-            likeness[slice(-step, None) if step > 0 else slice(-step), index] = 0
-    return likeness
-
-
 def penalty_rise(before: Tensor, after: Tensor, knee: Tensor) -> Tensor:
     """An upper bound on how much the prior grows from one roughness to another, by slice."""
-    return ((after - before) * knee / (knee + before)).sum((1, 2), dtype=torch.float64)
+    return ((after - before) * knee / (knee + before)).sum(own_axes(after), dtype=torch.float64)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.kernels.stencils import neighbours
-from qct_torch.operators.tensors import folded
+from qct_torch.operators.tensors import per_slice
 from qct_torch.priors.base import Look, Prior
 from qct_torch.priors.network import OFFSETS, LearnedPrior, Prediction
 from qct_torch.qubo.graph import Anchor, Graph
@@ -28,10 +28,10 @@ class Proposal(Prior):
 
     def __init__(self, predicted: Graph, scale: Tensor) -> None:
         self.predicted, self.scale = predicted, scale
-        self.fixed = predicted.mapped(lambda values: slices_last(values.detach()))
+        self.fixed = predicted.mapped(lambda t: slices_last(t.detach(), 1 + t.ndim - scale.ndim))
 
     def summary(self, image: Tensor) -> Tensor:
-        return self.fixed.penalty(image)[:, None, None]
+        return per_slice(self.fixed.penalty(image), image)
 
     def graph(self, at: Look) -> Graph:
         return self.fixed
@@ -48,26 +48,23 @@ def predicted_graph(prior: LearnedPrior, inputs: Tensor, guide: Tensor, grey: Te
     return graph_around(guide + grey * prediction.correction, prediction)
 
 
-def graph_around(target: Tensor, prediction: Prediction, slices: int = 1) -> Graph:
+def graph_around(target: Tensor, prediction: Prediction) -> Graph:
     """Σ hold * d² + Σ edges * (d - neighbour's d)², where d is the image less the target."""
-    hold, offsets = prediction.hold, tuple((down, right * slices) for down, right in OFFSETS)
-    graph = Graph(offsets, prediction.edges * neighbours(offsets, torch.ones_like(hold[:1])))
-    return Graph(offsets, graph.weights, Anchor(hold, target - graph.pull(target) / hold))
+    hold = prediction.hold
+    graph = Graph(OFFSETS, prediction.edges * neighbours(OFFSETS, torch.ones_like(hold[:1])))
+    return Graph(OFFSETS, graph.weights, Anchor(hold, target - graph.pull(target) / hold))
 
 
-def predicted(prior: LearnedPrior, inputs: Tensor, slices: int = 1) -> Prediction:
-    """For images or folded volumes of any size, in bounded memory."""
-    if slices == 1 and (torch.is_grad_enabled() or not inputs.is_cpu):
+def predicted(prior: LearnedPrior, inputs: Tensor) -> Prediction:
+    """For images or volumes of any size, in bounded memory. Inputs are the second axis."""
+    if inputs.ndim == 4 and (torch.is_grad_enabled() or len(inputs) == 1):
         return _tiled(prior, inputs)
     # Alone, a slice rounds as it would in any batch.
-    volumes = inputs.unflatten(-1, (-1, slices)).movedim(-1, 1)
-    parts = [_tiled(prior, plane[None]) for volume in volumes for plane in volume]
-
-    def joined(planes: tuple[Tensor, ...]) -> Tensor:
-        return folded(torch.cat(planes).unflatten(0, (-1, slices)).movedim(1, -3))
-
-    layers = zip(*parts, strict=True)
-    return Prediction(*(joined(planes) for planes in layers if planes[0] is not None))
+    planes = inputs.movedim(1, -3)
+    parts = [_tiled(prior, plane[None]) for plane in planes.flatten(0, -4)]
+    layers = (torch.cat(own) for own in zip(*parts, strict=True) if own[0] is not None)
+    correction, hold, edges, *spread = (layer.unflatten(0, planes.shape[:-3]) for layer in layers)
+    return Prediction(correction, hold, edges.movedim(-3, 1), *spread)
 
 
 def _tiled(prior: LearnedPrior, inputs: Tensor) -> Prediction:

@@ -5,7 +5,6 @@ whose neighbours are known, in units of the grey range. The constants were fitte
 and measured scans from 32 to 640 pixels a side.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -27,7 +26,7 @@ _LAST_BLUR = 2e-4
 
 
 class Level(NamedTuple):
-    """The standard deviation of a ray of mean weight, as (slices, 1, 1).
+    """The standard deviation of a ray of mean weight, by slice.
 
     Attributes:
         with_model: The same with an allowance for what pixels cannot model.
@@ -40,7 +39,7 @@ class Level(NamedTuple):
 
 
 class Strength:
-    """Follows the noise of each slice. Every attribute is (slices, 1, 1).
+    """Follows the noise of each slice. Every attribute has the images' axes.
 
     Attributes:
         seen: The blur of the noise that the sinogram shows, or that was given.
@@ -49,12 +48,10 @@ class Strength:
         blur: The same as a pixel sees it.
         working: The blur that the round's prior is set for, which is never less.
         pressure: The prior's strength, free of units.
+        due: The share of `prior_scale` that the noise calls for.
     """
 
-    noise: Tensor
     blur: Tensor
-    working: Tensor
-    pressure: Tensor
 
     def __init__(
         self, data: DataTerm, grey: Tensor, start: Tensor, level: Level, is_given: bool
@@ -79,7 +76,7 @@ class Strength:
             # With more rays than pixels, no image can fit away all of the noise. A residual below
             # the roughness that was seen means that it was detail, not noise.
             most = (self.level.correlation * squares / self.spare_rays).sqrt() * self.unit
-            share = math.prod((most / level).nan_to_num(1).clamp(max=1) for level in self.level[:2])
+            share = torch.mul(*((most / at).nan_to_num(1).clamp(max=1) for at in self.level[:2]))
             # What the model cannot fit acts as noise too.
             blur = torch.maximum(share * blur, (squares / self.rays).sqrt())
         pretended = self.pretended * _FADE
@@ -89,8 +86,10 @@ class Strength:
                 pretended.where(running, self.pretended),
             )
         self.blur, self.pretended = blur, pretended
-        self.noise, self.working = blur * self.unit, blur.maximum(pretended + _LAST_BLUR)
-        self.pressure = _powered(blur).maximum(pretended + _LAST_BLUR)
+        least, called_for = pretended + _LAST_BLUR, _powered(blur)
+        self.noise, self.working = blur * self.unit, blur.maximum(least)
+        self.pressure = called_for.maximum(least)
+        self.due, self.knee = called_for / self.pressure, _LEAST_KNEE + _KNEE * self.working
 
     @property
     def seen_share(self) -> Tensor:
@@ -106,17 +105,8 @@ class Strength:
         return _STRENGTH * self.curvature * self.pressure
 
     @property
-    def due(self) -> Tensor:
-        """The share of `prior_scale` that the noise calls for."""
-        return _powered(self.blur) / self.pressure
-
-    @property
     def epsilon(self) -> Tensor:
         return _LEAST_EPSILON + (_EPSILON * self.working).clamp(max=_MOST_EPSILON)
-
-    @property
-    def knee(self) -> Tensor:
-        return _LEAST_KNEE + _KNEE * self.working
 
     @property
     def width(self) -> Tensor:

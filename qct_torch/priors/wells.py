@@ -1,9 +1,11 @@
 """Total variation, and a well at each material's level. Images run from 0 to 1."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
-from qct_torch.operators.tensors import total
+from qct_torch.operators.tensors import own_axes, per_slice, total
 from qct_torch.priors.base import Look, Prior
 from qct_torch.priors.nonlocal_tv import NonLocalTV
 from qct_torch.qubo.graph import Anchor, Graph
@@ -23,27 +25,25 @@ class Wells(Prior):
 
     push: Tensor | float = 0.0
 
-    def __init__(
-        self, neighbours: NonLocalTV, marks: Tensor, scale: Tensor, bounded: bool, slices: int = 1
-    ) -> None:
+    def __init__(self, neighbours: NonLocalTV, marks: Tensor, scale: Tensor, bounded: bool) -> None:
         self.neighbours, self.marks, self.scale, self.depth = neighbours, marks, scale, 0.0
         self.ceiling = torch.ones_like(scale) if bounded else None
-        self.epsilon = _EPSILON * least_gap(marks)
+        self.epsilon = _EPSILON * least_gap(marks).view_as(scale)
         # An edge against the image's border costs like any other, or material would cling there.
         # The first and last slices are no border, since objects go on beyond them.
         self.border = torch.ones_like(neighbours.shares)
-        self.border[:, 1:-1, slices:-slices] = 0
+        self.border[..., 1:-1, 1:-1] = 0
 
     def summary(self, image: Tensor) -> Tensor:
         return self.neighbours.roughness(image, self.epsilon)
 
     def graph(self, at: Look) -> Graph:
         self.force, hold = self._wells(at.image)
-        edges = self.neighbours.graph(at.summary, at.image.new_tensor(_NO_KNEE))
+        edges = self.neighbours.graph(at.summary, at.image.new_full((), _NO_KNEE))
         return Graph(edges.offsets, edges.weights, Anchor(hold, at.image + self.force / (2 * hold)))
 
     def penalty(self, at: Look) -> Tensor:
-        return at.summary.sum((1, 2), dtype=torch.float64)
+        return at.summary.sum(own_axes(at.summary), dtype=torch.float64)
 
     def rise(self, before: Look, after: Look) -> Tensor:
         work = self.force * (after.image - before.image)
@@ -70,16 +70,15 @@ class Wells(Prior):
 
 
 def least_gap(marks: Tensor) -> Tensor:
-    return marks.diff().amin(1)[:, None, None]
+    return marks.diff().amin(1)
 
 
 def bracket(marks: Tensor, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The label just below each pixel, its mark and the gap above it."""
     index = torch.zeros_like(image, dtype=torch.long)
-    low, high = marks[:, :1, None], marks[:, 1:2, None]
-    for label in range(1, marks.shape[1] - 1):
-        above = image >= marks[:, label, None, None]
+    low, high, *_ = levels = [per_slice(mark, image) for mark in marks.unbind(1)]
+    for mark, following in pairwise(levels[1:]):
+        above = image >= mark
         index += above
-        low = torch.where(above, marks[:, label, None, None], low)
-        high = torch.where(above, marks[:, label + 1, None, None], high)
+        low, high = torch.where(above, mark, low), torch.where(above, following, high)
     return index, low, high - low

@@ -53,8 +53,7 @@ class BlockDescent:
     def __init__(self, problem: Qubo) -> None:
         self.encoding = encoding = problem.encoding
         start = (encoding.guess if encoding.expected is None else encoding.expected).double()
-        projector, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
-        self.matrix = projector.tiled
+        self.matrix, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
         self.weights = _flat(problem.data_scale * problem.data.weights)
         self.residual, self.step = _flat(problem.residual_at(start)), _flat(encoding.step)
         self.current = _flat(start)

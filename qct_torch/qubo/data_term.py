@@ -1,6 +1,7 @@
 """The weighted least-squares misfit between an image's projections and the data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,19 +10,20 @@ import torch
 from torch import Tensor
 
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import folded, own_axes, total
 
 _UNIT_IMAGE_PIXELS = 2**21
 
 
 @dataclass(frozen=True)
 class DataTerm:
-    """Σᵢ weights[i] * residual[i]², with weights of shape (slices, views, bins)."""
+    """Σᵢ weights[i] * residual[i]², with weights shaped like a batch of sinograms."""
 
     projector: Projector
     weights: Tensor
 
     def misfit(self, residual: Tensor) -> Tensor:
-        return (self.weights * residual.square()).sum((-2, -1), dtype=torch.float64)
+        return (self.weights * residual.square()).sum(own_axes(self.weights), dtype=torch.float64)
 
     def pull(self, residual: Tensor) -> Tensor:
         """Minus half the misfit's gradient."""
@@ -31,6 +33,28 @@ class DataTerm:
     def curvature(self) -> Tensor:
         """The diagonal of AᵀWA, as images."""
         return self.projector.curvature(self.weights)
+
+    def active(self, running: Tensor | None) -> Tensor | None:
+        """The places of the slices that are `running`, if it saves work to leave out the others.
+
+        In the CPU's kernels an idle lane costs as much as a used one.
+        """
+        if running is None or len(running) == 1 or (running.is_cpu and self.projector.is_tiled):
+            return None
+        places = running.nonzero().flatten()
+        return places if len(places) < len(running) else None
+
+    def mapped(self, function: Callable[[Tensor], Tensor], projector: Any = None) -> "DataTerm":
+        """The term for some of the slices or in another shape, with the curvature that it has."""
+        term = DataTerm(projector or self.projector, function(self.weights))
+        if "curvature" in vars(self):
+            vars(term)["curvature"] = function(self.curvature)
+        return term
+
+    @cached_property
+    def folded(self) -> "DataTerm":
+        self.curvature  # noqa: B018 - so that the two share it
+        return self.mapped(folded, self.projector.folded)
 
     @property
     def as_tiled(self) -> "DataTerm":
@@ -43,7 +67,7 @@ class DataTerm:
 
     @cached_property
     def upright(self) -> tuple[Tensor, Tensor]:
-        """For a volume: the weights on the upright detector, and AᵀWA between nearby slices."""
+        """Of a folded volume: its weights on the upright detector, and AᵀWA between near slices."""
         backend: Any = self.projector.tiled
         weights = backend.detector.spread(self.weights.detach().cpu(), power=2)
         bands = [backend.backprojected(weights, gap + 1) for gap in range(backend.bands)]
@@ -63,3 +87,16 @@ class DataTerm:
                 products = self.projector.backproject(rays * weight)
                 target[first : first + count] = products.flatten(1)[:, columns]
         return block.expand(len(self.weights), -1, -1)
+
+
+def unit_mean(weights: Tensor) -> Tensor:
+    """Ray weights scaled so that those above 0 average 1."""
+    return weights / (total(weights) / total((weights > 0).to(weights)))
+
+
+def on_slices(product: Callable[[Tensor], Tensor], batch: Tensor, places: Tensor | None) -> Tensor:
+    """The product of the slices at `places`, and 0 for the others."""
+    if places is None:
+        return product(batch)
+    part = product(batch[places])
+    return part.new_zeros(len(batch), *part.shape[1:]).index_copy_(0, places, part)

@@ -12,7 +12,7 @@ from torch import Tensor
 class Encoding:
     """Pixel p takes the value base[p] + step[p] * level, with level = Σₖ 2ᵏ z[p, k].
 
-    The tensors are (slices, rows, cols). A pixel whose step is 0 is fixed.
+    The tensors are batches of images or volumes. A pixel whose step is 0 is fixed.
 
     Attributes:
         guess: The level nearest to where each pixel is expected, for solvers that can start there.

@@ -1,13 +1,14 @@
 """The quadratic prior: a weighted graph on the pixels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.stencils import Offsets, edge_ends, neighbour_sums
+from qct_torch.kernels.stencils import Offsets, edge_ends, neighbour_sums, neighbours
+from qct_torch.operators.tensors import folded
 
 FOUR_NEIGHBOURS: Offsets = ((0, 1), (1, 0))
 
@@ -24,8 +25,9 @@ class Graph:
     """Σ weights[e, p] * (x[p] - x[p + offsets[e]])², plus the anchor's sum if there is one.
 
     Attributes:
-        offsets: (down, right) steps, with down ≥ 0, so that each edge is listed once.
-        weights: (slices, offsets, rows, cols), zero where an edge would leave the image.
+        offsets: (down, right) steps, with down ≥ 0, so that each edge is listed once. In a
+            volume a third step may lead across the slices.
+        weights: (batch, offsets, *shape), zero where an edge would leave the image.
     """
 
     offsets: Offsets
@@ -33,20 +35,25 @@ class Graph:
     anchor: Anchor | None = None
 
     def penalty(self, image: Tensor) -> Tensor:
-        """(..., slices, rows, cols) to (..., slices), in float64."""
+        """(..., batch, *shape) to (..., batch), in float64."""
         squares = neighbour_sums(self.offsets, self.weights, image, 2)
         if self.anchor:
             squares = squares + 2 * self.anchor.weights * (image - self.anchor.target).square()
-        return squares.sum((-2, -1), dtype=torch.float64) / 2
+        return squares.sum(tuple(range(2 - self.weights.ndim, 0)), dtype=torch.float64) / 2
 
     def pull(self, image: Tensor) -> Tensor:
         """Minus half the penalty's gradient."""
         pull = neighbour_sums(self.offsets, self.weights, image, 1)
         return pull + self.anchor.weights * (self.anchor.target - image) if self.anchor else pull
 
+    def bend(self, change: Tensor) -> Tensor:
+        """By how much the pull falls with a change of the image."""
+        pull = neighbour_sums(self.offsets, self.weights, change, 1)
+        return self.anchor.weights * change - pull if self.anchor else -pull
+
     def curvature(self) -> Tensor:
         """The sum of the weights at each pixel."""
-        blank = self.weights.new_zeros(*self.weights.shape[2:], len(self.weights)).movedim(-1, 0)
+        blank = self.weights.new_zeros(len(self.weights), *self.weights.shape[2:])
         degree = neighbour_sums(self.offsets, self.weights, blank, 0)
         return degree + self.anchor.weights if self.anchor else degree
 
@@ -55,27 +62,28 @@ class Graph:
         anchor = Anchor(*map(function, self.anchor)) if self.anchor else None
         return Graph(self.offsets, function(self.weights), anchor)
 
+    def folded(self) -> "Graph":
+        """A volume's graph on the folded volume."""
+        slices, graph = self.weights.shape[2], self.mapped(folded)
+        offsets = tuple((down, right * slices + sum(z)) for down, right, *z in self.offsets)
+        return Graph(offsets, graph.weights, graph.anchor)
+
     def edge_list(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row-major indices of each edge's two pixels, and its weights as (slices, edges)."""
         rows, cols = self.weights.shape[-2:]
         index = torch.arange(rows * cols, device=self.weights.device).view(rows, cols)
         none = index.flatten()[:0]
+        ends = zip(self.weights.unbind(1), edge_ends(self.offsets, (rows, cols)), strict=True)
         lists = [(none, none, self.weights.flatten(1)[:, :0])] + [
-            (index[here].flatten(), index[there].flatten(), weight.flatten(1))
-            for weight, here, there in self._edges()
+            (index[here].flatten(), index[there].flatten(), weight[here].flatten(1))
+            for weight, (here, there) in ends
         ]
         first, second, weights = (torch.cat(parts, -1) for parts in zip(*lists, strict=True))
         return first, second, weights
 
-    def _edges(self) -> Iterator[tuple[Tensor, Any, Any]]:
-        for index, (here, there) in enumerate(edge_ends(self.offsets, self.weights.shape)):
-            yield self.weights[:, index][here], here, there
-
 
 def edge_preserving(reference: Tensor, epsilon: float, offsets: Offsets) -> Graph:
     """The paper's prior: weight 1 / sqrt(difference² + ε²), from the reference image."""
-    weights = reference.new_zeros(len(reference), len(offsets), *reference.shape[1:])
-    for index, (here, there) in enumerate(edge_ends(offsets, reference.shape)):
-        squares = (reference[here] - reference[there]).square()
-        weights[:, index][here] = 1 / (squares + epsilon**2).sqrt()
-    return Graph(offsets, weights)
+    squares = (neighbours(offsets, reference) - reference[:, None]).square()
+    inside = neighbours(offsets, torch.ones_like(reference[:1]))
+    return Graph(offsets, inside / (squares + epsilon**2).sqrt())

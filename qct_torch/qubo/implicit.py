@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from qct_torch.operators.tensors import total
+from qct_torch.operators.tensors import own_axes, total
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.graph import Graph
 
@@ -16,7 +16,7 @@ class Quadratic(NamedTuple):
 
     data: DataTerm
     graph: Graph
-    scale: Tensor  # (slices, 1, 1)
+    scale: Tensor  # one a slice
     free: Tensor
 
 
@@ -56,11 +56,10 @@ class _Minimiser(torch.autograd.Function):
 def inverse_hessian(quadratic: Quadratic, vector: Tensor, goal: Accuracy) -> Tensor:
     """Conjugate gradients on the free pixels, each slice by itself, scaled by the diagonal."""
     data, graph, scale, free = quadratic
-    edges, hold = Graph(graph.offsets, graph.weights), graph.anchor.weights if graph.anchor else 0
     diagonal = data.curvature + scale * graph.curvature()
     inverse = torch.where(free & (diagonal > 0), 1 / diagonal, 0)
     # Squares of a tiny gradient would underflow.
-    size = vector.abs().amax((1, 2), keepdim=True)
+    size = vector.abs().amax(own_axes(vector), keepdim=True)
     residual = torch.where(size > 0, vector / size, 0)
     solution, direction = torch.zeros_like(vector), inverse * residual
     error = total(residual * direction)
@@ -68,8 +67,7 @@ def inverse_hessian(quadratic: Quadratic, vector: Tensor, goal: Accuracy) -> Ten
     for _ in range(goal.iterations):
         if not (running := error > enough).any():
             break
-        product = data.pull(data.projector.project(direction))
-        product = product + scale * (hold * direction - edges.pull(direction))
+        product = data.pull(data.projector.project(direction)) + scale * graph.bend(direction)
         bend = total(direction * product)
         length = torch.where(running & (bend > 0), error / bend, 0)
         solution, residual = solution + length * direction, residual - length * product

@@ -47,7 +47,7 @@ class BoundaryHitIntervals:
         return nearest(image, base * self.active, step * self.active, self.bits)
 
     def update(self, encoding: Encoding, levels: Tensor) -> None:
-        hit = (levels == 0) | (levels == encoding.top)
+        hit = (levels < 0.5) | (levels > encoding.top - 0.5)
         shrunk = (self.shrink * self.radius).round().clamp(self.r_min, self.r_init)
         self.radius = shrunk.masked_fill(hit, self.r_init)
 
@@ -81,6 +81,6 @@ class AdaptiveIntervals:
 
     def update(self, encoding: Encoding, levels: Tensor, kept: Tensor) -> None:
         """The steps of a slice whose round was not `kept` all shrink."""
-        moved = (levels - encoding.guess).abs_() * kept
+        moved = (levels - encoding.guess).abs_().round_() * kept
         factor = torch.where(moved == 0, self.shrink, torch.where(moved > 1, self.grow, 1.0))
         self.step = torch.maximum(self.step * factor, self.least)

@@ -1,14 +1,15 @@
 """The QUBO of one round, kept in factored form."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from qct_torch import memory
-from qct_torch.operators.tensors import unfolded
+from qct_torch.operators.tensors import folded, per_slice, unfolded
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
@@ -35,10 +36,11 @@ class Qubo:
 
     The fields carry one leading axis of slices. The methods take and return `batch_shape` in its
     place, which is empty for a single slice. A batch shares one list of variables; a pixel that
-    is fixed in one slice has zero coefficients there.
+    is fixed in one slice has zero coefficients there. A volume has its variables once `folded`.
 
     Attributes:
         residual: The data minus the projection of the encoding's guess.
+        pull: Minus half the energy's gradient there, over `data_scale`, if posing has found it.
     """
 
     data: DataTerm
@@ -48,14 +50,38 @@ class Qubo:
     data_scale: Tensor
     prior_scale: Tensor
     batch_shape: tuple[int, ...]
+    pull: Tensor | None = field(default=None, init=False)
 
     @classmethod
     def weighing(
-        cls, data: DataTerm, graph: Graph, encoding: Encoding, residual: Tensor, scale: Tensor
+        cls,
+        data: DataTerm,
+        graph: Graph,
+        encoding: Encoding,
+        residual: Tensor,
+        scale: Tensor,
+        pull: Tensor | None = None,
     ) -> "Qubo":
         """misfit + scale * penalty for a flat batch, with one `scale` a slice."""
         scales = scale.flatten().double()
-        return cls(data, graph, encoding, residual, torch.ones_like(scales), scales, (len(scales),))
+        ones, batch = torch.ones_like(scales), (len(scales),)
+        problem = cls(data, graph, encoding, residual, ones, scales, batch)
+        vars(problem)["pull"] = pull  # a changed copy must not inherit it
+        return problem
+
+    @property
+    def balance(self) -> Tensor:
+        """The prior's scale over the data term's, shaped for the images."""
+        return per_slice(self.prior_scale / self.data_scale, self.residual).to(self.residual)
+
+    def folded(self) -> "Qubo":
+        """A volume's problem as that of one wide image. Any other stays as it is."""
+        if self.residual.ndim == 3:
+            return self
+        parts = self.data.folded, self.graph.folded(), self.encoding.mapped(folded)
+        return Qubo(
+            *parts, folded(self.residual), self.data_scale, self.prior_scale, self.batch_shape
+        )
 
     @property
     def num_variables(self) -> int:
@@ -94,13 +120,28 @@ class Qubo:
 
     def slices(self) -> list["Qubo"]:
         """Each slice as a problem of its own, with only its own variables."""
-        return [self._slice(slice(index, index + 1)) for index in range(len(self.residual))]
+        return [
+            replace(self.picked(slice(at, at + 1)), batch_shape=())
+            for at in range(len(self.residual))
+        ]
 
     def residual_at(self, levels: Tensor) -> Tensor:
-        """The residual for levels of shape (..., slices, rows, cols)."""
+        """The residual for levels of shape (..., batch, *shape)."""
         change = self.encoding.step * (levels - self.encoding.guess)
-        projected = self.data.projector.project(change.flatten(0, -3))
-        return self.residual - projected.unflatten(0, change.shape[:-2])
+        leading = change.shape[: 1 - self.residual.ndim]
+        if len(leading) == 1:
+            return self.residual - self.data.projector.project(change)
+        projected = self.data.projector.project(change.flatten(0, len(leading) - 1))
+        return self.residual - projected.unflatten(0, leading)
+
+    def picked(self, places: Any) -> "Qubo":
+        """The problem of some slices."""
+        pick = itemgetter(places)
+        parts = self.data.mapped(pick), self.graph.mapped(pick), self.encoding.mapped(pick)
+        residual, *scales = map(pick, (self.residual, self.data_scale, self.prior_scale))
+        problem = Qubo(*parts, residual, scales[0], scales[1], (len(residual),))
+        vars(problem)["pull"] = None if self.pull is None else pick(self.pull)
+        return problem
 
     def objective(self, image: Tensor, residual: Tensor) -> Tensor:
         """The energy of each slice of an image whose residual is known."""
@@ -155,17 +196,6 @@ class Qubo:
     def _unflatten(self, values: Tensor, axis: int) -> Tensor:
         return (
             values.unflatten(axis, self.batch_shape) if self.batch_shape else values.squeeze(axis)
-        )
-
-    def _slice(self, part: slice) -> "Qubo":
-        return Qubo(
-            DataTerm(self.data.projector, self.data.weights[part]),
-            self.graph.mapped(lambda values: values[part]),
-            self.encoding.mapped(lambda values: values[part]),
-            self.residual[part],
-            self.data_scale[part],
-            self.prior_scale[part],
-            (),
         )
 
 

@@ -1,1 +1,1 @@
-"""What the commands share: evaluation, processes, figures and the files of a run."""
+"""A command's folder, its processes and its progress, and how it resumes."""

@@ -1,10 +1,21 @@
-"""Who started this process, and how many like it: srun, torchrun, or nobody but the user."""
+"""Join the processes that srun or torchrun started, or start them, through Lightning's Fabric."""
 
 import os
 import warnings
+from collections.abc import Mapping
+from datetime import timedelta
+from functools import partial
+from typing import Any
 
+import torch
+from lightning.fabric import Fabric
 from lightning.fabric.plugins import environments as clusters
+from lightning.fabric.strategies import DDPStrategy
 
+from qct_torch.learning.trainer import quiet, unusable_options
+
+# A process that has not come by then was never started.
+_TIME_TO_JOIN = timedelta(minutes=10)
 # Slurm numbers the steps of a batch script and of salloc's shell from here on.
 _SPECIAL_STEPS = 0xFFFFFFF0
 
@@ -94,3 +105,32 @@ def _slurm(*names: str, default: int = 1) -> int:
     """The first of these variables that holds a count."""
     values = (os.environ.get(f"SLURM_{name}", "") for name in names)
     return next((int(value) for value in values if value.isdigit()), default)
+
+
+class _Strategy(DDPStrategy):
+    @property
+    def root_device(self) -> torch.device:
+        """A launcher may put more processes on a node than each was given devices."""
+        devices = self.parallel_devices or []
+        return devices[self.local_rank % len(devices)]
+
+
+def make_fabric(settings: Mapping[str, Any]) -> tuple[Fabric, bool]:
+    """The Fabric, and whether it starts processes itself, as it does without srun and torchrun."""
+    devices, nodes = settings["devices"], settings["num_nodes"]
+    fabric = partial(Fabric, accelerator=settings["accelerator"])
+    with quiet(), unusable_options():
+        local = fabric(devices=devices, plugins=[clusters.LightningEnvironment()])
+    count = local.world_size
+    cluster = environment(count, nodes)
+    if not isinstance(cluster, clusters.LightningEnvironment):
+        nodes = cluster.world_size() // count
+        if devices == 1 and local.device.type == "cuda":
+            devices = [cluster.local_rank() % torch.cuda.device_count()]
+    # Only Python objects are exchanged, and NCCL would refuse processes that share a GPU.
+    shared = _Strategy(process_group_backend="gloo", timeout=_TIME_TO_JOIN)
+    starts_them = count > 1 and not cluster.creates_processes_externally
+    with quiet(), unusable_options():
+        strategy = shared if count * nodes > 1 else "auto"
+        joined = fabric(strategy=strategy, devices=devices, num_nodes=nodes, plugins=cluster)
+    return joined, starts_them

@@ -24,12 +24,6 @@ class Invocation:
     in_sweep: bool = False
     given: tuple[str, ...] = ()  # the keys that the command line set
 
-    def earlier_folders(self, command: str) -> list[Path]:
-        """Where a run that this one could finish may be, the newest first."""
-        if self.out_given or self.in_sweep:
-            return [self.out]
-        return sorted(OUTPUTS.glob(f"{command}-*"), reverse=True)
-
     @property
     def inputs(self) -> tuple[Path, ...]:
         """The files that the command names, under whichever key."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, SureRadians
+from qct_torch.operators.binning import joined
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
 from qct_torch.scans.formats.text_files import number, read_angles, read_mapping, refuse_thousands
@@ -103,7 +104,9 @@ class Layout:
 
     def binned(self, geometry: Geometry, offset: float, binning: int) -> Geometry:
         """The geometry to reconstruct in. The last bin may pool fewer than the others."""
-        bins = math.ceil(geometry.bins / binning)
+        bins, size, offset = joined(
+            geometry.bins, geometry.bin_size, finite("offset", offset), binning
+        )
         coarser: dict[str, Any] = {"size": [math.ceil(side / binning) for side in geometry.shape]}
         if self.is_cone:
             coarser["pixel_size"] = geometry.pixel_size * binning
@@ -111,12 +114,7 @@ class Layout:
         grid = (geometry.shape, geometry.pixel_size)
         shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
         return replace(
-            geometry,
-            shape=shape,
-            pixel_size=pixel_size,
-            bins=bins,
-            bin_size=geometry.bin_size * binning,
-            offset=_binned_offset(finite("offset", offset), geometry.bins, binning),
+            geometry, shape=shape, pixel_size=pixel_size, bins=bins, bin_size=size, offset=offset
         )
 
     def cone(self, plane: Geometry, rows: int, binning: int, tilt: float = 0.0) -> ConeBeam:
@@ -127,8 +125,8 @@ class Layout:
             )
         row_size = positive("row_size", self.keys.get("row_size", plane.bin_size / binning))
         row_offset = finite("row_offset", self.keys.get("row_offset", 0.0))
-        row_offset, rows = _binned_offset(row_offset, rows, binning), math.ceil(rows / binning)
-        slices_a_row = row_size * binning / plane.magnification / plane.pixel_size
+        rows, row_size, row_offset = joined(rows, row_size, row_offset, binning)
+        slices_a_row = row_size / plane.magnification / plane.pixel_size
         height, slice_offset = rows * slices_a_row, row_offset * slices_a_row
         for layer in self._layers:
             if "slices" in layer:
@@ -141,7 +139,7 @@ class Layout:
         return ConeBeam(
             **shared,
             detector_rows=rows,
-            row_size=row_size * binning,
+            row_size=row_size,
             row_offset=row_offset,
             slice_offset=slice_offset,
             tilt=tilt,
@@ -231,11 +229,6 @@ class Layout:
                 stacklevel=2,
             )
         return SureRadians(np.deg2rad(angles))
-
-
-def _binned_offset(offset: float, count: int, binning: int) -> float:
-    """The last group may be short, which moves the detector's middle."""
-    return (offset - -count % binning / 2) / binning
 
 
 def _layer(stated: Mapping[Any, Any]) -> dict[str, Any]:

@@ -50,5 +50,7 @@ def solve(problem: Qubo, solver: Any = None, seed: int = 0, **options: Any) -> T
     if solver is None:
         solver = default_solver(problem.residual, problem.data.projector)
     request = Request(whole("seed", seed, least=0) % SEEDS)
-    bits = problem.encoding.to_bits(make_solver(solver, **options)(problem, request).levels)
+    if not (solver := make_solver(solver, **options)).gives_bits:
+        raise ValueError(f"solver={solver.settings['name']} is a control that gives no bits")
+    bits = problem.encoding.to_bits(solver(problem, request).levels)
     return bits.reshape(*problem.batch_shape, problem.num_variables)

@@ -35,7 +35,7 @@ class Solution:
     """The chosen bits.
 
     Attributes:
-        levels: Each pixel's bits as a number, (slices, rows, cols).
+        levels: Each pixel's bits as a number, shaped like the encoding's guess.
         residual: Their residual, if the solver has it anyway.
         details: For the history, one value a slice under each key.
     """
@@ -51,11 +51,18 @@ class Solver(ABC):
     Attributes:
         is_paid: Its calls cost money, so nothing trains or times on it.
         is_quick: A trial round takes no time worth saving.
+        reach: How far it gets in a warm round, against the annealer. Below 1, the rounds make up
+            for that with more momentum: theirs to this power.
+        gives_bits: False for a control whose levels may lie between two.
+        true_shapes: It takes a volume's problem as it is posed, and not `folded`.
         settings: What `make_solver` made it from, for the record.
     """
 
     is_paid = False
     is_quick = False
+    reach = 1.0
+    gives_bits = True
+    true_shapes = False
     settings: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import positive, whole, within
+from qct_torch.operators.tensors import per_slice
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
 
@@ -32,8 +33,7 @@ class Bifurcation(Solver):
     def __call__(self, problem: Qubo, request: Request) -> Solution:
         encoding, data, graph = problem.encoding, problem.data, problem.graph
         steps, step = self.warm_steps if request.warm else self.steps, encoding.step
-        balance = (problem.prior_scale / problem.data_scale).to(step)[:, None, None]
-        degree = balance * graph.curvature()
+        degree = (balance := problem.balance) * graph.curvature()
         # The Hessian's row sums: with these masses no oscillation outruns a time step.
         mass = data.pull(data.projector.project(step)) + 2 * degree * step
         stiffness = (data.curvature + degree) * step
@@ -52,14 +52,14 @@ class Bifurcation(Solver):
             wells = depth / math.tau * stiffness * (math.tau * place).sin()
             moved = (place + keep * speed + mobility * (pull - wells)).clamp(0, encoding.top)
             place, speed = moved, moved - place
-        return _better_of(problem, place.round())
+        return better_of(problem, place.round())
 
 
-def _better_of(problem: Qubo, levels: Tensor) -> Solution:
+def better_of(problem: Qubo, levels: Tensor) -> Solution:
     """`levels`, or the guess in slices where that is lower."""
     encoding, residual = problem.encoding, problem.residual_at(levels)
     guessed = problem.objective(encoding.image(encoding.guess), problem.residual)
-    better = (problem.objective(encoding.image(levels), residual) <= guessed)[:, None, None]
+    better = per_slice(problem.objective(encoding.image(levels), residual) <= guessed, levels)
     return Solution(
         torch.where(better, levels, encoding.guess), torch.where(better, residual, problem.residual)
     )

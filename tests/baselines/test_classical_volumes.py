@@ -9,7 +9,6 @@ from skimage.restoration import denoise_tv_chambolle
 
 import qct_torch as qct
 from qct_torch.baselines.sart_tv import denoise
-from qct_torch.operators.tensors import folded, unfolded
 
 SHAPE = (3, 2, 4)
 
@@ -64,7 +63,7 @@ def test_converged_tv_minimises_over_all_three_axes(problem):
 def test_the_denoiser_agrees_with_scikit_image_in_3d():
     volume = random_tensor(1, 4, 5, 6)
     expected = denoise_tv_chambolle(volume[0].numpy(), 0.1, eps=0, max_num_iter=1000)
-    ours = unfolded(denoise(folded(volume), torch.tensor(0.1), 600, slices=4), (4, 5, 6))
+    ours = denoise(volume, torch.tensor(0.1), 600)
     np.testing.assert_allclose(ours[0], expected, atol=2e-3)
 
 

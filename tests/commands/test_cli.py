@@ -146,8 +146,8 @@ def test_help_imports_nothing_heavy(command):
     ("overrides", "solver"),
     [
         ([], "anneal"),
-        (["trainer.accelerator=cuda", "solver.steps=9"], "torch"),
-        (["backend=astra"], "torch"),
+        (["trainer.accelerator=cuda", "solver.steps=9"], "relax"),
+        (["backend=astra"], "relax"),
         (["trainer.accelerator=cuda", "solver=neal"], "neal"),
     ],
 )

@@ -9,10 +9,9 @@ import torch
 
 from qct_torch import reconstruct
 from qct_torch.cli import main
-from qct_torch.comparing import contest
+from qct_torch.comparing.contest import rehearse
 from qct_torch.data import simulate
-from qct_torch.runs.figures import comparison_figure
-from qct_torch.runs.methods import rehearse
+from qct_torch.reports.figures import comparison_figure
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +83,9 @@ def test_a_file_name_stays_text(capsys):
     ],
 )
 def test_mistakes_are_found_before_any_method_runs(override, message, capsys, monkeypatch):
-    monkeypatch.setattr(contest, "evaluate", lambda *_, **__: pytest.fail("a method ran"))
+    monkeypatch.setattr(
+        "qct_torch.commands.compare._outcomes", lambda *_, **__: pytest.fail("a method ran")
+    )
     assert main(["compare", "size=8", "methods=[fbp,sart,qubo_paper]", override, "out=run"]) == 2
     assert message in capsys.readouterr().err
     assert not list(Path().iterdir())

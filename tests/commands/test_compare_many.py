@@ -59,16 +59,16 @@ def test_an_interrupted_folder_goes_on_but_not_with_other_settings(monkeypatch, 
     assert main([*FOLDER, "out=whole"]) == 0
     outcome, calls = Contest.outcome, []
 
-    def interrupted_once(*arguments):
-        calls.append(arguments)
-        if len(calls) == 4:
+    def interrupted_once(contest, case, method, *rehearsal):
+        calls.extend([] if rehearsal else [method])
+        if len(calls) == 4 and not rehearsal:
             raise KeyboardInterrupt
-        return outcome(*arguments)
+        return outcome(contest, case, method, *rehearsal)
 
     monkeypatch.setattr(Contest, "outcome", interrupted_once)
     assert main([*FOLDER, "out=run"]) == 130
     assert main([*FOLDER, "out=run", "views=5"]) == 2
-    assert "other views" in capsys.readouterr().err
+    assert "differs in: views." in capsys.readouterr().err
     assert main([*FOLDER, "out=run"]) == 0
     assert len(calls) == 7
     assert scores("run") == scores("whole")

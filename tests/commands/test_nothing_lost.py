@@ -14,8 +14,8 @@ import qct_torch as qct
 from qct_torch import memory
 from qct_torch.cli import main
 from qct_torch.learning.prior_training import PriorFitter
-from qct_torch.runs import slicewise
-from qct_torch.runs.output import exclusive
+from qct_torch.runs.folder import exclusive
+from qct_torch.volumes import runner
 
 SCAN = ["beam=parallel", "arc=180", "offset=0", "method=fbp", "batch=1", "size=16"]
 RECONSTRUCT = ["reconstruct", "scan.npy", *SCAN]
@@ -65,7 +65,7 @@ def interrupt():
         return qct.reconstruct(*args, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(slicewise, "reconstruct", reconstruct)
+        patch.setattr(runner, "reconstruct", reconstruct)
         assert main([*RECONSTRUCT, "out=out"]) == 130
     assert len(list(Path("out").glob("unfinished/slice-*"))) == 2
 

@@ -10,8 +10,8 @@ import yaml
 
 import qct_torch as qct
 from qct_torch.cli import main
-from qct_torch.runs import stacks
 from qct_torch.scans import save_scan
+from qct_torch.volumes import writers
 
 GEOMETRY = qct.ParallelBeam(
     shape=(16, 20), angles=np.arange(12) * np.pi / 12, bins=28, pixel_size=0.25, bin_size=0.25
@@ -98,16 +98,16 @@ def test_paths_need_no_quoting(sinogram):
 
 
 def write_stack(file_format, volume):
-    grid = stacks.Grid(len(volume), volume.shape[1:], 0.148, 0.5, "mm")
-    writers = stacks.layer_writers(lambda index, _: volume[index], ["image"], grid, file_format)
-    ((name, write),) = writers.items()
+    grid = writers.Grid(len(volume), volume.shape[1:], 0.148, 0.5, "mm")
+    by_name = writers.layer_writers(lambda index, _: volume[index], ["image"], grid, file_format)
+    ((name, write),) = by_name.items()
     write(Path(name))
     return name
 
 
-@pytest.mark.parametrize(("limit", "pages"), [(stacks.LARGEST_PAGED_TIFF, 3), (1000, 1)])
+@pytest.mark.parametrize(("limit", "pages"), [(writers.LARGEST_PAGED_TIFF, 3), (1000, 1)])
 def test_a_tiff_stack_carries_its_voxel_size(sinogram, limit, pages, monkeypatch):
-    monkeypatch.setattr(stacks, "LARGEST_PAGED_TIFF", limit)
+    monkeypatch.setattr(writers, "LARGEST_PAGED_TIFF", limit)
     with tifffile.TiffFile(write_stack("tiff", sinogram.numpy())) as file:
         np.testing.assert_array_equal(file.asarray(), sinogram)
         assert (file.series[0].axes, len(file.pages)) == ("ZYX", pages)

@@ -48,6 +48,8 @@ def test_exported_instances_give_the_tables_energies_in_dimod_alone(case):
         plain = coo.loads(text) + float(re.search("# offset=(.*)", text)[1])
         rows = {row["solver"]: row for row in table() if row["instance"] == name}
         assert {"anneal", "neal_sweeps=5", "greedy", "blind", "random"} <= rows.keys()
+        control = rows.pop("unrounded")
+        assert control["hits"] == "nan" and not list(Path("run/instances").glob("*unrounded*"))
         lowest = min(float(row["energy"]) for row in rows.values())
         for solver, row in rows.items():
             bits = dict(enumerate(np.load(f"run/instances/{name}.{solver}.npy")))
@@ -72,7 +74,7 @@ def test_a_tiny_instance_has_its_exact_optimum_and_overwriting_leaves_no_stale_o
 def test_each_image_is_that_solvers_own_run_and_a_sampler_may_take_part():
     case, method = simulate("head", size=8), {"name": "qubo", "rounds": 5}
     found = compare_solvers(case, ["anneal", dimod.RandomSampler()], method, repeats=1, seed=3)
-    assert [*found.images] == ["anneal", "RandomSampler", "greedy", "blind", "random"]
+    assert [*found.images] == ["anneal", "RandomSampler", "greedy", "blind", "random", "unrounded"]
     for name in ("anneal", "greedy", "blind"):
         alone = qct.reconstruct(case.sinogram, case.projector, method, name, 3)
         assert alone.image.equal(found.images[name])
@@ -95,7 +97,7 @@ def test_a_large_instance_is_compared_but_not_written():
     keys = ["size=8", "method.rounds=1", "solvers=[]", "max_written=100", "whole_runs=false"]
     assert main(["solvers", *keys, "out=run"]) == 0
     assert "max_written" in json.loads(Path("run/run.json").read_text())["warnings"][0]
-    assert len(table()) == 3 and not Path("run/instances").exists()
+    assert len(table()) == 4 and not Path("run/instances").exists()
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,11 @@ from qct_torch import memory
 from qct_torch.cli import main
 from qct_torch.config import load_config
 from qct_torch.kernels.notice import CompileNotice
-from qct_torch.methods.cost import widest_batch, working_bytes
 from qct_torch.methods.traits import cost_of
-from qct_torch.runs import forecast
-from qct_torch.runs.slice_log import write_log
+from qct_torch.reconstruction.memory_plan import Budget
 from qct_torch.scans import save_scan
+from qct_torch.volumes import forecast
+from qct_torch.volumes.report import write_log
 
 COMMAND = ["reconstruct", "scan.npz", "method.rounds=2"]
 CPU = torch.device("cpu")
@@ -40,7 +40,7 @@ def sinograms(tmp_path, monkeypatch):
 
 
 def leave_room(monkeypatch, slices):
-    free = 2 * working_bytes(COST, A, slices, torch.float32, CPU)
+    free = 2 * Budget(COST, torch.float32, CPU).bytes(A.geometry, slices, A)
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "available", lambda: free)
 
@@ -96,7 +96,7 @@ def test_python_takes_fewer_slices_at_a_time_when_memory_is_short(sinograms, mon
 def test_processes_on_a_machine_share_its_memory(monkeypatch):
     A(torch.zeros(12, 12))
     leave_room(monkeypatch, 16)
-    assert [widest_batch(COST, A, torch.float32, CPU, n) for n in (1, 2, 8)] == [16, 4, 1]
+    assert [Budget(COST, torch.float32, CPU, n).widest_batch(A) for n in (1, 2, 8)] == [16, 4, 1]
 
 
 def test_a_volume_fits_its_batch_to_the_memory(sinograms, monkeypatch):

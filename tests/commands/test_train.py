@@ -116,9 +116,9 @@ def test_an_interrupted_run_resumes_to_the_same_prior(monkeypatch, capsys):
         assert main(["train", *TINY, "out=parts"]) == 130
     assert "repeat the command" in capsys.readouterr().err
     assert main(["train", *TINY[:-2], "out=parts"]) == 2
-    assert "other warm_epochs" in capsys.readouterr().err
+    assert "differs in: warm_epochs." in capsys.readouterr().err
     assert main(["train", *TINY, "out=parts", "resume=true", "views=9"]) == 2
-    assert "other views" in capsys.readouterr().err
+    assert "differs in: views." in capsys.readouterr().err
     assert main(["train", "epochs=2", "out=parts", "resume=true"]) == 0
     assert record("parts")["history"] == record("whole")["history"]
     assert main(["train", *TINY, "out=parts", "resume=true"]) == 2

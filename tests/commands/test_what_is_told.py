@@ -14,9 +14,10 @@ import yaml
 
 import qct_torch as qct
 from qct_torch.cli import main
-from qct_torch.methods.display import window
-from qct_torch.runs import progress, slicewise
-from qct_torch.runs.figures import measurement_panels, run_figure
+from qct_torch.reports.display import window
+from qct_torch.reports.figures import measurement_panels, run_figure
+from qct_torch.runs import progress
+from qct_torch.volumes import runner
 
 ANGLES = np.arange(60) * 3
 COMMAND = ["reconstruct", "scan é.h5", "method=fbp"]
@@ -77,7 +78,7 @@ def test_a_warning_outlasts_an_interruption(monkeypatch):
         warnings.warn(f"call {call}", stacklevel=1)
         return qct.reconstruct(*args, **kwargs)
 
-    monkeypatch.setattr(slicewise, "reconstruct", reconstruct)
+    monkeypatch.setattr(runner, "reconstruct", reconstruct)
     assert [main([*COMMAND, "batch=1", "out=out"]) for _ in range(2)] == [130, 0]
     assert {"call 0", "call 2"} <= set(record("out")["warnings"])
 

@@ -8,7 +8,7 @@ import qct_torch as qct
 from qct_torch.comparing import compare, withhold
 from qct_torch.comparing.tuning import tuned
 from qct_torch.data import simulate
-from qct_torch.runs.metrics import psnr
+from qct_torch.reports.metrics import psnr
 
 
 @pytest.fixture(scope="module")

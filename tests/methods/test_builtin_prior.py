@@ -105,14 +105,13 @@ def test_it_serves_volumes(beam):
 
 
 @torch.no_grad()
-def test_tiles_and_folded_slices_give_what_whole_images_do(builtin, monkeypatch):
+def test_tiles_and_volumes_give_what_whole_images_do(builtin, monkeypatch):
     inputs = random_tensor(2, 12, 24, 300) - 0.5
     whole = builtin(inputs)
     monkeypatch.setattr(proposal, "_TILE", 192)
-    folded = proposal.predicted(builtin, inputs.movedim(0, -1).flatten(-2)[None], slices=2)
-    for ours, theirs in zip(folded, whole, strict=True):
-        unfolded = ours[0].unflatten(-1, (-1, 2)).movedim(-1, 0)
-        assert (unfolded - theirs).norm() < 1e-3 * theirs.norm()
+    of_volume = proposal.predicted(builtin, inputs.transpose(0, 1)[None])
+    for ours, theirs in zip(of_volume, whole, strict=True):
+        assert (ours[0].movedim(-3, 0) - theirs).norm() < 1e-3 * theirs.norm()
 
 
 def test_the_weights_are_small_and_hold_no_pickle():

@@ -154,7 +154,7 @@ def test_a_slice_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypat
 def test_so_is_one_whose_matrix_cannot(monkeypatch):
     A = qct.Projector(parallel((128, 128), 720), backend="matrix")
     monkeypatch.setattr(memory, "available", lambda: 1e8)
-    with pytest.raises(ValueError, match=r"1 slice\(s\) of 128x128.*slices in a batch"):
+    with pytest.raises(ValueError, match=r"size 128×128.*need 0\.3 GB"):
         qct.reconstruct(torch.ones(A.geometry.sinogram_shape), A, extend=False)
 
 

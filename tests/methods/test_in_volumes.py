@@ -57,15 +57,15 @@ def test_the_annealer_finds_the_optimum_of_a_volumes_qubo(beam, seed):
 
 @pytest.mark.parametrize("slices", [2, 5])
 def test_the_prior_joins_only_true_neighbours(slices):
-    offsets, guide = ball_offsets(2.3, slices), random_tensor(1, 4, 6 * slices)
+    offsets, guide = ball_offsets(2.3, slices), random_tensor(1, slices, 4, 6)
     for image in (guide, guide.clone().requires_grad_()):  # the kernel, and plain torch
-        graph = NonLocalTV.guided_by(image, offsets, slices=slices).affinity
-        first, second, weights = graph.edge_list()
+        graph = NonLocalTV.guided_by(image, offsets).affinity
+        first, second, weights = graph.folded().edge_list()
         ends = [torch.stack(torch.unravel_index(end, (4, 6, slices))) for end in (first, second)]
         steps = (ends[1] - ends[0])[:, weights[0] > 0].T
         assert set(map(tuple, steps.tolist())) == {(*step, 0)[:3] for step in offsets}
         torch.testing.assert_close(
-            graph.weights, NonLocalTV.guided_by(guide, offsets, slices=slices).affinity.weights
+            graph.weights, NonLocalTV.guided_by(guide, offsets).affinity.weights
         )
 
 

@@ -7,8 +7,8 @@ import torch
 from oracles import random_tensor
 
 import qct_torch as qct
-from qct_torch.methods.palette import clustered_levels
-from qct_torch.methods.pyramid import resampled
+from qct_torch.methods.materials.levels import clustered_levels
+from qct_torch.operators.binning import resampled
 
 
 def bracket(rows, cols, insert=1):

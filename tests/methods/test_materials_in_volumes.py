@@ -7,9 +7,9 @@ import torch
 from oracles import BALLS, ball_chords, ball_volume, cone, fan
 
 import qct_torch as qct
-from qct_torch.methods import pyramid
-from qct_torch.methods.intake import checked_job
-from qct_torch.operators.tensors import folded
+from qct_torch.methods.materials import coarse_grids
+from qct_torch.operators.binning import resampled
+from qct_torch.reconstruction.inputs import checked_job
 
 LARGE = ((0, 0, -1, 12.5, 1.0), (4, 2, 1, 7, 1.0), (-6, -3, -3, 4, -1.0))
 ASKEW = {"offset": 1.5, "row_offset": -2.5, "slice_offset": 1.0, "bins": 57, "detector_rows": 45}
@@ -46,7 +46,7 @@ def test_a_cone_has_one_set_of_levels_and_they_are_found(balls):
 
 
 def test_from_a_coarse_grid_a_cones_labels_beat_thresholding(balls, monkeypatch):
-    monkeypatch.setattr(pyramid, "_COARSEST_SIDE", 20)
+    monkeypatch.setattr(coarse_grids, "_COARSEST_SIDE", 20)
     y, A, truth = noisy(balls[0], 0.03), *balls[1:]
     labels = qct.reconstruct(y, A, materials=3, rounds=100).labels
     rounded = qct.reconstruct(y, A, "sart", iterations=60).image.round().clamp(0, 2)
@@ -55,27 +55,27 @@ def test_from_a_coarse_grid_a_cones_labels_beat_thresholding(balls, monkeypatch)
 
 @pytest.mark.parametrize("changes", [ASKEW, {"tilt": 0.1, "row_size": 1.0, "detector_rows": 87}])
 def test_a_coarse_tier_sees_the_same_balls(changes, monkeypatch):
-    monkeypatch.setattr(pyramid, "_COARSEST_SIDE", 20)
+    monkeypatch.setattr(coarse_grids, "_COARSEST_SIDE", 20)
     geometry = cone((27, 35, 35), 4, **changes)
     _, job = checked_job(ball_chords(geometry), qct.Projector(geometry), None, None, None, 0)
-    coarse, _ = pyramid.tiers(job)
+    coarse, _ = coarse_grids.tiers(job)
     assert coarse.geometry.shape == (14, 18, 18)
     assert coarse.geometry.detector_rows == {45: 23, 87: 22}[geometry.detector_rows]
-    exact = folded(ball_chords(coarse.geometry))
+    exact = ball_chords(coarse.geometry)
     assert (coarse.sinogram[0] - exact).norm() < 0.06 * exact.norm()
 
 
 def test_resampling_keeps_a_volumes_ramp_in_place():
     def ramp(geometry):
         z, y, x = ((torch.arange(n) - (n - 1) / 2) * geometry.pixel_size for n in geometry.shape)
-        return folded(5 * z[:, None, None] + 2 * y[:, None] + x)[None]
+        return (5 * z[:, None, None] + 2 * y[:, None] + x)[None]
 
     coarse, fine = cone((4, 5, 6), pixel_size=2.0), cone((7, 9, 10))
-    torch.testing.assert_close(pyramid.resampled(ramp(coarse), coarse, fine), ramp(fine))
+    torch.testing.assert_close(resampled(ramp(coarse), coarse, fine), ramp(fine))
 
 
 def test_a_stack_shares_its_levels_and_its_boundaries(monkeypatch):
-    monkeypatch.setattr(pyramid, "_COARSEST_SIDE", 20)
+    monkeypatch.setattr(coarse_grids, "_COARSEST_SIDE", 20)
     truth = ball_volume(cone((12, 32, 32)), BALLS[:3])
     A = qct.Projector(fan((32, 32), 6, bin_size=2.0), "strip")
     y = noisy(A(truth), 0.04)

@@ -19,11 +19,11 @@ from scipy.ndimage import gaussian_filter1d
 
 import qct_torch as qct
 from qct_torch.data import simulate
-from qct_torch.methods.judge import Judge, withheld_views
-from qct_torch.methods.trial import WorseThanFbpWarning
+from qct_torch.methods.default.withheld_rounds import WorseThanFbpWarning
 from qct_torch.priors.noise import measured_noise, unbiased
 from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets
 from qct_torch.qubo.data_term import DataTerm
+from qct_torch.rounds.cross_validation import Judge, withheld_views
 
 # (x, y, radius, added attenuation)
 SMALL = [(1.5, -1, 23, 0.03), (8.5, 5, 6, 0.03), (-10, -4, 4, -0.03), (-2.5, 14, 2.5, 0.06)]
@@ -81,12 +81,12 @@ def test_few_counts_as_weights_do_not_bias_the_rays():
 @pytest.mark.parametrize("seed", range(3))
 def test_no_guide_sets_a_pixel_free(slices, seed):
     """However unlike its neighbours a pixel looks, lifting it by 1 makes it rough by 1."""
-    guide = 10.0**seed * normal(1, 9, 9 * slices, seed=seed)
-    prior = NonLocalTV.guided_by(guide, ball_offsets(2.3, slices), slices=slices, width=0.04)
+    guide = 10.0**seed * normal(1, slices, 9, 9, seed=seed).squeeze(1)
+    prior = NonLocalTV.guided_by(guide, ball_offsets(2.3, slices), width=0.04)
     for row, col in np.random.default_rng(seed).integers(9, size=(10, 2)):
         spike = torch.zeros_like(guide)
-        spike[0, row, col] = 1
-        assert float(prior.roughness(spike, torch.tensor(0))[0, row, col]) == pytest.approx(1)
+        spike[..., 0, row, col] = 1
+        assert float(prior.roughness(spike, torch.tensor(0))[..., 0, row, col]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

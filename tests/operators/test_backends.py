@@ -1,13 +1,8 @@
-"""One contract for every projector back end, and the conversion of geometries.
-
-Without a GPU, the CUDA libraries' kernels are replaced by CPU stand-ins that follow their
-conventions, which tests everything on our side of the call.
-"""
+"""One contract for every projector back end, and the conversion of geometries."""
 
 import copy
 import gc
 import sys
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -18,172 +13,24 @@ import astra.experimental
 import numpy as np
 import pytest
 import torch
+from cuda_stand_ins import (
+    STAND_INS,
+    Kernels,
+    pretend_gpu,
+    real_tomosipo,
+    stand_in_below_tomosipo,
+    stand_in_for_astra,
+    stand_in_for_torch_radon,
+)
 from oracles import astra_projection, astra_setup, fan, parallel, random_tensor, turn
-from scipy import ndimage
 
 import qct_torch as qct
 from qct_torch import memory
-from qct_torch.operators.external import gpu_library, self_check
-from qct_torch.operators.external.astra_backend import AstraCuda
-from qct_torch.operators.external.tomosipo_import import import_tomosipo
+from qct_torch.operators.external import self_check
 from qct_torch.operators.matrix import astra_matrix
-from qct_torch.operators.projector import BACKENDS
 
 beams = pytest.mark.parametrize("beam", [fan, parallel])
 kernels = pytest.mark.parametrize("kernel", ["line", "strip"])
-
-
-class Kernels(NamedTuple):
-    """What the CUDA kernels compute, from ASTRA's 2D vectors. Row 0 is on top."""
-
-    shape: tuple
-    bins: int
-    vectors: np.ndarray
-    is_fan: bool
-    power: int = 1  # of the magnification, in the backprojection
-
-    def forward(self, image):
-        """Interpolate the image along each ray."""
-        source, centre, step = self.vectors.reshape(-1, 3, 1, 2).transpose(1, 0, 2, 3)
-        ends = centre + step * (np.arange(self.bins) - (self.bins - 1) / 2)[:, None]
-        rays = ends - source if self.is_fan else source
-        rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
-        nearest = ends - rays * (ends * rays).sum(-1, keepdims=True)
-        reach = np.hypot(*self.shape) // 2 + 1
-        x, y = (nearest + rays * np.arange(-reach, reach + 1)[:, None, None, None]).T
-        where = ((self.shape[0] - 1) / 2 - y, (self.shape[1] - 1) / 2 + x)
-        return ndimage.map_coordinates(image, where, order=1, mode="grid-constant").sum(-1).T
-
-    def backward(self, sinogram):
-        """Interpolate each view at the pixels' centres."""
-        rows, cols = self.shape
-        x, y = np.meshgrid(np.arange(cols) - (cols - 1) / 2, (rows - 1) / 2 - np.arange(rows))
-        image, bins = np.zeros(self.shape, np.float32), np.arange(-1, self.bins + 1)
-        for view, (sx, sy, dx, dy, ux, uy) in zip(sinogram, self.vectors, strict=True):
-            rx, ry = (x - sx, y - sy) if self.is_fan else (sx, sy)
-            at = ((x - dx) * ry - (y - dy) * rx) / (ux * ry - uy * rx) + (self.bins - 1) / 2
-            scale = (ux * (dy - sy) - uy * (dx - sx)) / (ux * ry - uy * rx) if self.is_fan else 1
-            image += np.interp(at, bins, np.pad(view, 1)) * scale**self.power / np.hypot(ux, uy)
-        return image
-
-
-def one_slice(shape, bins, vectors, is_fan, values, forward):
-    """ASTRA's 3D kernels on one slice. Rows run upwards."""
-    vectors = vectors.reshape(-1, 4, 3)
-    assert not vectors[:, :3, 2].any()
-    kernels = Kernels(shape, bins, vectors[:, :3, :2].reshape(-1, 6), is_fan, power=2)
-    if forward:
-        return kernels.forward(values[0, ::-1])[None]
-    return (kernels.backward(values[0])[None, ::-1] / vectors[0, 3, 2]).astype(np.float32)
-
-
-def as_cuda_takes_it(tensor):
-    assert tensor.dtype == torch.float32 and tensor.is_contiguous()
-    return tensor.numpy()
-
-
-def stand_in_for_astra(patch):
-    create, made = astra.create_projector, {}
-
-    def create_projector(kind, projection, volume, options=None):
-        if kind != "cuda":
-            return create(kind, projection, volume, options)
-        is_fan, shape = projection["type"].startswith("fan"), astra.geom_size(volume)
-        identifier = create("line_fanflat" if is_fan else "line", projection, volume)
-        vectors = (projection if "Vectors" in projection else astra.geom_2vec(projection))[
-            "Vectors"
-        ]
-        made[identifier] = Kernels(shape, projection["DetectorCount"], vectors, is_fan)
-        return identifier
-
-    def direct(real, name, identifier, values, *, out):
-        if identifier not in made:
-            return real(identifier, values, out=out)
-        out.numpy()[:] = getattr(made[identifier], name)(as_cuda_takes_it(values))
-
-    patch.setattr(astra, "create_projector", create_projector)
-    for call, name in (("direct_FP", "forward"), ("direct_BP", "backward")):
-        patch.setattr(astra.projector, call, partial(direct, getattr(astra.projector, call), name))
-    patch.setitem(BACKENDS, "astra", AstraCuda)
-
-
-def stand_in_for_tomosipo(patch):
-    def vectors(shape, det_pos, det_u, det_v, src_pos=None, ray_dir=None):
-        first = ray_dir if src_pos is None else src_pos
-        xyz = np.stack([first, det_pos, det_u, det_v], axis=1)[..., ::-1]
-        return shape[1], xyz, src_pos is not None
-
-    def operator(shape, projection):
-        def run(values, forward=True):
-            result = one_slice(shape[1:], *projection, as_cuda_takes_it(values), forward)
-            return torch.from_numpy(result)
-
-        run.T, run.astra_projector = partial(run, forward=False), []
-        return run
-
-    package = SimpleNamespace(
-        volume=lambda shape: shape, cone_vec=vectors, parallel_vec=vectors, operator=operator
-    )
-    patch.setitem(sys.modules, "tomosipo", package)
-    patch.setitem(sys.modules, "tomosipo.torch_support", SimpleNamespace())
-
-
-def stand_in_below_tomosipo(patch):
-    """The real package, down to its one call into CUDA."""
-
-    def direct(identifier, volume, sinogram, mode, direction):
-        projection = astra.projector3d.projection_geometry(identifier)
-        scan = (sinogram.shape[2], projection["Vectors"], projection["type"] == "cone_vec")
-        source, target = (volume, sinogram) if direction == "FP" else (sinogram, volume)
-        target[:] = one_slice(volume.shape[1:], *scan, source, direction == "FP")
-
-    real_tomosipo()
-    patch.setattr(astra.experimental, "direct_FPBP3D", direct)
-
-
-def stand_in_for_torch_radon(patch):
-    class Volume2D:
-        def set_size(self, height, width):
-            self.shape = (height, width)
-
-    def radon(kind, det_count, angles, *distances, det_spacing, volume):
-        scan = astra.create_proj_geom(kind, det_spacing, det_count, angles.numpy(), *distances)
-        vectors = astra.geom_2vec(scan)["Vectors"]
-        kernels = Kernels(volume.shape, det_count, vectors, kind == "fanflat")
-
-        def batched(product, values):
-            return torch.from_numpy(np.stack([product(one) for one in as_cuda_takes_it(values)]))
-
-        return SimpleNamespace(
-            forward=partial(batched, kernels.forward), backward=partial(batched, kernels.backward)
-        )
-
-    package = SimpleNamespace(
-        Volume2D=Volume2D,
-        FanBeam=partial(radon, "fanflat"),
-        ParallelBeam=partial(radon, "parallel"),
-    )
-    patch.setitem(sys.modules, "torch_radon", package)
-
-
-STAND_INS = {
-    "astra": stand_in_for_astra,
-    "tomosipo": stand_in_for_tomosipo,
-    "torch_radon": stand_in_for_torch_radon,
-}
-
-
-def real_tomosipo():
-    pytest.importorskip("tomosipo", reason="tomosipo is not installed")
-    return import_tomosipo()
-
-
-def pretend_gpu(patch, stand_in):
-    patch.setattr(gpu_library, "missing_gpu", lambda for_astra: None)
-    patch.setattr(gpu_library, "gpu_for", lambda device: torch.device("cpu"))
-    patch.setattr(torch.cuda, "device", nullcontext)
-    patch.setattr(torch.cuda, "synchronize", lambda: None)
-    stand_in(patch)
 
 
 class Subject(NamedTuple):
@@ -210,7 +57,11 @@ def on_gpu(backend, device):
     params=[
         *(pytest.param(Subject(name), id=name) for name in ("native", "matrix", "sparse", "astra")),
         *(pytest.param(Subject(k, "cpu", v), id=f"{k}-stand-in") for k, v in STAND_INS.items()),
-        pytest.param(Subject("tomosipo", "cpu", stand_in_below_tomosipo), id="tomosipo-real"),
+        pytest.param(
+            Subject("tomosipo", "cpu", stand_in_below_tomosipo),
+            id="tomosipo-real",
+            marks=pytest.mark.slow,
+        ),
         *(on_gpu(name, "cuda") for name in ("matrix", "sparse", *STAND_INS)),
         *(on_gpu(name, "cpu") for name in ("tomosipo", "torch_radon")),
     ]
@@ -298,7 +149,9 @@ def test_curvature_is_the_diagonal_of_the_weighted_normal_matrix(subject, monkey
     columns = qct.Projector(geometry, "strip", source)(torch.eye(30).view(6, 5, 6, 5))
     actual = subject.projector(geometry, "strip").curvature(weights.to(subject.device))
     assert actual.device.type == subject.device
-    assert error(actual, torch.einsum("rcvb,svb->src", columns**2, weights)) < 1e-5
+    # On a GPU the libraries estimate it, and here from few rays. test_gpu_route.py checks that.
+    tolerance = 0.5 if subject.device == "cuda" and not subject.exact else 1e-5
+    assert error(actual, torch.einsum("rcvb,svb->src", columns**2, weights)) < tolerance
 
 
 def test_views_and_copies_keep_the_back_end_and_its_values(subject):
@@ -478,6 +331,7 @@ def test_the_self_check_runs_once_for_each_scanner(monkeypatch):
     assert len(checks) == 2
 
 
+@pytest.mark.slow
 def test_tomosipos_astra_projectors_are_deleted(monkeypatch, capfd):
     pretend_gpu(monkeypatch, stand_in_below_tomosipo)
     qct.Projector(fan(), backend="tomosipo")(torch.ones(8, 8))
@@ -553,6 +407,7 @@ def test_other_astra_geometries_without_a_counterpart_are_refused():
             qct.geometry_from_astra(*arguments)
 
 
+@pytest.mark.slow
 @beams
 @pytest.mark.parametrize("offset", [0, 1.25])
 def test_tomosipos_geometries_come_back_with_rows_flipped(beam, offset):
@@ -579,6 +434,7 @@ def test_tomosipos_geometries_come_back_with_rows_flipped(beam, offset):
     np.testing.assert_allclose(centroids, landing, atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_parallel_stack_converts_and_other_tomosipo_geometries_are_refused():
     ts = real_tomosipo()
     stack, one = ts.volume(shape=(4, 8, 8)), ts.volume(shape=(1, 8, 8))

@@ -4,110 +4,41 @@ Without a GPU, ASTRA's 3D kernels are replaced by stand-ins that know only its v
 """
 
 import copy
-import sys
+import gc
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
-from typing import NamedTuple
 
 import astra
 import astra.experimental
 import numpy as np
 import pytest
 import torch
+from cuda_stand_ins import (
+    ConeKernels,
+    below_astra,
+    pretend_gpu,
+    real_tomosipo,
+    stand_in_below_tomosipo,
+    stand_in_for_tomosipo,
+)
 from oracles import ball_volume, cone, random_tensor, turn
 from scipy import ndimage
-from test_backends import as_cuda_takes_it, assert_same_scan, error, pretend_gpu, real_tomosipo
+from test_backends import assert_same_scan, error
 
 import qct_torch as qct
 from qct_torch.operators.external import gpu_library, self_check
-from qct_torch.operators.external.astra_backend import AstraCone
 from qct_torch.operators.volumes import NativeVolume
 
 SKEW = {"offset": 1.3, "row_offset": -2.4, "slice_offset": 1.5, "tilt": -0.2}
 
 
-class ConeKernels(NamedTuple):
-    """On unit voxels around the origin, as (z, y, x). Vectors are (views, 4, xyz)."""
-
-    shape: tuple
-    detector: tuple
-    vectors: np.ndarray
-
-    def forward(self, volume):
-        """Interpolate the volume along each ray."""
-        rows, bins = (np.arange(count) - (count - 1) / 2 for count in self.detector)
-        reach, views = np.linalg.norm(self.shape) // 2 + 1, []
-        for source, centre, u, v in self.vectors[..., ::-1]:
-            rays = centre - source + bins[:, None] * u + rows[:, None, None] * v
-            rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-            lengths = np.arange(-reach, reach + 1)[:, None, None] - rays @ source
-            where = source + (np.array(self.shape) - 1) / 2 + lengths[..., None] * rays
-            views.append(ndimage.map_coordinates(volume, where.T, order=1).sum(-1).T)
-        return np.stack(views, 1)
-
-    def backward(self, sinogram):
-        """Interpolate each view at the voxels, weighed by magnification² over a cell's area."""
-        places = np.indices(self.shape).reshape(3, -1).T - (np.array(self.shape) - 1) / 2
-        volume, middle = 0, (np.array(self.detector)[:, None] - 1) / 2
-        views = zip(sinogram.swapaxes(0, 1), self.vectors[..., ::-1], strict=True)
-        for view, (source, centre, u, v) in views:
-            parts = np.linalg.inv(np.stack([centre - source, v, u], 1)) @ (places - source).T
-            where = parts[1:] / parts[0] + middle
-            values = ndimage.map_coordinates(view, where, order=1, mode="grid-constant")
-            volume += values / parts[0] ** 2 / np.linalg.norm(np.cross(u, v))
-        return volume.reshape(self.shape)
-
-
-def kernels_of(identifier):
-    scan = astra.projector3d.projection_geometry(identifier)
-    shape = astra.geom_size(astra.projector3d.volume_geometry(identifier))
-    return ConeKernels(shape, astra.geom_size(scan)[::2], scan["Vectors"].reshape(-1, 4, 3))
-
-
-def write(product, values, *, out):
-    as_cuda_takes_it(out)[:] = product(as_cuda_takes_it(values))
-
-
-def below_astra(patch):
-    def direct(name, identifier, values, *, out):
-        write(getattr(kernels_of(identifier), name), values, out=out)
-
-    patch.setattr(astra.projector3d, "direct_FP", partial(direct, "forward"))
-    patch.setattr(astra.projector3d, "direct_BP", partial(direct, "backward"))
-
-
-def for_tomosipo(patch):
-    def cone_vec(shape, src_pos, det_pos, det_u, det_v):
-        return shape, np.stack([src_pos, det_pos, det_u, det_v], 1)[..., ::-1]
-
-    def operator(shape, projection):
-        kernels = ConeKernels(shape, *projection)
-        run = partial(write, kernels.forward)
-        run.T, run.astra_projector = partial(write, kernels.backward), []
-        return run
-
-    package = SimpleNamespace(volume=lambda shape: shape, cone_vec=cone_vec, operator=operator)
-    patch.setitem(sys.modules, "tomosipo", package)
-    patch.setitem(sys.modules, "tomosipo.torch_support", SimpleNamespace())
-
-
-def below_tomosipo(patch):
-    def direct(identifier, volume, sinogram, mode, direction):
-        if direction == "FP":
-            sinogram[:] = kernels_of(identifier).forward(volume)
-        else:
-            volume[:] = kernels_of(identifier).backward(sinogram)
-
-    real_tomosipo()
-    patch.setattr(astra.experimental, "direct_FPBP3D", direct)
-
-
 @pytest.fixture(
     params=[
         pytest.param(("astra", below_astra), id="astra-stand-in"),
-        pytest.param(("tomosipo", for_tomosipo), id="tomosipo-stand-in"),
-        pytest.param(("tomosipo", below_tomosipo), id="tomosipo-real"),
+        pytest.param(("tomosipo", stand_in_for_tomosipo), id="tomosipo-stand-in"),
+        pytest.param(
+            ("tomosipo", stand_in_below_tomosipo), id="tomosipo-real", marks=pytest.mark.slow
+        ),
         pytest.param(("astra", None), id="astra-cuda", marks=pytest.mark.gpu),
         pytest.param(("tomosipo", None), id="tomosipo-cuda", marks=pytest.mark.gpu),
     ]
@@ -193,14 +124,32 @@ def test_a_library_that_disagrees_is_refused(method, fault, message, monkeypatch
         qct.Projector(cone(), backend="astra")
 
 
-def test_an_unwritten_result_is_noticed_and_the_projector_deleted(monkeypatch, capfd):
-    pretend_gpu(monkeypatch, below_astra)
-    monkeypatch.setattr(astra.projector3d, "direct_FP", lambda *_, out: out)
-    monkeypatch.setattr(AstraCone, "_check", lambda self, gpu: None)
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_failed_run_is_tried_again_with_torchs_cache_freed(failures, monkeypatch, capfd):
     astra.projector3d.clear()
-    with pytest.raises(MemoryError, match="unwritten"):
-        qct.Projector(cone(), backend="astra")(torch.ones(8, 8, 8))
+    pretend_gpu(monkeypatch, below_astra)
+    A, volume, events = qct.Projector(cone(), backend="astra"), torch.ones(8, 8, 8), []
+    expected, right = A(volume), astra.experimental.do_composite
+
+    def full_card(identifier, volumes, projections, *how):
+        events.append("run")
+        if events.count("run") > failures:
+            return right(identifier, volumes, projections, *how)
+        astra.data3d.get_shared(*projections)[:] = 0  # as ASTRA leaves it
+        raise astra.log.AstraError("Failed to perform FP")
+
+    monkeypatch.setattr(astra.experimental, "do_composite", full_card)
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: events.append("freed"))
+    if failures == 1:
+        assert torch.equal(A(volume), expected)
+    else:
+        with pytest.raises(MemoryError, match=r"Failed to perform FP.*out of memory"):
+            A(volume)
+    assert events == ["run", "freed", "run"]
+    del A
+    gc.collect()
     astra.projector3d.info()
+    astra.data3d.info()
     assert not any(character.isdigit() for character in capfd.readouterr().out)
 
 
@@ -260,6 +209,7 @@ def test_other_orbits_are_refused_by_name(change, message):
         qct.geometry_from_astra(astra.create_vol_geom(8, 8, 4), scan)
 
 
+@pytest.mark.slow
 def test_tomosipos_cone_comes_back():
     ts = real_tomosipo()
     expected = cone((4, 6, 9), pixel_size=0.5, row_size=1.5, slice_offset=-2.0)

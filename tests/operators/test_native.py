@@ -11,7 +11,7 @@ from oracles import astra_projection, fan, parallel, psnr, random_tensor, turn
 import qct_torch as qct
 from qct_torch.data import simulate
 from qct_torch.kernels import columns, footprints
-from qct_torch.methods import api
+from qct_torch.reconstruction import api
 
 beams = pytest.mark.parametrize("beam", [fan, parallel])
 kernels = pytest.mark.parametrize("kernel", ["line", "strip"])

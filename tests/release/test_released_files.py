@@ -17,7 +17,7 @@ from qct_torch import config, released
 from qct_torch.baselines import fbp
 from qct_torch.cli import main
 from qct_torch.commands import launch
-from qct_torch.runs import slicewise, volume_settings
+from qct_torch.volumes import runner, settings
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +50,7 @@ def later_defaults(monkeypatch):
         monkeypatch.setattr(
             config, "_defaults", lambda *key: defaults(*key) | (groups or {}).get(key, {})
         )
-        monkeypatch.setattr(volume_settings, "__version__", "9.0")
+        monkeypatch.setattr(settings, "__version__", "9.0")
 
     return change
 
@@ -116,7 +116,7 @@ def test_cases_are_reused_with_their_settings(later_defaults, monkeypatch, capsy
     later = {("case", "paper"): {"backend": "sparse"}, ("method", "qubo_paper"): {"shrink": 0.5}}
     later_defaults({}, later | {("method", "fbp"): {"window": "new"}})
     monkeypatch.setitem(released.ADDED, "fbp", released.ADDED.get("fbp", {}) | {"window": "old"})
-    monkeypatch.setattr("qct_torch.experiments.study.Study.prepare", lambda study: None)
+    monkeypatch.setattr("qct_torch.paper.study.Study.prepare", lambda study: None)
     cases = reproduced()
     assert [case["reused"] for case in cases] == [True] * 8
     assert {case["method"].get("window") for case in cases} == {"old", None}
@@ -141,7 +141,7 @@ def test_a_killed_volume_resumes_with_its_settings(begun_by, named, later_defaul
     if begun_by == "the release":
         shutil.copytree("killed", out)
     else:
-        stopped([*VOLUME, f"out={out}"], (slicewise, "reconstruct"), 1)
+        stopped([*VOLUME, f"out={out}"], (runner, "reconstruct"), 1)
     later_defaults({"binning": 2, "seed": 5, "method": {"smoothness": 30.0}})
     assert main([*VOLUME, *[f"out={out}"] * named]) == 0
     run = record(out)
@@ -164,8 +164,8 @@ def test_a_killed_volume_is_not_resumed_by_another_command(capsys):
 
 def test_an_added_key_takes_the_value_of_the_earlier_behaviour(later_defaults, monkeypatch):
     command, seen = ["reconstruct", "scan.npz", "batch=2", "method=fbp"], []
-    stopped(command, (slicewise, "reconstruct"), 1)
-    plain, open_scan = fbp.fbp, volume_settings.open_scan
+    stopped(command, (runner, "reconstruct"), 1)
+    plain, open_scan = fbp.fbp, settings.open_scan
 
     def filtered(job, window, **options):
         seen.append(window)
@@ -176,7 +176,7 @@ def test_an_added_key_takes_the_value_of_the_earlier_behaviour(later_defaults, m
         return open_scan(file, **options)
 
     monkeypatch.setattr(fbp, "fbp", filtered)
-    monkeypatch.setattr(volume_settings, "open_scan", corrected)
+    monkeypatch.setattr(settings, "open_scan", corrected)
     added = {("scan", "default"): {"despeckle": True}}
     later_defaults({"despeckle": True, "method": {"window": "new"}}, added)
     for kind, keys in {"fbp": {"window": "old"}, "reconstruct": {"despeckle": False}}.items():

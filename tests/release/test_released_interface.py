@@ -38,7 +38,12 @@ DOCUMENTED = """checks.whole data.simulate data.load_image data.Case data.simula
     operators.external.tomosipo_import.import_tomosipo"""
 # Internals that no doc offered for use, and that are gone.
 DELETED = """refinement.intake.is_default_method refinement.learned.LearnedPreset
-    refinement.learned.Renewal refinement.material_stages.GridStage"""
+    refinement.learned.Renewal refinement.material_stages.GridStage
+    baselines.total_variation.dimensions commands.compare.outcomes_of commands.compare.record_of
+    commands.compare.rehearse_all methods.calibration.by_slice methods.cost.array_bytes
+    methods.cost.require_arrays methods.cost.require_memory methods.cost.widest_batch
+    methods.cost.working_bytes operators.matrix.astra_matrix.written_by runs.forecast.fitted_batch
+    runs.forecast.fitted_plan"""
 
 
 def fetch(path):

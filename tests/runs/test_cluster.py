@@ -8,7 +8,7 @@ from lightning.fabric.accelerators import CUDAAccelerator
 from lightning.fabric.utilities.rank_zero import rank_zero_only
 
 from qct_torch.cli import main
-from qct_torch.runs.team import Team
+from qct_torch.runs.processes import Team
 
 
 def slurm(**values):

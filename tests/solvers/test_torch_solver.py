@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 import qct_torch as qct
 from qct_torch.data import simulate
 from qct_torch.kernels import stencils
-from qct_torch.methods.job import Job
+from qct_torch.rounds.job import Job
 
 METHODS = [("qubo_paper", {}), ("qubo_fixed", {}), ("qubo", {}), ("qubo", {"materials": 3})]
 
@@ -42,7 +42,7 @@ def test_a_batch_gives_what_a_loop_gives():
     torch.testing.assert_close(together[2], alone)
 
 
-@pytest.mark.parametrize(("backend", "expected"), [("matrix", "anneal"), ("astra", "torch")])
+@pytest.mark.parametrize(("backend", "expected"), [("matrix", "anneal"), ("astra", "relax")])
 def test_the_default_solver_suits_the_projector(backend, expected):
     A = qct.Projector(fan((6, 6), 4), backend=backend)
     assert qct.reconstruct(A(torch.ones(6, 6)), A, rounds=1).settings["solver"] == expected
@@ -84,7 +84,7 @@ def test_no_tensor_is_made_on_another_device(off_host, method, options):
     expected = qct.reconstruct(*off_host, method, rounds=6, **options)
     with torch.device("meta"):  # where any tensor without an explicit device now lands
         result = qct.reconstruct(*off_host, method, rounds=6, **options)
-    assert result.settings["solver"] == "torch"
+    assert result.settings["solver"] == "relax"
     assert torch.equal(result.image, expected.image)
 
 
@@ -120,5 +120,5 @@ def test_cuda_gives_the_quality_of_the_cpu(method):
         qct.reconstruct(case.sinogram.to(device), case.projector, method)
         for device in ("cpu", "cuda")
     )
-    assert (on_gpu.image.device.type, on_gpu.settings["solver"]) == ("cuda", "torch")
+    assert (on_gpu.image.device.type, on_gpu.settings["solver"]) == ("cuda", "relax")
     assert psnr(on_gpu.image.cpu(), case.truth) > psnr(on_cpu.image, case.truth) - 1

@@ -1,42 +1,138 @@
 """ASTRA's CUDA projectors."""
 
+import math
+import weakref
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
 import numpy as np
+import torch
 from torch import Tensor
 
-from qct_torch.operators.external.gpu_cone import GpuCone, cone_vectors
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
-from qct_torch.operators.matrix.astra_matrix import astra_product, astra_projector
+from qct_torch.operators.matrix.astra_matrix import astra_product, astra_projector, out_of_memory
+from qct_torch.operators.rebinning import Rebinning
+
+
+def cone_vectors(scan: Any) -> np.ndarray:
+    """Source or ray, detector centre, bin step and row step as (4, views, xyz), in voxels.
+
+    The volume's centre is the origin. In a parallel or fan beam a row is a slice's shadow.
+    """
+    angles = np.array(scan.angles)
+    sin, cos, zero = np.sin(angles), np.cos(angles), np.zeros_like(angles)
+    to_source, along = np.stack([sin, -cos, zero], 1), np.stack([cos, sin, zero], 1)
+    tilt, up = getattr(scan, "tilt", 0), np.array([0, 0, 1])
+    height = getattr(scan, "row_size", scan.pixel_size * scan.magnification)
+    bin_step = (math.cos(tilt) * along + math.sin(tilt) * up) * scan.bin_size
+    row_step = (math.cos(tilt) * up - math.sin(tilt) * along) * height
+    before, behind = scan.distances or (scan.pixel_size, 0)
+    centre = (
+        -to_source * behind - scan.offset * bin_step - getattr(scan, "row_offset", 0) * row_step
+    )
+    vectors = np.stack([to_source * before, centre, bin_step, row_step]) / scan.pixel_size
+    vectors[:2] += getattr(scan, "slice_offset", 0) * up
+    return vectors
+
+
+class Cuda3d:
+    """One of ASTRA's 3D projectors, which is deleted with this."""
+
+    def __init__(self, identifier: int) -> None:
+        import astra
+
+        self.identifier, module = identifier, astra.projector3d
+        weakref.finalize(self, module.delete, identifier)
+        self.geometries = module.volume_geometry(identifier), module.projection_geometry(identifier)
+
+    def __call__(self, source: Tensor, transposed: bool) -> Tensor:
+        """Through `do_composite`: the direct calls answer a failed run with zeros, and no word."""
+        import astra
+        from astra.experimental import do_composite_BP, do_composite_FP
+
+        product = do_composite_BP if transposed else do_composite_FP
+        result = source.new_empty(astra.geom_size(self.geometries[not transposed]))
+        tensors = (result, source) if transposed else (source, result)
+        with ExitStack() as links:
+            ids = list(map(astra.data3d.link, ("-vol", "-sino"), self.geometries, tensors))
+            links.callback(astra.data3d.delete, ids)
+            for is_last_try in (False, True):
+                try:
+                    with synchronised(source.device):
+                        product(self.identifier, ids[:1], ids[1:])
+                    break
+                except astra.log.AstraError as error:
+                    if is_last_try:
+                        raise out_of_memory(f"failed ({error})", source) from error
+                    torch.cuda.empty_cache()  # ASTRA cannot use what torch has freed
+        return result
 
 
 class AstraCuda(GpuLibrary):
+    """Parallel slices go to the 3D kernels as one volume, whose rows run upwards.
+
+    For fans ASTRA has no batch.
+    """
+
     name = "astra"
 
-    def _project(self, images: Tensor) -> Tensor:
-        return self._run(images, transposed=False)
-
-    def _backproject(self, sinograms: Tensor) -> Tensor:
-        return self._run(self._slanted(sinograms), transposed=True)
-
     def _run(self, values: Tensor, transposed: bool) -> Tensor:
-        rays = self.detector.rays
+        if (rays := self.detector.rays).beam != "fan":
+            return self._in_3d(values, transposed)
         with astra_projector(rays, "cuda", GPUindex=values.get_device()) as projector:
             return astra_product(projector, rays, values, transposed, synchronised(values.device))
 
+    def _in_3d(self, values: Tensor, transposed: bool) -> Tensor:
+        rays = self.detector.rays
+        slices = rays.slices if rays.convergence else len(values)
+        key = ("projector", values.device, slices)
+        product = self._once(key, lambda: Cuda3d(self._projector(slices, values.get_device())))
+        values = values if transposed else values.flip(-2)
+        if rays.convergence:
+            volumes = values if rays.is_volume else values[:, None]
+            results = torch.stack([product(volume, transposed) for volume in volumes])
+            results = results if rays.is_volume else results[:, 0]
+        else:
+            results = product(values, transposed)
+        return results.flip(-2) if transposed else results
 
-class AstraCone(GpuCone):
-    name = "astra"
-
-    def _run(self, values: Tensor, transposed: bool) -> Tensor:
+    def _projector(self, slices: int, gpu: int) -> int:
         import astra
 
         rays = self.detector.rays
-        (slices, rows, cols), (height, _, bins) = rays.shape, rays.sinogram_shape
-        scan = astra.create_proj_geom("cone_vec", height, bins, np.hstack([*cone_vectors(rays)]))
-        volume = astra.create_vol_geom(rows, cols, slices)
-        projector = astra.create_projector(
-            "cuda3d", scan, volume, {"GPUindex": values.get_device()}
+        kind = "cone_vec" if rays.convergence else "parallel3d_vec"
+        rows = getattr(rays, "detector_rows", slices)
+        scan = astra.create_proj_geom(kind, rows, rays.bins, np.hstack([*cone_vectors(rays)]))
+        volume = astra.create_vol_geom(*rays.shape[-2:], slices)
+        return int(astra.create_projector("cuda3d", scan, volume, {"GPUindex": gpu}))
+
+
+class AstraCone(AstraCuda):
+    """Its detector has finer rows too."""
+
+    geometry: Any
+
+    def forward(self, images: Tensor) -> Tensor:
+        rays, (split, width) = super().forward(images), self._row_split
+        first = (split - width) // 2
+        return (
+            rays if split == 1 else rays.unflatten(1, (-1, split)).narrow(2, first, width).mean(2)
         )
-        try:
-            return astra_product(projector, rays, values, transposed, synchronised(values.device))
-        finally:
-            astra.projector3d.delete(projector)
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        (split, width), rays = self._row_split, sinograms
+        if split > 1:
+            rays = rays.new_zeros(*rays.shape[:2], split, *rays.shape[2:])
+            rays.narrow(2, (split - width) // 2, width).copy_(sinograms[:, :, None] / width)
+        return super().adjoint(rays.flatten(1, -3))
+
+    @cached_property
+    def _row_split(self) -> tuple[int, int]:
+        return self._split(self.geometry.row_size)
+
+    def _rebinning(self) -> Rebinning:
+        (rays, pooling), real, split = super()._rebinning(), self.geometry, self._row_split[0]
+        rows: Any = {"detector_rows": real.detector_rows * split, "row_size": real.row_size / split}
+        return Rebinning(replace(rays, **rows | {"row_offset": real.row_offset * split}), pooling)

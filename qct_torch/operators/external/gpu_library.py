@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -50,8 +50,6 @@ class GpuLibrary(MatrixFree):
     name: ClassVar[str]
     uses_astra: ClassVar[bool] = True
     knows_offset: ClassVar[bool] = True
-    reference: ClassVar[str] = "ASTRA on the CPU"
-    why_gpu: ClassVar[str] = ""
 
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         super().__init__(geometry, kernel)
@@ -82,14 +80,14 @@ class GpuLibrary(MatrixFree):
         # An odd number keeps the central ray.
         return (split, split) if self.kernel == "strip" else (split | 1, 1)
 
-    def _secants(self) -> np.ndarray:
-        return secants(self.detector.rays)
-
-    def _slanted(self, sinograms: Tensor) -> Tensor:
+    def _ray_gains(self) -> np.ndarray:
         """Rays that meet the detector at a slant lie closer together, which all three ignore."""
-        return sinograms * self._once(
-            ("slant", sinograms.device), lambda: sinograms.new_tensor(self._secants())
-        )
+        rays: Any = self.detector.rays
+        slants = secants(rays)
+        if rays.is_volume:
+            up = (np.arange(rays.detector_rows) - rays.axial[1]) * rays.row_size
+            slants = np.hypot(slants, up[:, None, None] / sum(rays.distances))
+        return slants * rays.pixel_size
 
     def _package_problem(self) -> str | None:
         """What to install if the library cannot be imported, or None."""
@@ -103,7 +101,8 @@ class GpuLibrary(MatrixFree):
 
     def _require_installed(self) -> None:
         no_gpu = missing_gpu(for_astra=self.uses_astra)
-        problems = [self._package_problem(), no_gpu and self.why_gpu + no_gpu]
+        why = "ASTRA has no 3D projector for the CPU. " * self.geometry.is_volume
+        problems = [self._package_problem(), no_gpu and why + no_gpu]
         if any(problems):
             raise ValueError(
                 f"backend={self.name} cannot run here. {' '.join(filter(None, problems))} "
@@ -123,10 +122,11 @@ class GpuLibrary(MatrixFree):
                 f"backend={self.name} failed its self-check with {type(error).__name__}: {error}. "
                 "Reinstall it for this version of torch and ASTRA, or use backend=native."
             ) from error
+        reference = "the native projector" if geometry.is_volume else "ASTRA on the CPU"
         for direction, size in errors.items():
             if not size <= self_check.TOLERANCE:
                 raise ValueError(
-                    f"backend={self.name} disagrees with {self.reference}: its {direction} is off "
+                    f"backend={self.name} disagrees with {reference}: its {direction} is off "
                     f"by {size:.0%} (at most {self_check.TOLERANCE:.0%} is allowed) for "
                     f"{self.geometry!r}. Use backend=native."
                 )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.external.astra_cpu import AstraCpu
+from qct_torch.operators.external.matrix_free import AstraCpu
 from qct_torch.operators.rebinning import rebinning
 from qct_torch.operators.volumes import NativeVolume
 

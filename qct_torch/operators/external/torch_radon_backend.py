@@ -40,14 +40,12 @@ class TorchRadon(GpuLibrary):
             return f"This torch-radon has the interface of version 1. Replace it with `{_INSTALL}`."
         return None
 
-    def _project(self, images: Tensor) -> Tensor:
-        return _in_batches(self._radon(images.device).forward, images)
-
-    def _backproject(self, sinograms: Tensor) -> Tensor:
-        return _in_batches(self._radon(sinograms.device).backward, self._slanted(sinograms))
-
-    def _radon(self, device: torch.device) -> Any:
-        return self._once(("radon", device), lambda: self._build(device))
+    def _run(self, values: Tensor, transposed: bool) -> Tensor:
+        radon = self._once(("radon", values.device), lambda: self._build(values.device))
+        product = radon.backward if transposed else radon.forward
+        with synchronised(values.device):
+            results = [product(part) for part in values.split(_SLICES_PER_CALL)]
+        return torch.cat(results)
 
     def _build(self, device: torch.device) -> Any:
         package, rays = import_module("torch_radon"), self.detector.rays
@@ -58,9 +56,3 @@ class TorchRadon(GpuLibrary):
         radon = {"fan": package.FanBeam, "parallel": package.ParallelBeam}[rays.beam]
         distances = (distance / unit for distance in rays.distances)
         return radon(rays.bins, angles, *distances, det_spacing=rays.bin_size / unit, volume=volume)
-
-
-def _in_batches(product: Any, values: Tensor) -> Tensor:
-    with synchronised(values.device):
-        results = [product(part) for part in values.split(_SLICES_PER_CALL)]
-    return torch.cat(results)

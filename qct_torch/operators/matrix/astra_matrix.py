@@ -1,9 +1,8 @@
 """ASTRA's projectors, and their system matrix a few views at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,36 +69,29 @@ def astra_product(
     transposed: bool,
     fence: AbstractContextManager[None] | None = None,
 ) -> Tensor:
-    """Project or backproject contiguous float32 slices or volumes in place, without a copy."""
-    import astra
-
-    module = astra.projector3d if geometry.is_volume else astra.projector
-    product = partial(module.direct_BP if transposed else module.direct_FP, projector)
-    shape = geometry.shape if transposed else geometry.sinogram_shape
-    return written_by(product, values, shape, fence)
-
-
-def written_by(
-    product: Callable[..., Any],
-    values: Tensor,
-    shape: tuple[int, ...],
-    fence: AbstractContextManager[None] | None,
-) -> Tensor:
-    """The results of `product(value, out=result)`, which calls ASTRA.
+    """Project or backproject contiguous float32 slices in place, without a copy.
 
     `fence` surrounds ASTRA's part of the work, to keep it apart from torch's on a GPU.
     """
-    # ASTRA does not report a failed run: it just leaves the output as it was.
+    import astra
+
+    product = astra.projector.direct_BP if transposed else astra.projector.direct_FP
+    # In 2D, ASTRA does not report a failed run: it just leaves the output as it was.
+    shape = geometry.shape if transposed else geometry.sinogram_shape
     results = values.new_full((len(values), *shape), -math.inf)
     with fence or nullcontext():
         for source, target in zip(values, results, strict=True):
-            product(source, out=target)
-    if results.isneginf().any() and values.isfinite().all():
-        raise MemoryError(
-            f"ASTRA left its result unwritten, as it does when {values.device} runs out of "
-            "memory. Free some, lower batch, or use backend=native."
-        )
+            product(projector, source, out=target)
+    if results.amin().item() == -math.inf and values.isfinite().all():
+        raise out_of_memory("left its result unwritten", values)
     return results
+
+
+def out_of_memory(fault: str, like: Tensor) -> MemoryError:
+    return MemoryError(
+        f"ASTRA {fault}, as it does when {like.device} runs out of memory. "
+        "Free some, lower batch, or use backend=native."
+    )
 
 
 def cpu_projector_type(geometry: Geometry, kernel: str) -> str:

@@ -75,8 +75,9 @@ class SparseMatrix(Backend):
 
     def _build(self, device: torch.device, dtype: torch.dtype) -> SparsePair:
         self.require_memory(dtype)
-        if device.type == "cuda":
-            self._require_gpu_memory(device, dtype)
+        memory.require(
+            self._stored_bytes(dtype), matrix_name(self.geometry), SMALLER_MATRIX, device
+        )
         chunks = []
         for rows in matrix_chunks(self.geometry, self.kernel):
             rows.eliminate_zeros()
@@ -96,15 +97,6 @@ class SparseMatrix(Backend):
 
     def _host_bytes(self, dtype: torch.dtype) -> float:
         return 1.5 * self._stored_bytes(dtype) + 100 * math.prod(self.geometry.shape)
-
-    def _require_gpu_memory(self, device: torch.device, dtype: torch.dtype) -> None:
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        size, free = self._stored_bytes(dtype), torch.cuda.mem_get_info(device)[0] + cached
-        if size > free:
-            raise memory.TooLargeError(
-                f"{matrix_name(self.geometry)} would need {size / 1e9:,.1f} GB on {device}, "
-                f"and {free / 1e9:,.1f} GB is free. {SMALLER_MATRIX}"
-            )
 
 
 def _csr(*parts: Tensor, shape: tuple[int, ...]) -> Tensor:

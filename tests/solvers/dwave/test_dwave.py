@@ -23,7 +23,7 @@ from fake_leap import HYBRID, QPU, TOKEN, Dropped, FakeLeap, isolate
 import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.data import PEAK, simulate
-from qct_torch.runs.metrics import score
+from qct_torch.reports.metrics import score
 from qct_torch.scans import save_scan
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.dwave.journal import Journal

@@ -1,0 +1,105 @@
+"""Rounds under a learned prior, which follow those of the default method."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from qct_torch.kernels.lanes import slices_last
+from qct_torch.methods.default.start import Calibration, softened, sparsity
+from qct_torch.operators.fbp import filtered_backprojection
+from qct_torch.priors.network import SPREAD, Prediction
+from qct_torch.priors.proposal import Proposal, graph_around
+from qct_torch.qubo.data_term import DataTerm
+from qct_torch.rounds.cross_validation import BestStep
+
+RENEWAL_ROUNDS = 10
+RENEWAL_MOMENTUM = 0.6
+# The features that a mirror image, and a transposed one, turn to their negatives.
+MIRRORED_FEATURE, TRANSPOSED_FEATURE = -1, -2
+# In units of the grey range: the sizes of the inputs.
+_USUAL_BLUR = 0.03
+_USUAL_ERROR = 0.05
+_USUAL_DETAIL = 0.02
+_EXACT_BLUR = 1e-3
+_LEAST_FIRST_STEP = 1e-3
+_TOLD = 0.85  # the built-in network learned from noise that was read in air, which is less
+_FIRM_HOLD = 100.0
+
+
+def looks_exact(scan: Calibration) -> Tensor:
+    """Which slices show next to no noise."""
+    return (scan.strength.blur.flatten() < _EXACT_BLUR) & scan.has_signal
+
+
+def trusted_share(scan: Calibration, step: BestStep) -> Tensor:
+    """How much of a network's change to keep, given the `step` along it that predicts best.
+
+    All of it, if that predicts withheld views no worse than none. They are blind to the noise that
+    the network takes for detail, and it knows only independent noise; so no more than that one's
+    share of the variance.
+    """
+    familiar = scan.strength.seen_share.square() / scan.strength.level.correlation
+    return (2 * step.best).clamp(min=0).minimum(familiar)
+
+
+def _told_blur(scan: Calibration) -> Tensor:
+    return _TOLD * scan.strength.working * scan.strength.seen_share
+
+
+def retreated(scan: Calibration, prediction: Prediction, back: Tensor) -> Prediction:
+    """A firm hold on an image that goes `back` from the last one. What it gives up is doubt."""
+    assert prediction.spread is not None
+    # Against the misfit, however faint the noise: or the rounds would fit the rays afresh.
+    hold = (_FIRM_HOLD * (SPREAD / _told_blur(scan)).square().clamp(min=1)).expand_as(back)
+    return Prediction(back, hold, prediction.edges, torch.hypot(prediction.spread, back))
+
+
+def proposed(
+    scan: Calibration, prediction: Prediction, guide: Tensor, smoothness: float
+) -> tuple[Proposal, Tensor]:
+    """The prior that was predicted for `guide`, and first steps that reach as far as it pulls."""
+    target = guide + scan.grey * prediction.correction
+    # A Gaussian prior of spread τ weighs (noise / τ)² against the misfit.
+    scale = smoothness * scan.strength.curvature * (_told_blur(scan) / SPREAD).square()
+    prior = Proposal(graph_around(target, prediction), scale)
+    if prediction.spread is not None:
+        prior.spread = scan.grey * prediction.spread
+    pull = scale * prior.fixed.pull(slices_last(guide.detach()))
+    reach = pull.abs() / (scan.data.curvature + scale * prior.fixed.curvature())
+    return prior, torch.maximum(reach, _LEAST_FIRST_STEP * scan.grey)
+
+
+def features(
+    scan: Calibration, guide: Tensor, earlier: Tensor | None = None, data: DataTerm | None = None
+) -> Tensor:
+    """The network's input, free of units: the guide, what it leaves unfitted, and the noise.
+
+    With an `earlier` image to compare, it gets the further inputs of the kinds that are not plain.
+    `data` may lack some of the scan's views.
+    """
+    data, grey, strength = data or scan.data, scan.grey, scan.strength
+    with torch.no_grad():
+        residual = (scan.sinogram - data.projector.project(guide.detach())) * (data.weights > 0)
+        sharp = filtered_backprojection(residual, data.projector, data.weights)
+        smooth = data.pull(residual) / strength.curvature
+        errors = [(error / (_USUAL_ERROR * grey)).asinh() for error in (sharp, smooth)]
+        blur = (_told_blur(scan) / _USUAL_BLUR).log1p()
+    layers = [4 * (guide / grey - 0.5), *errors, blur]
+    if earlier is not None:
+        details = (guide - earlier, guide - softened(guide))
+        layers += [(detail / (_USUAL_DETAIL * grey)).asinh() for detail in details]
+        layers += _circumstances(scan)
+    return torch.stack([layer.expand_as(guide) for layer in layers], 1)
+
+
+@torch.no_grad()
+def _circumstances(scan: Calibration) -> list[Tensor]:
+    """How well each pixel is seen, the noise that the rays show, the views and the arc."""
+    strength, geometry = scan.strength, scan.data.projector.geometry
+    coverage = (scan.data.curvature / strength.curvature).clamp(0.1, 10).log()
+    noise = _TOLD * strength.seen / _USUAL_DETAIL
+    angles = geometry.angles if geometry.is_known else ()
+    direction = [sum(wave(2 * angle) for angle in angles) for wave in (math.cos, math.sin)]
+    numbers = [*sparsity(geometry), *(part / geometry.views for part in direction)]
+    return [coverage, noise.log1p(), *map(noise.new_tensor, numbers)]

@@ -1,0 +1,84 @@
+"""Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from qct_torch.checks import whole, within
+from qct_torch.config import warn_of_idle
+from qct_torch.geometry import Geometry
+from qct_torch.methods.default.preset import AdaptivePreset, QuboSettings, all_rounds
+from qct_torch.methods.default.start import has_plenty
+from qct_torch.methods.materials.preset import MaterialPreset
+from qct_torch.methods.traits import Cost, Rounds, declares
+from qct_torch.priors.network import prior_of
+from qct_torch.priors.nonlocal_tv import ball_offsets
+from qct_torch.rounds.job import Job, Judgement
+from qct_torch.rounds.loop import Preset, run_aside
+
+_KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness", "prior", "uncertainty")
+_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 28, 8
+_PASSES_A_ROUND = 5
+_FOR_EXTRAS = 30  # images: a network's inputs and outputs, or an uncertainty map's
+
+
+def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
+    within("radius", options["radius"], 1, 5)
+    typical = (
+        _TYPICAL_WITH_PLENTY if has_plenty(geometry, options.get("plenty")) else _TYPICAL_ROUNDS
+    )
+    rounds = min(whole("rounds", options["rounds"], least=0), typical)
+    edges = len(ball_offsets(options["radius"], geometry.slices))
+    images, sinograms = 50 + 4 * edges, 50
+    if geometry.is_volume:
+        # Measured peaks: 105 floats a voxel while withheld views judge it, and 20 a ray beside the
+        # scan, or 40 with a tilt.
+        images, sinograms = 46 + 3 * edges, 45 if getattr(geometry, "tilt", 0) else 30
+    if options.get("prior") is not None or options.get("uncertainty"):
+        images += _FOR_EXTRAS
+    return Cost(images=images, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1))
+
+
+def _rounds(options: Mapping[str, Any]) -> Rounds:
+    return Rounds(all_rounds(QuboSettings(**options).rounds, prior_of(options)), 2, True)
+
+
+def _verdict(job: Job, options: Mapping[str, Any]) -> Judgement | None:
+    preset = qubo(job, **options)
+    if not isinstance(preset, AdaptivePreset):
+        return None
+    if preset.scan.withheld:
+        run_aside(preset.last, job)
+    return preset.verdict()
+
+
+@declares(
+    poses_qubos=True,
+    takes=("start", "materials", "prior"),
+    rounds=_rounds,
+    cost=qubo_cost,
+    verdict=_verdict,
+    true_shapes=True,
+)
+def qubo(job: Job, **options: Any) -> Preset:
+    settings, network = QuboSettings(**options), prior_of(options)
+    if network is not None and network is not settings.prior:
+        network.to(job.sinogram.device)
+    if settings.materials is None:
+        return AdaptivePreset(job, settings, network)
+    idle = {
+        key: value
+        for key, value in options.items()
+        if key not in _KEYS_OF_MATERIALS and value is not None
+    }
+    warn_of_idle("with materials", "method", "qubo", idle)
+    with torch.no_grad():
+        return MaterialPreset(
+            job,
+            settings.materials,
+            settings.rounds,
+            settings.smoothness,
+            network,
+            settings.uncertainty,
+        )

@@ -1,0 +1,142 @@
+"""Turn a volume's finished slices into the files of a run."""
+
+import csv
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, repeat
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from qct_torch.reports.figures import in_planes, measurement_panels, run_figure, save_figure
+from qct_torch.runs.folder import RunFolder
+from qct_torch.runs.invocation import Invocation
+from qct_torch.volumes.runner import Runner
+from qct_torch.volumes.slice_store import SliceStore
+from qct_torch.volumes.writers import LAYERS, Grid, layer_writers
+
+FIGURE = "figure.png"
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A layer's slices, each read when it is needed."""
+
+    store: SliceStore
+    name: str
+    slices: int
+
+    def __len__(self) -> int:
+        return self.slices
+
+    def __getitem__(self, index: int) -> torch.Tensor:
+        return torch.from_numpy(self.store.read(index, self.name))
+
+
+def publish_volume(
+    job: Invocation, folder: RunFolder, store: SliceStore, work: Runner, facts: Mapping[str, Any]
+) -> str:
+    """Write the run's files, with `facts` in its record. Returns a summary for the terminal."""
+    source, geometry = work.source, work.source.geometry
+    spacing = source.slice_spacing or geometry.pixel_size
+    height, width = geometry.shape[-2:]
+    grid = Grid(work.slices, (height, width), geometry.pixel_size, spacing, source.length_unit)
+    rows, levels, heard = [], [], []
+    for record in map(store.record, range(grid.slices)):
+        rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
+        levels.append(record["levels"])
+        heard += record.get("warnings", [])
+    by_slice = {key: [row[key] for row in rows] for key in rows[0]}
+    seconds = sum(by_slice["seconds"])
+    residuals = [value for value in by_slice["relative_residual"] if value is not None]
+    metrics = {
+        "relative_residual": fmean(residuals) if residuals else None,
+        "rounds": fmean(by_slice["rounds"]),
+        "minimum": min(by_slice["minimum"]),
+        "maximum": max(by_slice["maximum"]),
+    }
+
+    shown = grid.slices // 2
+    layers, record = store.layers(shown), store.record(shown)
+    title = (
+        f"{Path(job.file).name}: {grid.shape[0]}×{grid.shape[1]}, "
+        f"{geometry.views} views, {record['settings']['method']}"
+    )
+    row = work.shown_row(shown)
+    panels = measurement_panels(
+        source.read(row, row + 1).sinogram[0],
+        {name: torch.from_numpy(layer) for name, layer in layers.items()},
+        grid.unit,
+        grid.pixel_size,
+    )
+    if grid.slices > 1:
+        sinogram, *flat = panels
+        volumes = (_Stored(store, name, grid.slices) for name in LAYERS if name in layers)
+        spacings = repeat(spacing / grid.pixel_size)
+        panels = [*chain.from_iterable(map(in_planes, flat, volumes, spacings)), sinogram]
+    place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
+    figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
+
+    with tempfile.TemporaryDirectory() as log_dir:
+        known = [{key: value for key, value in row.items() if value is not None} for row in rows]
+        write_log(known, job.config["trainer"]["loggers"], log_dir)
+        folder.publish(
+            {
+                **layer_writers(store.read, layers, grid, job.config["format"]),
+                FIGURE: partial(save_figure, figure),
+            },
+            replace(job, out=folder.path).saved_config("reconstruct"),
+            {
+                "metrics": metrics,
+                **facts,
+                "timings": {**facts["timings"], "reconstruction": seconds},
+                "settings": record["settings"],
+                "kernel": work.projector.kernel,
+                "slices": grid.slices,
+                "length_unit": grid.unit,
+                "slice_spacing": grid.slice_spacing,
+                "preprocessing": source.steps,
+                "counts": {name: sum(by_slice[name]) for name in record["counts"]},
+                "geometry": geometry.to_dict(),
+                "residual_views": work.scored_views,
+                "by_slice": by_slice,
+                "levels": levels if "labels" in layers else None,
+                "shown_slice": shown,
+                "history": record["history"],
+                "warnings": heard,
+            },
+            Path(log_dir),
+        )
+    fit = f"  relative residual {metrics['relative_residual']:.3g}" if residuals else ""
+    return (
+        f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s"
+        f"{fit}\nSaved in {folder.path}"
+    )
+
+
+def check_log(choices: Any) -> None:
+    """Raise before long work if `trainer.loggers` could not be made after it."""
+    if choices not in ([], ["csv"]):
+        from qct_torch.learning.trainer import check_loggers
+
+        check_loggers(choices)
+
+
+def write_log(rows: Sequence[Mapping[str, float]], choices: Any, log_dir: str) -> None:
+    """A row for each slice. The usual CSV file needs no Lightning."""
+    if choices == ["csv"]:
+        with (Path(log_dir) / "metrics.csv").open("w", newline="") as file:
+            writer = csv.DictWriter(file, sorted({"step"}.union(*rows)))
+            writer.writeheader()
+            writer.writerows({**row, "step": index} for index, row in enumerate(rows))
+    elif choices:
+        from qct_torch.learning.trainer import make_loggers
+
+        for logger in make_loggers(choices, log_dir):
+            for index, row in enumerate(rows):
+                logger.log_metrics(dict(row), index)
+            logger.finalize("success")
