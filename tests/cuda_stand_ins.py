@@ -136,14 +136,24 @@ def stand_in_for_astra(patch):
         made[identifier] = Kernels(shape, projection["DetectorCount"], vectors, is_fan)
         return identifier
 
-    def direct(real, name, identifier, values, *, out):
-        if identifier not in made:
-            return real(identifier, values, out=out)
-        as_cuda_takes_it(out)[:] = getattr(made[identifier], name)(as_cuda_takes_it(values))
+    def run(config):
+        kernels, rays = made[config["ProjectorId"]], shared(config["ProjectionDataId"])
+        if config["type"] == "FP_CUDA":
+            rays[:] = kernels.forward(shared(config["VolumeDataId"]))
+        else:
+            assert config["type"] == "BP_CUDA"
+            shared(config["ReconstructionDataId"])[:] = kernels.backward(rays)
 
+    def on_cuda(real, stand_in, given, *more):
+        is_ours = isinstance(given, dict) and given["type"].endswith("_CUDA")
+        return stand_in(given) if is_ours else real(given, *more)
+
+    shared = astra.data2d.get_shared
     patch.setattr(astra, "create_projector", create_projector)
-    for call, name in (("direct_FP", "forward"), ("direct_BP", "backward")):
-        patch.setattr(astra.projector, call, partial(direct, getattr(astra.projector, call), name))
+    patch.setattr(astra.projector, "is_cuda", made.__contains__)
+    for name, stand_in in {"create": dict, "run": run, "delete": dict}.items():
+        real = getattr(astra.algorithm, name)
+        patch.setattr(astra.algorithm, name, partial(on_cuda, real, stand_in))
     below_astra(patch)
     patch.setitem(BACKENDS, "astra", AstraCuda)
 

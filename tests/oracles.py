@@ -91,6 +91,11 @@ def psnr(image, truth, peak=255.0):
     return float(10 * torch.log10(peak**2 / (image - truth).double().square().mean()))
 
 
+def rounds_of(result):
+    """How many each slice of a batch took."""
+    return np.not_equal([row["energy"] for row in result.history], None).sum(0).tolist()
+
+
 # x, y, z, radius and added value. No mirror image or turn of them looks the same.
 BALLS = ((1, -2, 0, 12, 1.0), (6, 2, 4, 4, 1.0), (-5, 1, -5, 3.5, -1.0), (-10, 11, 7, 3.5, 2.0))
 

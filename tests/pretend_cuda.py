@@ -37,6 +37,8 @@ class Card(TorchFunctionMode):
             name = getattr(function.__self__, "__name__", "")
             if name in _PROPERTIES and is_on_card(args[0]):
                 return _PROPERTIES[name]
+        if name == "_has_compatible_shallow_copy_type":  # so that a module takes the moved tensors
+            return False
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         on_card = any(map(is_on_card, tensors))
         if name == "numpy" and on_card and not kwargs.get("force"):

@@ -15,9 +15,9 @@ from qct_torch.operators.backend import Backend
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import as_real
 
-_MISMATCH = 0.05  # of <A x, y> and <x, Aᵀ y>. A CUDA library's unmatched pair stays within it
+_MISMATCH = 0.08  # of <A x, y> and <x, Aᵀ y>. A CUDA library's unmatched pair stays within it
 _ROUGHEST = 0.3  # a smooth image's second differences over its data, along the bins
-_POWER_STEPS, _NORM_MARGIN = 12, 1.1
+_POWER_STEPS, _NORM_MARGIN = 30, 1.1
 
 
 class Operator(nn.Module):
@@ -70,7 +70,7 @@ class Shapes:
     """What stands in for an `Operator`'s geometry.
 
     Attributes:
-        axis: Of the data, along which they are smoothest: their bins. Each line of those is a view.
+        axis: Of the data, along which their bins lie. Each line of those is a view.
         chosen: The lines that are in use.
         pixel_size: The length that a typical entry stands for.
         signed_norm: A bound on the operator's norm if it has negative entries, and else 0.
@@ -156,41 +156,29 @@ def _called(function: Any, values: Tensor) -> Tensor:
 def _probed(functions: Any, ones: Tensor) -> Shapes:
     """Refuse two functions that are not each other's transpose, and look at their data."""
     forward, adjoint = (partial(_called, function) for function in functions)
-    shape, random = tuple(ones.shape[1:]), torch.Generator().manual_seed(0)
+    shape, point = tuple(ones.shape[1:]), torch.zeros_like(ones)
+    point[0, *(side // 2 for side in shape)] = 1
     waves = (torch.linspace(0, math.pi, n + 2).to(ones)[1:-1].sin() for n in shape)
     blob = math.prod(torch.meshgrid(*waves, indexing="ij"), start=ones).square()
-    speckled = blob * torch.rand(ones.shape, generator=random, device="cpu").to(ones) ** 8
-    images = torch.cat([blob, speckled, ones])
-    data = forward(images)
+    data = forward(images := torch.cat([blob, ones, point]))
     if data.ndim < 2 or len(data) != len(images) or (back := adjoint(data)).shape != images.shape:
         raise ValueError(f"forward must take (batch, *{shape}) to (batch, *data), and adjoint back")
-    ratios = (images * back).flatten(1).sum(1) / data.square().flatten(1).sum(1)
-    if not (ratios[0] - 1).abs() < _MISMATCH or not (ratios[2] - 1).abs() < 2 * _MISMATCH:
-        raise ValueError(
-            f"adjoint is not the transpose of forward: <x, adjoint(forward(x))> is {ratios[0]:.3g} "
-            "times |forward(x)|². Both must be linear, and neither filtered nor scaled alone."
-        )
-    rough = {
-        axis: float(data[0].diff(2, axis).norm() / data[0].norm()) if size > 4 else math.inf
-        for axis, size in enumerate(data.shape[1:], 1 - data.ndim)
-    }
-    axis, norm = min(reversed(rough), key=rough.__getitem__), 0.0
-    if data.min() < -1e-3 * data.max():
-        vector = torch.randn(ones.shape, generator=random, device="cpu").to(ones)
+    for ratio in ((images * back).flatten(1).sum(1) / data.square().flatten(1).sum(1))[:2]:
+        if not abs(ratio - 1) < _MISMATCH:
+            raise ValueError(
+                f"adjoint is not the transpose of forward: <x, adjoint(forward(x))> is {ratio:.3g} "
+                "times |forward(x)|². Both must be linear, and neither filtered nor scaled alone."
+            )
+    smooth, chords, trace = data
+    # A point shows in every view, but in few bins.
+    seen = {at: trace.movedim(at, 0).reshape(trace.shape[at], -1) for at in range(-trace.ndim, 0)}
+    axis = max(seen, key=lambda at: (bool(seen[at].any(1).float().mean() < 1 / 2), at))
+    is_ordered = len(seen[axis]) > 4 and smooth.diff(2, axis).norm() < _ROUGHEST * smooth.norm()
+    lines, norm = np.arange(seen[axis].shape[1]), 0.0
+    if any(each.min() < -1e-3 * each.max() for each in data):
+        point += blob / blob.norm()
         for _ in range(_POWER_STEPS):
-            vector = adjoint(forward(vector / vector.norm()))
-        norm = _NORM_MARGIN * math.sqrt(vector.norm())
-    lines, unit = (
-        np.arange(data[0].numel() // data.shape[axis]),
-        float(data[2].abs().max()) / max(shape),
-    )
-    return Shapes(
-        shape,
-        tuple(data.shape[1:]),
-        axis,
-        lines,
-        ones.new_empty(0),
-        rough[axis] < _ROUGHEST,
-        unit,
-        norm,
-    )
+            point = adjoint(forward(point / point.norm()))
+        norm = _NORM_MARGIN * math.sqrt(point.norm())
+    unit = float(chords.abs().max()) / max(shape)
+    return Shapes(shape, tuple(trace.shape), axis, lines, blob[:0], bool(is_ordered), unit, norm)

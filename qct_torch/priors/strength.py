@@ -57,7 +57,7 @@ class Strength:
         self, data: DataTerm, grey: Tensor, start: Tensor, level: Level, is_given: bool
     ) -> None:
         self.grey, self.root_weights, self.is_given = grey, data.weights.sqrt(), is_given
-        self.level = level
+        self.level, self.is_exact = level, is_given and not level.of_noise.any()
         self.rays = total((data.weights > 0).to(start))
         self.spare_rays = (self.rays - total((data.curvature > 0).to(start))).clamp(min=0)
         self.curvature = within_object(data.curvature, start / grey).clamp(min=1e-30)
@@ -71,7 +71,8 @@ class Strength:
 
     def update(self, residual: Tensor, running: Tensor | None = None) -> None:
         blur = self.expected
-        if not self.is_given:
+        # Exact data need what follows too, or the feedback could swing up as the prior fades.
+        if not self.is_given or self.is_exact:
             squares = total((residual * self.root_weights / self.unit).square_())
             # With more rays than pixels, no image can fit away all of the noise. A residual below
             # the roughness that was seen means that it was detail, not noise.

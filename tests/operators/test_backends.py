@@ -262,14 +262,20 @@ def test_torch_radon_without_tkinter_names_tkinter(monkeypatch, tmp_path):
         qct.Projector(fan(), backend="torch_radon")
 
 
-@pytest.mark.parametrize("call", ["direct_FP", "direct_BP"])
-def test_a_cuda_run_that_fails_without_a_word_is_noticed(call, monkeypatch):
+@pytest.mark.parametrize("kind", ["FP_CUDA", "BP_CUDA"])
+def test_a_failed_cuda_run_is_an_error(kind, monkeypatch):
     pretend_gpu(monkeypatch, stand_in_for_astra)
-    projector = qct.Projector(fan(), backend="astra")
+    projector, run = qct.Projector(fan(), backend="astra"), astra.algorithm.run
     image = torch.ones(projector.geometry.shape)
     assert projector(image * torch.nan).isnan().any()  # the caller's NaN is no failure
-    monkeypatch.setattr(astra.projector, call, lambda *_, out: out)
-    with pytest.raises(MemoryError, match="unwritten"):
+
+    def full_card(config):
+        if config["type"] == kind:
+            raise astra.log.AstraError("Algorithm failed")
+        run(config)
+
+    monkeypatch.setattr(astra.algorithm, "run", full_card)
+    with pytest.raises(MemoryError, match=r"Algorithm failed.*out of memory"):
         projector.adjoint(projector(image))
 
 

@@ -69,7 +69,7 @@ def _ray_noise(job: Job) -> tuple[Tensor, Tensor]:
     if not geometry.is_ordered:
         warnings.warn(
             "The operator's data vary smoothly along no axis, so their noise cannot be measured "
-            "and they are taken for exact. Give noise= its standard deviation, or 0.",
+            "and only what no image fits counts as such. For noisy data, give noise=.",
             stacklevel=2,
         )
         shared = Noise()

@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
-from qct_torch.operators.matrix.astra_matrix import astra_product, astra_projector, out_of_memory
+from qct_torch.operators.matrix.astra_matrix import astra_product, astra_projector, run_linked
 from qct_torch.operators.rebinning import Rebinning
 
 
@@ -48,25 +47,15 @@ class Cuda3d:
         self.geometries = module.volume_geometry(identifier), module.projection_geometry(identifier)
 
     def __call__(self, source: Tensor, transposed: bool) -> Tensor:
-        """Through `do_composite`: the direct calls answer a failed run with zeros, and no word."""
         import astra
         from astra.experimental import do_composite_BP, do_composite_FP
 
-        product = do_composite_BP if transposed else do_composite_FP
+        def product(volume: int, rays: int) -> None:
+            (do_composite_BP if transposed else do_composite_FP)(self.identifier, [volume], [rays])
+
         result = source.new_empty(astra.geom_size(self.geometries[not transposed]))
-        tensors = (result, source) if transposed else (source, result)
-        with ExitStack() as links:
-            ids = list(map(astra.data3d.link, ("-vol", "-sino"), self.geometries, tensors))
-            links.callback(astra.data3d.delete, ids)
-            for is_last_try in (False, True):
-                try:
-                    with synchronised(source.device):
-                        product(self.identifier, ids[:1], ids[1:])
-                    break
-                except astra.log.AstraError as error:
-                    if is_last_try:
-                        raise out_of_memory(f"failed ({error})", source) from error
-                    torch.cuda.empty_cache()  # ASTRA cannot use what torch has freed
+        with synchronised(source.device):
+            run_linked(product, self.geometries, (result, source)[:: 1 if transposed else -1])
         return result
 
 

@@ -1,11 +1,12 @@
 """ASTRA's projectors, and their system matrix a few views at a time."""
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -75,23 +76,44 @@ def astra_product(
     """
     import astra
 
-    product = astra.projector.direct_BP if transposed else astra.projector.direct_FP
-    # In 2D, ASTRA does not report a failed run: it just leaves the output as it was.
-    shape = geometry.shape if transposed else geometry.sinogram_shape
-    results = values.new_full((len(values), *shape), -math.inf)
+    kind, key = ("BP", "ReconstructionDataId") if transposed else ("FP", "VolumeDataId")
+    config = {"type": kind + "_CUDA" * astra.projector.is_cuda(projector), "ProjectorId": projector}
+
+    def product(volume: int, rays: int) -> None:
+        algorithm = astra.algorithm.create(config | {key: volume, "ProjectionDataId": rays})
+        with ExitStack() as cleanup:
+            cleanup.callback(astra.algorithm.delete, algorithm)
+            astra.algorithm.run(algorithm)
+
+    geometries = astra_geometries(geometry)
+    results = values.new_empty(len(values), *astra.geom_size(geometries[not transposed]))
     with fence or nullcontext():
-        for source, target in zip(values, results, strict=True):
-            product(projector, source, out=target)
-    if results.amin().item() == -math.inf and values.isfinite().all():
-        raise out_of_memory("left its result unwritten", values)
+        for pair in zip(*(results, values) if transposed else (values, results), strict=True):
+            run_linked(product, geometries, pair)
     return results
 
 
-def out_of_memory(fault: str, like: Tensor) -> MemoryError:
-    return MemoryError(
-        f"ASTRA {fault}, as it does when {like.device} runs out of memory. "
-        "Free some, lower batch, or use backend=native."
-    )
+def run_linked(product: Callable[[int, int], None], geometries: Any, tensors: Any) -> None:
+    """Call `product` with ASTRA's handles on an image and its rays.
+
+    ASTRA's direct calls need no handles, but answer a failed run with zeros, and no word.
+    """
+    import astra
+
+    data = astra.data2d if tensors[0].ndim == 2 else astra.data3d
+    handles = list(map(data.link, ("-vol", "-sino"), geometries, tensors))
+    try:
+        with suppress(astra.log.AstraError):
+            return product(*handles)
+        torch.cuda.empty_cache()  # ASTRA cannot use what torch has freed
+        return product(*handles)
+    except astra.log.AstraError as error:
+        raise MemoryError(
+            f"ASTRA failed ({error}), as it does when {tensors[0].device} runs out of memory. "
+            "Free some, lower batch, or use backend=native."
+        ) from error
+    finally:
+        data.delete(handles)
 
 
 def cpu_projector_type(geometry: Geometry, kernel: str) -> str:
