@@ -20,6 +20,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "4 neighbours, no patch weights": {"radius": 1, "patches": False},
     "No residual feedback": {"feedback": 0},
     "Ten annealing sweeps": {"solver": {"name": "anneal", "warm_sweeps": 10}},
+    "`relax`": {"solver": "relax"},
+    "`unrounded`: `relax` without bits": {"solver": "unrounded"},
     "`greedy`": {"solver": "greedy"},
     "`greedy`, one sweep": {"solver": {"name": "greedy", "warm_sweeps": 1}},
     "`blind`": {"solver": "blind"},

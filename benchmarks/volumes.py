@@ -13,7 +13,7 @@ from volume_cases import cone_case, stack_case
 from volume_peers import PEERS, run_peer
 
 import qct_torch as qct
-from qct_torch.operators.external.gpu_cone import cone_vectors
+from qct_torch.operators.external.astra_backend import cone_vectors
 
 # mbirjax's best of five settings, tuned on the cone case. mbirtorch gets the same.
 MBIR = {"sharpness": 1.0, "q": 1.1, "T": 0.3, "positivity_flag": True, "iterations": 30}

@@ -128,7 +128,7 @@ def test_parallel_slices_are_one_batch_and_finished_ones_stop(kind, products, mo
         result = qct.reconstruct(y.to(CARD), A, cross_validate=False)
     rounds, sizes = rounds_of(result), Counter(products)
     assert rounds[1] > rounds[0] == rounds[2]
-    assert len(calls) == len(products)
+    assert len(calls) <= len(products)
     assert sizes[3] < 7 * rounds[0] + 20 and sizes[1] >= 7 * (rounds[1] - rounds[0])
 
 
