@@ -2,15 +2,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+ORACLES := .venv/oracles
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint install
+.PHONY: demo test test-slow lint install
 
 demo: $(INSTALLED)
 	$(BIN)/qct simulate head case=clinical size=256 views=45 beside=fbp method.uncertainty=true
 
 test: $(INSTALLED)
 	$(BIN)/python -m compileall -q qct_torch baselines
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# Notebooks, the releases' files, measured scans, and other libraries as oracles.
+test-slow: $(ORACLES)
+	$(PYTEST) -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -26,4 +32,10 @@ $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# deepinv comes without torchvision, which its physics does not call and which must match torch.
+$(ORACLES): $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt itk-rtk einops natsort
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps deepinv
 	touch $@

@@ -27,24 +27,7 @@ _HOMES = {
     "reconstruct": "reconstruction.api",
     "solve": "solvers.api",
 }
-__all__ = [
-    "ConeBeam",
-    "FanBeam",
-    "LearnedPrior",
-    "Operator",
-    "ParallelBeam",
-    "Projector",
-    "Qubo",
-    "QuboLayer",
-    "Reconstruction",
-    "Scan",
-    "build_qubo",
-    "geometry_from_astra",
-    "geometry_from_tomosipo",
-    "load_scan",
-    "reconstruct",
-    "solve",
-]
+__all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from qct_torch.geometry import ConeBeam, FanBeam, ParallelBeam

@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache, partial, reduce
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
@@ -98,11 +98,15 @@ def _defaults(group: str, name: str) -> dict[str, Any]:
     known = _files(group)
     text = known[one_of(group, name, sorted(known))].read_text(encoding="utf-8")
     own = copy.deepcopy(_parsed(text))
-    inherited: dict[str, Any] = {}
-    for parent in own.pop("defaults", []):
-        if parent != "_self_":
-            inherited |= _defaults(group, parent)
-    return inherited | own
+    parents = (_defaults(group, parent) for parent in own.pop("defaults", []) if parent != "_self_")
+    return reduce(_merged, [*parents, own])
+
+
+def _merged(base: Any, own: Any) -> Any:
+    """Section by section, as Hydra merges."""
+    if not (isinstance(base, dict) and isinstance(own, dict)):
+        return own
+    return base | {key: _merged(base.get(key), value) for key, value in own.items()}
 
 
 def _plain(config: Mapping[Any, Any]) -> dict[str, Any]:

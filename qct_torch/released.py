@@ -52,11 +52,14 @@ _MOVED = {
     "surroundings:coarse_volume slice_store slice_log:report volume_report:report forecast "
     "volume_settings:settings assumptions:forecast",
     ("operators.external", "operators.external"): "astra_cpu:matrix_free gpu_cone:astra_backend",
+    ("operators.matrix", "operators.matrix"): "tiled_matrix:tiles",
+    ("kernels", "kernels"): "permutes:simd",
+    ("scans.formats", "scans.formats"): "png_files:tiff_files orbits:recording",
     ("commands", "commands"): "compare_scan:compare",
 } | dict.fromkeys(
     [("harness.reproduction", "paper"), ("experiments", "paper")],
-    "ablation claims encoding large limited_angle published r_init report scores sparse_view store "
-    "study timing",
+    "ablation claims encoding large limited_angle published:study r_init report scores "
+    "sparse_view store study timing",
 )
 _MODULES = {
     f"{former}.{name.split(':')[0]}": f"{later}.{name.split(':')[-1]}"
@@ -77,6 +80,7 @@ _NAMES = {
     "methods.materials.MaterialPreset": "methods.materials.preset.MaterialPreset",
     "methods.materials.coarse_grids.resampled": "operators.binning.resampled",
     "reconstruction.memory_plan.qubo_cost": "methods.qubo.qubo_cost",
+    "reports.display.as_png": "reports.figures.as_png",
     "runs.method_choice.rehearse": "comparing.contest.rehearse",
     "operators.external.astra_backend.GpuCone": "operators.external.astra_backend.AstraCone",
     "methods.default.learned_prior.predicted_graph": "priors.proposal.predicted_graph",

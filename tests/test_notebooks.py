@@ -28,6 +28,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", REDUCED)
 def test_a_notebook_runs_and_draws_its_pictures(number, tmp_path):
     (path,) = (path for path in NOTEBOOKS if path.name.startswith(number))

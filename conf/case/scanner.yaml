@@ -1,27 +1,8 @@
 # @package _global_
-# The clinical case on a scanner with the flaws of a real one. paper.yaml explains the other keys.
-size: 128
-beam: fan
-stack: false
-kernel: strip
-backend: auto
-fine_grid: true
+# The clinical case on a scanner with the flaws of a real one.
+defaults: [clinical, _self_]
 photons: 1.0e+5
 max_attenuation: 2.5
-
-views: null
-arc: null  # degrees
-noise: null
-bins: null
-bin_size: null
-source_distance: null
-detector_distance: null
-offset: 0.0
-
-detector_rows: null
-row_size: null
-row_offset: 0.0
-tilt: 0.0
 
 # null or 0 turns a flaw off.
 spectrum: [[0.3, 1.9], [0.4, 0.8], [0.3, 0.367]]  # beam hardening: [share of the photons, factor on their attenuation]
@@ -33,11 +14,4 @@ wobble: 0.5  # the standard deviation of a view's shift along the detector, in b
 
 auto:
   views: 60
-  sample_views: {}
-  arc: {fan: 360, parallel: 180}
   noise: 0.0
-  min_distance: 0.0
-  distance: 2.0
-  ray_spacing: 1.0
-  min_bins: 1
-  detector_width: 1.5

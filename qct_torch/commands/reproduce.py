@@ -6,15 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from qct_torch import checks
-from qct_torch.paper import (
-    ablation,
-    encoding,
-    large,
-    limited_angle,
-    r_init,
-    sparse_view,
-    timing,
-)
+from qct_torch.paper import ablation, encoding, large, limited_angle, r_init, sparse_view, timing
 from qct_torch.paper.report import Report, Section
 from qct_torch.paper.store import Store
 from qct_torch.paper.study import Study

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +14,14 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from qct_torch.checks import flag, one_of, positive, whole
+from qct_torch.data import Case
 from qct_torch.files import written_whole
-from qct_torch.learning.examples import ExampleData
+from qct_torch.learning.examples import ExampleData, Examples, default_examples
 from qct_torch.learning.layer import QuboLayer
 from qct_torch.learning.options import seeded, trainer_options
 from qct_torch.learning.prior_training import PriorFitter
 from qct_torch.learning.recipes import RECIPES, Recipe
-from qct_torch.learning.trainer import (
-    check_loggers,
-    open_local_trainer,
-)
+from qct_torch.learning.trainer import check_loggers, open_local_trainer
 from qct_torch.learning.training_images import PHANTOMS, Split, split_images
 from qct_torch.priors.network import RECORD_KEY, LearnedPrior, read_checkpoint
 from qct_torch.reports.figures import comparison_figure, save_figure
@@ -98,13 +95,16 @@ def run(job: Invocation) -> None:
         ) as trainer,
         ExitStack() as held,
     ):
-        simulated = count()
+        simulated = 0
 
-        def advance(scans: int) -> None:
-            *_, done = islice(simulated, scans)
-            update(done % config["scans"] + 1, config["scans"], "simulating scans")
+        def reconstructed(group: list[Case]) -> Examples:
+            nonlocal simulated
+            update(simulated % config["scans"], config["scans"], "simulating scans")
+            simulated += len(group)
+            device = trainer.strategy.root_device
+            return default_examples(group, prior.kind, config["solver"], device)
 
-        examples = recipe.examples(split, random, trainer.strategy.root_device, advance)
+        examples = recipe.examples(split, random, reconstructed)
         # Until it is published anew, the folder must not pass for a finished run.
         earlier = (RECORD, LOG, *(() if going_on else (CHECKPOINT,)))
         put_back = held.enter_context(set_aside(job.out, (job.out / name for name in earlier)))
@@ -117,10 +117,7 @@ def run(job: Invocation) -> None:
                 put_back()
             if fitter.history:
                 how = " without overwrite=true" * (config["overwrite"] and not config["resume"])
-                print(
-                    f"qct: to go on, repeat the command{how}",
-                    file=sys.stderr,
-                )
+                print(f"qct: to go on, repeat the command{how}", file=sys.stderr)
             raise
         if trainer.global_step > (fitter.history[-1]["steps"] if fitter.history else -1):
             trainer.validate(fitter, datamodule=data, verbose=False)  # stopped within an epoch

@@ -76,25 +76,18 @@ def evaluate(
     return module.evaluation
 
 
+@dataclass(eq=False)
 class _Evaluator(LightningModule):
     """The truth stays here: `run` gets only the measurements."""
 
-    evaluation: Evaluation
+    run: Callable[..., Reconstruction]
+    truth: torch.Tensor
+    seed: int
+    callback: Callable[[Step], None] | None
+    is_batch: bool
 
-    def __init__(
-        self,
-        run: Callable[..., Reconstruction],
-        truth: torch.Tensor,
-        seed: int,
-        callback: Callable[[Step], None] | None,
-        is_batch: bool,
-    ) -> None:
+    def __post_init__(self) -> None:
         super().__init__()
-        self.run = run
-        self.truth = truth
-        self.seed = seed
-        self.callback = callback
-        self.is_batch = is_batch
         self.round_scores: list[dict[str, float]] = []
         self.scoring_seconds = 0.0
 

@@ -203,22 +203,9 @@ def _fill_patch(
 
 
 @njit(cache=True, nogil=True, **BARE)
-def _anneal_tile(
-    tiles: Any,
-    frames: Any,
-    tile: int,
-    chains: Any,
-    group: int,
-    scratch: Any,
-    job: int,
-    offsets: Any,
-    top: int,
-    schedule: Any,
-    state: Any,
-    lanes: Any,
-) -> None:
+def _anneal_tile(tiles: Any, frames: Any, chains: Any, scratch: Any, task: Any, lanes: Any) -> None:
     """Sweep one tile once for each temperature; leave the residual's change in the scratch."""
-    size = len(lanes)
+    (tile, group, job, offsets, top, schedule, state), size = task, len(lanes)
     levels, image, steps = chains.levels[group], chains.image[group], chains.step[group]
     curvatures, noise = chains.curvature[group], chains.noise[group]
     anchor_weights, anchor_target = chains.anchor_weights[group], chains.anchor_target[group]
@@ -317,20 +304,8 @@ def anneal(
         for index in prange(count * groups):
             slot = np.int64(index)
             tile, group = wave[slot // groups], slot % groups
-            _anneal_tile(
-                tiles,
-                frames,
-                tile,
-                chains,
-                group,
-                scratch,
-                slot,
-                offsets,
-                top,
-                schedule,
-                seeds[tile],
-                lanes,
-            )
+            task = (tile, group, slot, offsets, top, schedule, seeds[tile])
+            _anneal_tile(tiles, frames, chains, scratch, task, lanes)
         for job in range(count * groups):
             shared = chains.residual[job % groups]
             scatter_add(frames.quads[job], scratch.residual[job], shared, lanes)

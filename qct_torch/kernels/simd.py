@@ -9,8 +9,8 @@ Nothing here checks bounds.
 
 import operator
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from functools import reduce, wraps
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import extending, njit
@@ -19,11 +19,11 @@ from numba.extending import models, overload, register_model
 
 QUAD = 4
 _INT32 = ir.IntType(32)
-# numba's annotation counts the typing context as an argument, which callers never pass.
-intrinsic: Any = extending.intrinsic
 # No checks and no reference counts. LLVM inlines small helpers far quicker than numba does.
 BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 inlined = njit(forceinline=True, **BARE)
+# A permute that crosses the whole register, by the CPU feature that has it.
+_REGISTER_BITS = {"+avx512f": 512, "+avx2": 256}
 
 
 class Vector(types.Type):
@@ -40,283 +40,218 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
-    """Pointer to args[0][args[1]]."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    index = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
+class Call(NamedTuple):
+    """A call that is being compiled, with its arguments' numba types and LLVM values."""
+
+    context: Any
+    builder: Any
+    kinds: Any
+    values: Any
+
+    def cast(self, place: int, kind: Any = types.intp) -> Any:
+        return self.context.cast(self.builder, self.values[place], self.kinds[place], kind)
+
+    def address(self, pointee: Any) -> Any:
+        """Of the first argument's element that the second names."""
+        data = self.context.make_array(self.kinds[0])(self.context, self.builder, self.values[0])
+        return self.builder.bitcast(
+            self.builder.gep(data.data, [self.cast(1)]), pointee.as_pointer()
+        )
+
+    def llvm(self, name: str, result: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(result, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
+        return self.builder.call(function, args)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+def instruction(result: Callable[..., Any] = lambda *_: types.void) -> Callable[..., Any]:
+    """Make a kernel's function of one that takes a `Call` and its values, and emits code.
+
+    `result` gives the result's type from those of the arguments.
+    """
+
+    def decorated(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(Call(context, builder, signature.args, values), *values)
+
+        @wraps(emit)  # numba takes the arguments' names from there
+        def typed(typing: Any, *kinds: Any) -> Any:
+            return result(*kinds)(*kinds), generate
+
+        return extending.intrinsic(typed)
+
+    return decorated
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
     mask = ir.Constant(ir.VectorType(_INT32, len(order)), order)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(vector, second or vector, mask)
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
-    """`value` itself if it is a vector, else the scalar in every element."""
-    if isinstance(kind, Vector):
-        return value
-    scalar = context.cast(builder, value, kind, vector.dtype)
+def _widen(builder: Any, scalar: Any, width: int) -> Any:
     single = ir.Constant(ir.VectorType(scalar.type, 1), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(single, scalar, _INT32(0)), [0] * vector.width)
+    return _shuffle(builder, builder.insert_element(single, scalar, _INT32(0)), [0] * width)
+
+
+def _suffix(kind: Any) -> str:
+    return f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
 
 
 def _loader(rays: int) -> Any:
-    def typer(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-        vector = Vector(array.dtype, rays * len(lanes))
+    @instruction(lambda array, _, lanes: Vector(array.dtype, rays * len(lanes)))
+    def load(call: Call, array: Any, index: Any, lanes: Any) -> Any:
+        element = call.context.get_value_type(call.kinds[0].dtype)
+        kind = ir.VectorType(element, rays * len(call.kinds[2]))
+        return call.builder.load(call.address(kind), align=4)
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, signature, args, context.get_value_type(vector))
-            return builder.load(address, align=4)
-
-        return vector(array, index, lanes), emit
-
-    return intrinsic(typer)
+    return load
 
 
 load = _loader(1)
 load_quad = _loader(QUAD)
 
 
-@intrinsic
-def load_index(typing: Any, array: Any, index: Any) -> Any:
+@instruction(lambda *_: types.intp)
+def load_index(call: Call, array: Any, index: Any) -> Any:
     """array[index] as an index, without the test for a negative `index`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, context.get_value_type(array.dtype))
-        return context.cast(builder, builder.load(address), array.dtype, types.intp)
-
-    return types.intp(array, index), emit
+    context, builder, (kind, _), _ = call
+    value = builder.load(call.address(context.get_value_type(kind.dtype)))
+    return context.cast(builder, value, kind.dtype, types.intp)
 
 
-@intrinsic
-def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)
-
-    return types.void(array, index, vector), emit
+@instruction()
+def store(call: Call, array: Any, index: Any, vector: Any) -> None:
+    call.builder.store(vector, call.address(vector.type), align=4)
 
 
-def _masked(context: Any, builder: Any, signature: Any, args: Any, kind: Any, *bounds: Any) -> Any:
-    """The address of args[0][args[1]], and which elements from there lie within the bounds."""
+def _masked(call: Call, kind: Any, *bounds: Any) -> tuple[Any, Any, Any]:
+    """The call's address, its alignment, and which elements from there lie within the bounds."""
+    builder, masks = call.builder, []
     numbers = ir.Constant(ir.VectorType(_INT32, kind.count), list(range(kind.count)))
-    index, masks = context.cast(builder, args[1], signature.args[1], types.intp), []
     for relation, place in bounds:
-        room = builder.sub(
-            context.cast(builder, args[place], signature.args[place], types.intp), index
-        )
+        room = builder.sub(call.cast(place), call.cast(1))
         for side, limit in (("<", room.type(0)), (">", room.type(kind.count))):
             room = builder.select(builder.icmp_signed(side, room, limit), limit, room)
-        limits = _widen(context, builder, room, types.intp, Vector(types.int32, kind.count))
+        limits = _widen(builder, builder.trunc(room, _INT32), kind.count)
         masks.append(builder.icmp_signed(relation, numbers, limits))
-    return _address(context, builder, signature, args, kind), reduce(builder.and_, masks)
+    return call.address(kind), _INT32(4), reduce(builder.and_, masks)
 
 
-def _call_masked(builder: Any, name: str, kind: Any, result: Any, *args: Any) -> Any:
-    bits = 32 if kind.element == ir.FloatType() else 64
-    signature = ir.FunctionType(result, [arg.type for arg in args])
-    name = f"llvm.masked.{name}.v{kind.count}f{bits}.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
-
-
-@intrinsic
-def load_within(typing: Any, array: Any, index: Any, start: Any, stop: Any, lanes: Any) -> Any:
+@instruction(lambda array, *others: Vector(array.dtype, len(others[-1])))
+def load_within(call: Call, array: Any, index: Any, start: Any, stop: Any, lanes: Any) -> Any:
     """Like `load`, with zeros for the elements outside array[start:stop], which are not read."""
-    vector = Vector(array.dtype, len(lanes))
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
-        address, mask = _masked(context, builder, signature, args, kind, (">=", 2), ("<", 3))
-        return _call_masked(builder, "load", kind, kind, address, _INT32(4), mask, kind(None))
-
-    return vector(array, index, start, stop, lanes), emit
+    kind = call.context.get_value_type(Vector(call.kinds[0].dtype, len(call.kinds[4])))
+    where = _masked(call, kind, (">=", 2), ("<", 3))
+    return call.llvm(f"masked.load.{_suffix(kind)}.p0", kind, *where, kind(None))
 
 
-@intrinsic
-def store_within(typing: Any, array: Any, index: Any, stop: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[3].type
-        address, mask = _masked(context, builder, signature, args, kind, ("<", 2))
-        _call_masked(builder, "store", kind, ir.VoidType(), args[3], address, _INT32(4), mask)
-
-    return types.void(array, index, stop, vector), emit
+@instruction()
+def store_within(call: Call, array: Any, index: Any, stop: Any, vector: Any) -> None:
+    where = _masked(call, vector.type, ("<", 2))
+    call.llvm(f"masked.store.{_suffix(vector.type)}.p0", ir.VoidType(), vector, *where)
 
 
-@intrinsic
-def lane_numbers(typing: Any, like: Any) -> Any:
+@instruction(lambda like: like)
+def lane_numbers(call: Call, like: Any) -> Any:
     """0, 1, 2 and so on."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return ir.Constant(args[0].type, [float(lane) for lane in range(like.width)])
-
-    return like(like), emit
+    return ir.Constant(like.type, [float(lane) for lane in range(like.type.count)])
 
 
-@intrinsic
-def store_indices(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+@instruction()
+def store_indices(call: Call, array: Any, index: Any, vector: Any) -> None:
     """Store whole numbers in an array of 32-bit integers."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[2], ir.VectorType(_INT32, vector.width))
-        builder.store(whole, _address(context, builder, signature, args, whole.type), align=4)
-
-    return types.void(array, index, vector), emit
+    whole = call.builder.fptosi(vector, ir.VectorType(_INT32, vector.type.count))
+    call.builder.store(whole, call.address(whole.type), align=4)
 
 
-@intrinsic
-def store_quads(typing: Any, array: Any, index: Any, four: Any) -> Any:
+@instruction()
+def store_quads(call: Call, array: Any, index: Any, four: Any) -> None:
     """Store the first element of each of four vectors, then the second of each, and so on."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def zipped(first: Any, second: Any, group: int) -> Any:
-            width = first.type.count
-            starts = range(0, width, group)
-            order = [s + side + at for s in starts for side in (0, width) for at in range(group)]
-            mask = ir.Constant(ir.VectorType(_INT32, len(order)), order)
-            return builder.shuffle_vector(first, second, mask)
+    def zipped(first: Any, second: Any, group: int) -> Any:
+        width = first.type.count
+        starts = range(0, width, group)
+        order = [s + side + at for s in starts for side in (0, width) for at in range(group)]
+        return _shuffle(call.builder, first, order, second)
 
-        a, b, c, d = cgutils.unpack_tuple(builder, args[2])
-        quads = zipped(zipped(a, b, 1), zipped(c, d, 1), 2)
-        builder.store(quads, _address(context, builder, signature, args, quads.type), align=4)
-
-    return types.void(array, index, four), emit
+    a, b, c, d = cgutils.unpack_tuple(call.builder, four)
+    quads = zipped(zipped(a, b, 1), zipped(c, d, 1), 2)
+    call.builder.store(quads, call.address(quads.type), align=4)
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
-
-    return types.void(array, index), emit
+@instruction()
+def prefetch(call: Call, array: Any, index: Any) -> None:
+    call.llvm("prefetch.p0", ir.VoidType(), call.address(ir.IntType(8)), *map(_INT32, (0, 3, 1)))
 
 
-@intrinsic
-def spread(typing: Any, array: Any, index: Any, quad: Any) -> Any:
+@instruction(lambda array, index, quad: quad)
+def spread(call: Call, array: Any, index: Any, quad: Any) -> Any:
     """Four float32 matrix entries, each in all lanes, typed like `quad`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        four = ir.VectorType(ir.FloatType(), QUAD)
-        entries = builder.load(_address(context, builder, signature, args, four), align=4)
-        if quad.dtype == types.float64:
-            entries = builder.fpext(entries, ir.VectorType(ir.DoubleType(), QUAD))
-        return _shuffle(builder, entries, [i * QUAD // quad.width for i in range(quad.width)])
-
-    return quad(array, index, quad), emit
+    builder, width = call.builder, quad.type.count
+    entries = builder.load(call.address(ir.VectorType(ir.FloatType(), QUAD)), align=4)
+    entries = builder.fpext(entries, ir.VectorType(quad.type.element, QUAD))
+    return _shuffle(builder, entries, [i * QUAD // width for i in range(width)])
 
 
-@intrinsic
-def repeat(typing: Any, vector: Any) -> Any:
+@instruction(lambda vector: Vector(vector.dtype, vector.width * QUAD))
+def repeat(call: Call, vector: Any) -> Any:
     """The quad that holds `vector` for each of its rays."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _shuffle(builder, args[0], list(range(vector.width)) * QUAD)
-
-    return Vector(vector.dtype, vector.width * QUAD)(vector), emit
+    return _shuffle(call.builder, vector, list(range(vector.type.count)) * QUAD)
 
 
-@intrinsic
-def fold(typing: Any, quad: Any) -> Any:
+@instruction(lambda quad: Vector(quad.dtype, quad.width // QUAD))
+def fold(call: Call, quad: Any) -> Any:
     """The sum over a quad's rays."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = args[0]
-        for half in (quad.width // 2, quad.width // 4):
-            low = _shuffle(builder, total, list(range(half)))
-            total = builder.fadd(low, _shuffle(builder, total, list(range(half, 2 * half))))
-        return total
-
-    return Vector(quad.dtype, quad.width // QUAD)(quad), emit
+    for half in (quad.type.count // 2, quad.type.count // 4):
+        halves = (_shuffle(call.builder, quad, list(range(at, at + half))) for at in (0, half))
+        quad = call.builder.fadd(*halves)
+    return quad
 
 
-@intrinsic
-def filled(typing: Any, like: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _widen(context, builder, args[1], value, like)
-
-    return like(like, value), emit
-
-
-@intrinsic
-def any_nonzero(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        nonzero = builder.fcmp_unordered("!=", args[0], ir.Constant(args[0].type, None))
-        mask = ir.IntType(vector.width)
-        return builder.icmp_unsigned("!=", builder.bitcast(nonzero, mask), mask(0))
-
-    return types.boolean(vector), emit
+@instruction(lambda _: types.boolean)
+def any_nonzero(call: Call, vector: Any) -> Any:
+    nonzero = call.builder.fcmp_unordered("!=", vector, ir.Constant(vector.type, None))
+    mask = ir.IntType(vector.type.count)
+    return call.builder.icmp_unsigned("!=", call.builder.bitcast(nonzero, mask), mask(0))
 
 
-def _elementwise(operation: Callable[..., Any], *kinds: Any) -> Any:
-    """Signature and code for `operation` on vectors, any scalars among them widened."""
-    vector = next(kind for kind in kinds if isinstance(kind, Vector))
+def _elementwise(operation: Callable[..., Any]) -> Any:
+    """An instruction on vectors. Any scalars among its arguments are widened."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(args, kinds, strict=True)
-        return operation(builder, *(_widen(context, builder, *pair, vector) for pair in pairs))
+    def first_vector(*kinds: Any) -> Vector:
+        return next(kind for kind in kinds if isinstance(kind, Vector))
 
-    return vector(*kinds), emit
+    @wraps(operation)
+    def emit(call: Call, *values: Any) -> Any:
+        like, vectors = first_vector(*call.kinds), list(values)
+        for at, kind in enumerate(call.kinds):
+            if not isinstance(kind, Vector):
+                vectors[at] = _widen(call.builder, call.cast(at, like.dtype), like.width)
+        return operation(call, *vectors)
 
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def call(builder: Any, *args: Any) -> Any:
-        kind = args[0].type
-        bits = 32 if kind.element == ir.FloatType() else 64
-        function = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(kind, [kind] * len(args)),
-            f"llvm.{name}.v{kind.count}f{bits}",
-        )
-        return builder.call(function, args)
-
-    return call
+    return instruction(first_vector)(emit)
 
 
-def _if_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+def _if_less(call: Call, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return call.builder.select(call.builder.fcmp_ordered("<", left, right), then, otherwise)
 
 
-@intrinsic
-def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    return _elementwise(_if_less, left, right, then, otherwise)
+def _llvm(call: Call, name: str, *vectors: Any) -> Any:
+    return call.llvm(f"{name}.{_suffix(vectors[0].type)}", vectors[0].type, *vectors)
 
 
-@intrinsic
-def minimum(typing: Any, left: Any, right: Any) -> Any:
-    return _elementwise(lambda builder, a, b: _if_less(builder, a, b, a, b), left, right)
+filled = _elementwise(lambda call, like, value: value)
+if_less = _elementwise(_if_less)
+minimum = _elementwise(lambda call, a, b: _if_less(call, a, b, a, b))
+maximum = _elementwise(lambda call, a, b: _if_less(call, b, a, a, b))
+multiply_add = _elementwise(lambda call, a, b, addend: _llvm(call, "fmuladd", a, b, addend))
+floor = _elementwise(lambda call, vector: _llvm(call, "floor", vector))
+absolute = _elementwise(lambda call, vector: _llvm(call, "fabs", vector))
+square_root = _elementwise(lambda call, vector: _llvm(call, "sqrt", vector))
 
 
-@intrinsic
-def maximum(typing: Any, left: Any, right: Any) -> Any:
-    return _elementwise(lambda builder, a, b: _if_less(builder, b, a, a, b), left, right)
-
-
-@intrinsic
-def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    return _elementwise(_llvm("fmuladd"), left, right, addend)
-
-
-@intrinsic
-def floor(typing: Any, vector: Any) -> Any:
-    return _elementwise(_llvm("floor"), vector)
-
-
-@intrinsic
-def absolute(typing: Any, vector: Any) -> Any:
-    return _elementwise(_llvm("fabs"), vector)
-
-
-@intrinsic
-def square_root(typing: Any, vector: Any) -> Any:
-    return _elementwise(_llvm("sqrt"), vector)
-
-
-def _define_operator(symbol: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        return _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b), left, right)
+def _define_operator(symbol: Any, name: str) -> None:
+    apply = _elementwise(lambda call, a, b: getattr(call.builder, name)(a, b))
 
     @overload(symbol)
     def _(left, right):  # type: ignore[no-untyped-def]  # numba compares it with the lambda
@@ -329,3 +264,53 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
+
+
+def _picked(builder: Any, indices: Any, fetch: Any, element: Any) -> Any:
+    result = ir.Constant(ir.VectorType(element, indices.type.count), ir.Undefined)
+    for lane in map(_INT32, range(indices.type.count)):
+        result = builder.insert_element(result, fetch(builder.extract_element(indices, lane)), lane)
+    return result
+
+
+def _permuted(builder: Any, register: Any, indices: Any) -> Any:
+    """LLVM knows this pattern as one instruction, if the indices are as wide as the elements."""
+    indices = builder.and_(indices, ir.Constant(indices.type, register.type.count - 1))
+    return _picked(
+        builder, indices, lambda at: builder.extract_element(register, at), register.type.element
+    )
+
+
+def _from_two_registers(builder: Any, window: Any, indices: Any) -> Any:
+    width = window.type.count
+    halves = list(range(width // 2)), list(range(width // 2, width))
+    low, high = (_shuffle(builder, window, half) for half in halves)
+    results = []
+    for half in halves:
+        at = _shuffle(builder, indices, half)
+        is_low = builder.icmp_signed("<", at, ir.Constant(at.type, width // 2))
+        choices = _permuted(builder, low, at), _permuted(builder, high, at)
+        results.append(builder.select(is_low, *choices))
+    return _shuffle(builder, results[0], list(range(width)), results[1])
+
+
+@instruction(lambda array, start, places: Vector(array.dtype, places.width))
+def lookup(call: Call, array: Any, start: Any, places: Any) -> Any:
+    """array[start + int(place)] for each place, which must be from 0 to below the vector's width.
+
+    It permutes a register, since the hardware's gather is slow. The array must hold that whole
+    window, and have the type of `places`.
+    """
+    builder, kind = call.builder, places.type
+    width, bits = kind.count, call.kinds[0].dtype.bitwidth
+    features = call.context.codegen().magic_tuple()[2].split(",")
+    register = max((size for name, size in _REGISTER_BITS.items() if name in features), default=0)
+    indices = builder.fptosi(places, ir.VectorType(ir.IntType(bits), width))
+    if width * bits > 2 * register:
+        first = call.address(kind.element)
+        indices = builder.and_(indices, ir.Constant(indices.type, width - 1))
+        return _picked(
+            builder, indices, lambda at: builder.load(builder.gep(first, [at])), kind.element
+        )
+    permute = _permuted if width * bits <= register else _from_two_registers
+    return permute(builder, builder.load(call.address(kind), align=4), indices)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
-from qct_torch.kernels.permutes import lookup
 from qct_torch.kernels.simd import (
     BARE,
     filled,
@@ -19,6 +18,7 @@ from qct_torch.kernels.simd import (
     inlined,
     load,
     load_index,
+    lookup,
     maximum,
     minimum,
     multiply_add,

@@ -5,14 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
-from qct_torch.kernels.columns import (
-    ALL_VIEWS,
-    add_column,
-    gather,
-    open_tile,
-    runs_of,
-    scatter_add,
-)
+from qct_torch.kernels.columns import ALL_VIEWS, add_column, gather, open_tile, runs_of, scatter_add
 from qct_torch.kernels.simd import (
     BARE,
     QUAD,
@@ -30,16 +23,9 @@ from qct_torch.kernels.simd import (
 
 @njit(cache=True, nogil=True, **BARE)
 def _project_tiles(
-    source: Any,
-    work: Any,
-    frames: Any,
-    job: int,
-    image: Any,
-    sinogram: Any,
-    buffer: Any,
-    lanes: Any,
+    source: Any, work: Any, frames: Any, image: Any, sinogram: Any, buffer: Any, lanes: Any
 ) -> None:
-    start, stop, part = work
+    job, start, stop, part = work
     zero = filled(load_quad(buffer, 0, lanes), 0)
     for tile in range(start, stop):
         top, left, rows, cols = source.boxes[tile]
@@ -76,9 +62,9 @@ def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lane
     for slot in prange(groups * shares * parts):
         job = np.int64(slot)  # prange's is typed both signed and unsigned, and would compile twice
         group, share, part = job // (shares * parts), job // parts % shares, job % parts
-        work = (tiles * share // shares, tiles * (share + 1) // shares, part)
+        work = (job, tiles * share // shares, tiles * (share + 1) // shares, part)
         own = sums[group, share * turns + part % turns]
-        _project_tiles(source, work, frames, job, images[group], own, buffers[job], lanes)
+        _project_tiles(source, work, frames, images[group], own, buffers[job], lanes)
     for group in range(groups):
         total = sums[group, 0]
         for index in range(1, count):
@@ -89,16 +75,9 @@ def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lane
 
 @njit(cache=True, nogil=True, **BARE)
 def _backproject_tiles(
-    source: Any,
-    work: Any,
-    frames: Any,
-    job: int,
-    sinogram: Any,
-    image: Any,
-    buffer: Any,
-    lanes: Any,
+    source: Any, work: Any, frames: Any, sinogram: Any, image: Any, buffer: Any, lanes: Any
 ) -> None:
-    start, stop, squared = work
+    job, start, stop, squared = work
     zero = filled(load_quad(sinogram, 0, lanes), 0)
     for part in range(source.view_parts):
         for tile in range(start, stop):
@@ -130,9 +109,9 @@ def backproject(
     for index in prange(len(buffers)):
         job = np.int64(index)
         group, share = job // shares, job % shares
-        work = (tiles * share // shares, tiles * (share + 1) // shares, squared)
+        work = (job, tiles * share // shares, tiles * (share + 1) // shares, squared)
         _backproject_tiles(
-            source, work, frames, job, sinograms[group], images[group], buffers[job], lanes
+            source, work, frames, sinograms[group], images[group], buffers[job], lanes
         )
 
 

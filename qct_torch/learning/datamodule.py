@@ -1,6 +1,6 @@
 """The data module through which a scan reaches training and evaluation alike."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -23,19 +23,10 @@ class ScanData(LightningDataModule):
         self.steps = steps
 
     def train_dataloader(self) -> DataLoader[Rays]:
-        return DataLoader(_Repeated(self.rays, self.steps), batch_size=None)
+        return self._repeated(self.steps)
 
     def test_dataloader(self) -> DataLoader[Rays]:
-        return DataLoader(_Repeated(self.rays, 1), batch_size=None)
+        return self._repeated(1)
 
-
-class _Repeated(Dataset[Rays]):
-    def __init__(self, rays: Rays, count: int) -> None:
-        self.rays = rays
-        self.count = count
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, index: int) -> Rays:
-        return self.rays
+    def _repeated(self, count: int) -> DataLoader[Rays]:
+        return DataLoader(cast(Dataset[Rays], [self.rays] * count), batch_size=None)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -62,38 +61,23 @@ def fit(job: Job, build: Callable[[Tensor], Representation], steps: int) -> Esti
         first = torch.cat(
             [filtered_backprojection(y, job.projector.geometry, w) for y, w in slices]
         )
-        scale = _Scale.of(first, job.projector.geometry.pixel_size)
+        # The physical size of a representation's unit value, by slice.
+        unit = _HEADROOM * first.amax((1, 2), keepdim=True).clamp(min=0)
+        divisor = torch.where(unit > 0, unit, 1)
         start = first if job.start is None else job.start.detach()
         representations = []
-        for image in (start / scale.divisor).clamp(0, 1):
+        for image in (start / divisor).clamp(0, 1):
             with seeded(job.seed):
                 representations.append(build(image.cpu().float()))
         dtype = torch.float64 if "64" in str(options["precision"]) else torch.float32
         rays = Rays(
-            (sinogram / (scale.divisor * scale.length)).to(dtype),
+            (sinogram / (divisor * job.projector.geometry.pixel_size)).to(dtype),
             (weights / weights.amax((1, 2), keepdim=True)).to(dtype),
         )
-        module = _Fitter(job, representations, scale, steps)
+        module = _Fitter(job, representations, unit, steps)
         with open_local_trainer(options, max_epochs=1, max_steps=-1) as trainer:
             trainer.fit(module, ScanData(rays, steps))
     return Estimate(module.image, start)
-
-
-@dataclass(frozen=True)
-class _Scale:
-    """The physical size of a representation's unit value, by slice, and of its unit length."""
-
-    value: Tensor
-    length: float
-
-    @classmethod
-    def of(cls, images: Tensor, length: float) -> "_Scale":
-        return cls(_HEADROOM * images.amax((1, 2), keepdim=True).clamp(min=0), length)
-
-    @property
-    def divisor(self) -> Tensor:
-        """`value`, except for an empty slice."""
-        return torch.where(self.value > 0, self.value, 1)
 
 
 class _Fitter(LightningModule):
@@ -102,13 +86,13 @@ class _Fitter(LightningModule):
     image: Tensor
 
     def __init__(
-        self, job: Job, representations: list[Representation], scale: _Scale, steps: int
+        self, job: Job, representations: list[Representation], unit: Tensor, steps: int
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.job = job
         self.representations: Any = nn.ModuleList(representations)
-        self.scale = scale
+        self.unit = unit
         self.stride = -(-steps // _MOST_REPORTS)
         self.rounds = -(-steps // self.stride)
         self.unreported_losses: list[Tensor] = []
@@ -124,7 +108,7 @@ class _Fitter(LightningModule):
             with torch.no_grad():
                 representation.prepare_step(step, optimizer)
             image = representation()
-            projection = self.job.projector(image) / self.scale.length
+            projection = self.job.projector(image) / self.job.projector.geometry.pixel_size
             loss = representation.loss(image, projection, Rays(*own_rays))
             optimizer.zero_grad()
             self.manual_backward(loss)
@@ -143,7 +127,7 @@ class _Fitter(LightningModule):
         images = torch.stack([representation() for representation in self.representations])
         if not images.isfinite().all():
             raise ValueError("Training diverged; lower the method's learning rates")
-        self.image = images.to(job.sinogram) * self.scale.value
+        self.image = images.to(job.sinogram) * self.unit
         residual = job.sinogram - job.projector.project(self.image)
         misfit = DataTerm(job.projector, job.weights).misfit(residual)
         losses, self.unreported_losses = torch.stack(self.unreported_losses), []

@@ -1,13 +1,12 @@
 """What `qct train` simulates, by its `recipe`."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
-import torch
 
 from qct_torch import memory
 from qct_torch.checks import whole
@@ -15,13 +14,8 @@ from qct_torch.data.objects import random_outlines
 from qct_torch.data.protocol import Protocol
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.kernels.lanes import WIDEST
-from qct_torch.learning.conditions import MEAN_PIXELS, VEILS, general_groups
-from qct_torch.learning.examples import (
-    Examples,
-    default_examples,
-    shape_examples,
-    simulated_examples,
-)
+from qct_torch.learning.conditions import MEAN_PIXELS, VEILS, Random, general_groups
+from qct_torch.learning.examples import Examples, joined, scanned_groups, shape_examples
 from qct_torch.learning.prior_training import PriorFitter, ShapeFitter
 from qct_torch.learning.training_images import Source, Split, drawn_images
 from qct_torch.priors.network import KINDS, OUTLINES, LearnedPrior
@@ -31,6 +25,10 @@ _MOST_FINER = 4
 # Of an example, while they are being joined.
 _BYTES_PER_PIXEL, _BYTES_PER_FEATURE, _BYTES_PER_RAY = 48, 4, 16
 _VALIDATION_GROUP = 4  # small, so that few scans cover many conditions
+
+Reconstructor = Callable[[list[Case]], Examples]
+# What gives each epoch's examples for training, and those for validation.
+Sets = tuple[Callable[[int], list[Examples]], list[Examples]]
 
 
 @dataclass
@@ -62,23 +60,12 @@ class Recipe:
             "Reduce scans or size.",
         )
 
-    def examples(
-        self,
-        split: Split,
-        random: np.random.Generator,
-        device: torch.device,
-        advance: Callable[[int], None],
-    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
-        """What gives each epoch's examples for training, and those for validation."""
+    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
         shape = self.scanner.projector.geometry.shape
 
         def simulated(sources: list[Source], vary: bool) -> list[Examples]:
-            images, solver = drawn_images(sources, shape, random, vary), self.config["solver"]
-            return [
-                simulated_examples(
-                    images, self.scanner, solver, device, random, advance, self.prior.kind
-                )
-            ]
+            images = drawn_images(sources, shape, random, vary)
+            return [joined([*map(reconstructed, scanned_groups(images, self.scanner, random))])]
 
         training = simulated(split.training, vary=True)
         return lambda _: training, simulated(split.validation, vary=False)
@@ -93,19 +80,9 @@ class GeneralRecipe(Recipe):
 
     kind = "general"
 
-    def examples(
-        self,
-        split: Split,
-        random: np.random.Generator,
-        device: torch.device,
-        advance: Callable[[int], None],
-    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
+    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
         def simulated(sources: list[Source], size: int) -> list[Examples]:
-            groups = _counted(general_groups(sources, size, random), advance)
-            return [
-                default_examples(group, self.prior.kind, self.config["solver"], device)
-                for group in groups
-            ]
+            return [*map(reconstructed, general_groups(sources, size, random))]
 
         training = simulated(split.training, WIDEST)
         count = math.ceil(self.config["validation"] * len(split.training) / 3)
@@ -123,13 +100,7 @@ class ShapeRecipe(Recipe):
     kind = "shapes"
     fitter = ShapeFitter
 
-    def examples(
-        self,
-        split: Split,
-        random: np.random.Generator,
-        device: torch.device,
-        advance: Callable[[int], None],
-    ) -> tuple[Callable[[int], list[Examples]], list[Examples]]:
+    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
         self.prior.outlines.copy_(random_outlines(*OUTLINES, random))
 
         def training(epoch: int) -> list[Examples]:
@@ -143,9 +114,3 @@ class ShapeRecipe(Recipe):
 
 
 RECIPES = {"scan": Recipe, "general": GeneralRecipe, "shapes": ShapeRecipe}
-
-
-def _counted(groups: Iterable[list[Case]], advance: Callable[[int], None]) -> Iterator[list[Case]]:
-    for group in groups:
-        yield group
-        advance(len(group))

@@ -13,7 +13,7 @@ from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
 from qct_torch.operators.external.gpu_library import missing_gpu
 from qct_torch.operators.external.matrix_free import AstraCpu
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
-from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
+from qct_torch.operators.matrix.tiles import TiledMatrix
 from qct_torch.operators.native import Native
 from qct_torch.operators.volumes import NativeVolume
 

@@ -18,7 +18,7 @@ from qct_torch.operators.external.tomosipo_backend import Tomosipo, TomosipoCone
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
 from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
-from qct_torch.operators.matrix.tiled_matrix import TiledMatrix
+from qct_torch.operators.matrix.tiles import TiledMatrix
 from qct_torch.operators.native import Native
 from qct_torch.operators.tensors import (
     IMAGE_AXES,

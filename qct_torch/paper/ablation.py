@@ -6,10 +6,9 @@ from torch import Tensor
 
 from qct_torch.data import PEAK
 from qct_torch.paper import claims
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import gallery, score_table
-from qct_torch.paper.study import Study
+from qct_torch.paper.study import PUBLISHED, Study
 from qct_torch.reports.metrics import psnr
 
 _VARIANTS: dict[str, dict[str, Any]] = {

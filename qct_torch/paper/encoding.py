@@ -8,10 +8,9 @@ from scipy.stats import wasserstein_distance
 
 from qct_torch.paper import claims
 from qct_torch.paper.claims import Claim
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import gallery, score_table
-from qct_torch.paper.study import Study
+from qct_torch.paper.study import PUBLISHED, Study
 
 _FIXED_BITS = (2, 3, 4, 5)
 _DYNAMIC = "dynamic 2-bit"

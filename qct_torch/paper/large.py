@@ -1,10 +1,9 @@
 """The phantom on a larger grid."""
 
 from qct_torch.paper import claims
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import gallery, score_table
-from qct_torch.paper.study import HYBRID, METHOD, PHANTOM, PaperScan, Study
+from qct_torch.paper.study import HYBRID, METHOD, PHANTOM, PUBLISHED, PaperScan, Study
 from qct_torch.reconstruction.api import build_qubo
 from qct_torch.reports.tables import Cell, Table
 

@@ -3,10 +3,9 @@
 import warnings
 
 from qct_torch.paper import claims
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import gallery, score_cell
-from qct_torch.paper.study import METHOD, PHANTOM, PaperScan, Study
+from qct_torch.paper.study import METHOD, PHANTOM, PUBLISHED, PaperScan, Study
 from qct_torch.reports.tables import METRIC_TITLES, Table
 
 _ARCS = (60, 90, 120, 150)

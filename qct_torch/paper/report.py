@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from qct_torch import __version__
 from qct_torch.paper.claims import Claim
-from qct_torch.paper.published import PUBLISHED
+from qct_torch.paper.study import PUBLISHED
 from qct_torch.reports.figures import save_figure
 from qct_torch.reports.metrics import SSIM_VARIANT
 from qct_torch.reports.tables import Cell, Table, markdown_text

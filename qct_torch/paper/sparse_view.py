@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 from qct_torch.paper import claims
 from qct_torch.paper.claims import CONVERGED_TV, Claim, Verdict
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import Spread, cell, gallery, score
-from qct_torch.paper.study import HYBRID, METHOD, Runs, Study
+from qct_torch.paper.study import HYBRID, METHOD, PUBLISHED, Runs, Study
 from qct_torch.reports.tables import METRIC_FORMATS, METRIC_TITLES, Table
 
 _RIVALS = ("fbp", "sart", "cgn", "sart_tv", "tv_pdhg", "gaussian", "spener")

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from importlib.resources import files
 from typing import Any
+
+import yaml
 
 from qct_torch import checks
 from qct_torch.comparing.contest import Contest, rehearse
 from qct_torch.config import load_config, names
 from qct_torch.data import Case, simulate
 from qct_torch.methods.traits import methods_that
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.store import Outcome, Store
 from qct_torch.runs.billing import planned
 from qct_torch.runs.method_choice import as_list, check_options
@@ -27,6 +29,10 @@ _SMALLEST_SIZE = 8  # SSIM needs room for its window
 
 Runs = list[Outcome]
 """One outcome a seed; empty for a row that was not run."""
+# The paper's own numbers.
+PUBLISHED: dict[str, Any] = yaml.safe_load(
+    (files(__package__) / "published.yaml").read_text(encoding="utf-8")
+)
 
 
 @dataclass(frozen=True)

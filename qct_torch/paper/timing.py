@@ -5,10 +5,9 @@ from statistics import fmean
 
 from qct_torch.paper import claims
 from qct_torch.paper.claims import Claim
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.report import Section
 from qct_torch.paper.scores import Spread, cell
-from qct_torch.paper.study import Runs, Study
+from qct_torch.paper.study import PUBLISHED, Runs, Study
 from qct_torch.reports.tables import Cell, Table
 
 _SIMILAR_TIME = 2.0  # the largest ratio

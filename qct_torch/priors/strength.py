@@ -22,7 +22,7 @@ _WIDTH, _WIDTH_BY_BLUR = 0.04, 0.1
 # On clean data the rounds pretend to this much blur, which fades, since a weak prior moves slowly.
 _FIRST_BLUR = 0.004
 _FADE = 0.96
-_LAST_BLUR = 2e-4
+_LAST_BLUR, _MOST_UNFITTED = 2e-4, 0.02  # the second counts as noise even in data said to be exact
 
 
 class Level(NamedTuple):
@@ -80,6 +80,7 @@ class Strength:
             share = torch.mul(*((most / at).nan_to_num(1).clamp(max=1) for at in self.level[:2]))
             # What the model cannot fit acts as noise too.
             blur = torch.maximum(share * blur, (squares / self.rays).sqrt())
+            blur = blur.clamp(max=_MOST_UNFITTED) if self.is_exact else blur
         pretended = self.pretended * _FADE
         if running is not None:
             blur, pretended = (

@@ -5,8 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from qct_torch.reports.display import as_png
-
 
 @dataclass(frozen=True, repr=False)
 class Reconstruction:
@@ -45,6 +43,8 @@ class Reconstruction:
 
     def _repr_png_(self) -> bytes:
         """How a notebook shows it."""
+        from qct_torch.reports.figures import as_png  # Matplotlib is slow to import
+
         names = ("start", "image", "labels", "probability", "uncertainty")
         layers = {name: layer for name in names if (layer := getattr(self, name)) is not None}
         return as_png(repr(self), layers, self.history, self.is_volume)

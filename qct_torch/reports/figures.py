@@ -1,5 +1,6 @@
 """The figures of one run and of a comparison."""
 
+import io
 import math
 import re
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
     from qct_torch.reconstruction.result import Reconstruction
 
 _ERROR_RANGE = 1000  # the peak over the smallest error that a comparison tells from zero
-_MOST_COLUMNS = 5
+_MOST_COLUMNS, _MOST_SLICES = 5, 4
+_IS_RIGHT = "That the label is right"
 _CURVES = {"psnr": ("PSNR (dB)", "tab:blue"), "residual": ("Residual norm", "tab:orange")}
 
 
@@ -90,10 +93,6 @@ def uncertainty_panel(spread: torch.Tensor) -> Panel:
     return Panel("Uncertainty", spread, 0, window(spread)[1] or 1.0, "magma")
 
 
-def probability_panel(chance: torch.Tensor) -> Panel:
-    return Panel("Probability", chance, 0.5, 1, "magma_r", unit="That the label is right")
-
-
 def labels_panel(labels: torch.Tensor) -> Panel:
     return Panel("Labels", labels, 0, int(labels.max()) or 1, "viridis", unit="Material")
 
@@ -111,13 +110,8 @@ def measurement_panels(
     pixel_size: float = 1.0,
 ) -> list[Panel]:
     """Sinogram and image, then the labels and the uncertainty, where present."""
-    panels = [result := attenuation_panel(layers["image"], unit, pixel_size)]
-    if "labels" in layers:
-        panels.append(labels_panel(layers["labels"]))
-    if "probability" in layers:  # it says what the uncertainty does, and more plainly
-        panels.append(probability_panel(layers["probability"]))
-    elif "uncertainty" in layers:
-        panels.append(uncertainty_panel(layers["uncertainty"])._replace(unit=result.unit))
+    result = attenuation_panel(layers["image"], unit, pixel_size)
+    panels = [result, *_further_panels(layers, result.unit)]
     return [
         Panel("Sinogram", sinogram, *window(sinogram), stretched=True, unit="Line integral"),
         *(panel._replace(pixel=result.pixel) for panel in panels),
@@ -147,13 +141,36 @@ def simulation_panels(
     error = result.image - truth
     limit = window(error.abs())[1] or 1.0
     panels.append(Panel("Result − truth", error, -limit, limit, "RdBu_r"))
-    if result.labels is not None:
-        panels.append(labels_panel(result.labels))
-    if result.probability is not None:
-        panels.append(probability_panel(result.probability))
-    elif result.uncertainty is not None:
-        panels.append(uncertainty_panel(result.uncertainty))
+    return panels + _further_panels(vars(result), panels[0].unit)
+
+
+def _further_panels(layers: Mapping[str, Any], unit: str) -> list[Panel]:
+    labels, chance, spread = map(layers.get, ("labels", "probability", "uncertainty"))
+    panels = [] if labels is None else [labels_panel(labels)]
+    if chance is not None:  # it says what the uncertainty does, and more plainly
+        panels.append(Panel("Probability", chance, 0.5, 1, "magma_r", unit=_IS_RIGHT))
+    elif spread is not None:
+        panels.append(uncertainty_panel(spread)._replace(unit=unit))
     return panels
+
+
+def as_png(title: str, layers: Mapping[str, Any], history: Any, is_volume: bool = False) -> bytes:
+    """A slice's layers, a volume's planes or a batch's first images, and the residual by round."""
+    shape = layers["image"].shape
+    images = layers["image"].reshape(-1, *shape[-2:])
+    result = Panel("Result", images[0], *window(images[:_MOST_SLICES]), unit="Per unit of length")
+    if is_volume:
+        panels = in_planes(result, images[: shape[-3]], 1)
+    elif len(images) > 1:
+        first = enumerate(images[:_MOST_SLICES])
+        panels = [result._replace(title=f"Slice {at}", image=image) for at, image in first]
+    else:
+        flat = {name: layer.reshape(shape[-2:]) for name, layer in layers.items()}
+        start = [result._replace(title="Start", image=flat["start"])] if "start" in flat else []
+        panels = [*start, result, *_further_panels(flat, result.unit)]
+    figure, picture = run_figure(title, panels, history), io.BytesIO()
+    figure.savefig(picture, format="png", dpi=70, bbox_inches="tight")  # which keeps a long title
+    return picture.getvalue()
 
 
 def simulation_figure(
@@ -262,10 +279,13 @@ def _draw_convergence(axes: Axes, history: Sequence[Mapping[str, Any]], keys: li
     for key in keys:
         side = axes if key == keys[0] else axes.twinx()
         label, colour = _CURVES[key]
-        values = [entry.get(key, math.nan) for entry in history]
+        # A batch has a list in each round, with None for a slice that has stopped.
+        values = np.vstack([row.get(key, math.nan) for row in history])[:, :_MOST_SLICES].astype(
+            float
+        )
         side.plot(rounds, values, ".-", color=colour, markersize=3)
         side.set_ylabel(label, color=colour)
-        if key == "residual" and any(value > 0 for value in values):
+        if key == "residual" and (values > 0).any():
             side.set_yscale("log")
     axes.set(title="Convergence", xlabel="Round")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

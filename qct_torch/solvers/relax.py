@@ -16,6 +16,9 @@ from qct_torch.solvers.bifurcation import better_of
 # The preconditioner's model of the Hessian, by frequency: the weights of its two terms,
 # the cycles a pixel above which the prior's is flat, and the least that it takes the sum to be.
 _DATA_WEIGHT, _PRIOR_WEIGHT, _KNEE, _FLOOR = 2.5, 1.67, 0.25, 0.05
+# The model needs whole regions that are free to move. Where this share of the object stands at a
+# ceiling, as with few materials, a short trial along the diagonal and its line search get further.
+_CAPPED, _SHORTENING = 0.05, 50.0
 _CARRY = 0.3  # of the last direction
 
 
@@ -85,13 +88,21 @@ def _descended(problem: Qubo, steps: int) -> Tensor:
 
 def _preconditioner(problem: Qubo, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
     """Divides each slice by the spectrum of the Hessian, scaled to a unit diagonal."""
-    projector, is_inside = problem.data.projector, problem.encoding.base > 0
-    share = (problem.data.curvature / diagonal).nan_to_num_(0)
-    share = (_dot(share, is_inside) / is_inside.sum(own_axes(share), True)).nan_to_num_(1).to(share)
-    shape = projector.geometry.shape
-    share = share[..., None] if projector.is_folded else share
+    projector, encoding = problem.data.projector, problem.encoding
+    shape, is_inside = projector.geometry.shape, encoding.base > 0
+    pixels = is_inside.sum(own_axes(is_inside), True)
+    share, capped = (
+        (_dot(part, is_inside) / pixels).to(diagonal).view(-1, *[1] * len(shape))
+        for part in (
+            (problem.data.curvature / diagonal).nan_to_num_(0),
+            encoding.guess == encoding.top,
+        )
+    )
     prior = _prior_spectrum(shape[-2:], share.device, share.dtype)
-    spectrum = prior.lerp(_DATA_WEIGHT * projector.spectrum(diagonal) + _FLOOR, share)
+    spectrum = prior.lerp(
+        _DATA_WEIGHT * projector.spectrum(diagonal) + _FLOOR, share.nan_to_num_(1)
+    )
+    spectrum = spectrum.masked_fill_(capped > _CAPPED, _SHORTENING)
 
     def sharpened(images: Tensor) -> Tensor:
         slices = unfolded(images, shape) if projector.is_folded else images

@@ -14,11 +14,7 @@ _NOISE_VIEWS = 64
 
 
 def measured_gauge(
-    read: RowReader,
-    rows: int,
-    plane: Projector,
-    extend: bool,
-    is_direct: bool,
+    read: RowReader, rows: int, plane: Projector, extend: bool, is_direct: bool
 ) -> Gauge:
     """From a few detector rows, each taken for the scan of a slice.
 

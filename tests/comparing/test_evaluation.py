@@ -19,7 +19,7 @@ from qct_torch.baselines.fbp import fbp
 from qct_torch.cli import main
 from qct_torch.comparing.evaluation import evaluate
 from qct_torch.data import simulate
-from qct_torch.operators.matrix import tiled_matrix
+from qct_torch.operators.matrix import tiles
 from qct_torch.reports import metrics
 
 ROOT = Path(__file__).parents[2]
@@ -68,7 +68,7 @@ def test_the_csv_log_has_each_round_and_the_final_scores(case):
     assert float(final["final_ssim"]) == evaluation.scores["ssim"]
 
 
-@pytest.mark.parametrize("slow", [(metrics, "score"), (tiled_matrix, "build_tiles")])
+@pytest.mark.parametrize("slow", [(metrics, "score"), (tiles, "build_tiles")])
 def test_scoring_and_building_matrices_are_off_the_clock(case, slow, monkeypatch):
     calls, original = [], getattr(*slow)
     monkeypatch.setattr(*slow, lambda *arguments: calls.append(1) or original(*arguments))

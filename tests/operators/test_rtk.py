@@ -8,6 +8,8 @@ from scipy import ndimage
 
 import qct_torch as qct
 
+pytestmark = pytest.mark.slow
+
 
 def rtk_projection(itk, geometry, volume):
     """RTK's x, y and z run along our columns, slices and rows."""

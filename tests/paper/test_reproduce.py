@@ -16,8 +16,8 @@ from qct_torch.commands.launch import describe
 from qct_torch.comparing import contest
 from qct_torch.paper import claims
 from qct_torch.paper.claims import Verdict
-from qct_torch.paper.published import PUBLISHED
 from qct_torch.paper.store import Outcome, Store
+from qct_torch.paper.study import PUBLISHED
 from qct_torch.runs.invocation import Invocation
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.base import Solver

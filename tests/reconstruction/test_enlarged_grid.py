@@ -18,7 +18,7 @@ def scan(bins=48, fan=None, size=None, offset=0, small=False):
     keys = {"shape": (size, size), "angles": np.deg2rad(angles), "bins": bins, "offset": offset}
     distances = dict(zip(("source_distance", "detector_distance"), fan or (), strict=False))
     geometry = (qct.FanBeam if fan else qct.ParallelBeam)(**keys, **distances)
-    A = qct.Projector(geometry, backend="matrix")  # the quicker one at this size
+    A = qct.Projector(geometry)
     return torch.from_numpy(integrals(angles, bins, offset, small, fan)), A
 
 

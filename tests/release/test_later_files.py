@@ -18,6 +18,8 @@ from make_later_fixtures import FOLDER, INPUTS, KINDS, LATER, SLABS, SWEEP, cone
 import qct_torch as qct
 from qct_torch.cli import main
 
+pytestmark = pytest.mark.slow
+
 with np.load(LATER / "expected.npz") as arrays:
     EXPECTED = {name: torch.from_numpy(array) for name, array in arrays.items()}
 

@@ -19,6 +19,8 @@ from qct_torch.cli import main
 from qct_torch.commands import launch
 from qct_torch.volumes import runner, settings
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_a_copy(tmp_path, monkeypatch):

@@ -43,7 +43,7 @@ DELETED = """refinement.intake.is_default_method refinement.learned.LearnedPrese
     commands.compare.rehearse_all methods.calibration.by_slice methods.cost.array_bytes
     methods.cost.require_arrays methods.cost.require_memory methods.cost.widest_batch
     methods.cost.working_bytes operators.matrix.astra_matrix.written_by runs.forecast.fitted_batch
-    runs.forecast.fitted_plan"""
+    runs.forecast.fitted_plan runs.figures.probability_panel"""
 
 
 def fetch(path):

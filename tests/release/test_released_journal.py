@@ -10,6 +10,8 @@ from fake_leap import FakeLeap, isolate
 
 import qct_torch as qct
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = Path(__file__).parent / "journal"
 RUN = json.loads((FIXTURE / "run.json").read_text())
 SINOGRAM = torch.tensor(RUN["sinogram"])

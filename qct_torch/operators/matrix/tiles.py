@@ -1,15 +1,18 @@
-"""The system matrix stored for annealing: by pixel, in tiles. See `kernels.columns`."""
+"""ASTRA's system matrix, stored for the CPU's kernels: by pixel, in tiles. See `columns`."""
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numba import njit, prange
 
 from qct_torch import memory
 from qct_torch.geometry import Geometry
 from qct_torch.kernels.columns import tile_boxes
+from qct_torch.kernels.lanes import share_threads
 from qct_torch.kernels.simd import QUAD
 from qct_torch.operators.matrix.astra_matrix import (
     SMALLER_MATRIX,
@@ -17,6 +20,7 @@ from qct_torch.operators.matrix.astra_matrix import (
     matrix_name,
     rays_per_pixel,
 )
+from qct_torch.operators.tiled import Tiled
 
 _BYTES_PER_RUN = 4 + 4 * QUAD
 _ASSEMBLY_BANDS = 16
@@ -180,3 +184,29 @@ def _localise(tile_runs: Any, run_rays: Any, quad_count: int) -> Any:
         for run in range(len(runs)):
             runs[run] = place[runs[run] // QUAD] * QUAD + runs[run] % QUAD
     return first_quad, quads[: first_quad[-1]].copy()
+
+
+class TiledMatrix(Tiled):
+    """The matrix is built on first use."""
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        share_threads()
+        return build_tiles(self.geometry, self.kernel)
+
+    def columns(self, pixels: np.ndarray) -> Any:
+        return self._once("columns", self._by_column)[:, pixels]
+
+    def bytes_to_build(self, device: torch.device) -> float:
+        return 0 if "tiles" in vars(self) else tile_bytes(self.geometry, self.kernel)
+
+    def require_memory(self) -> None:
+        require_memory(self.geometry, self.kernel)
+
+    def _by_column(self) -> Any:
+        from scipy import sparse
+
+        size = 3 * tile_bytes(self.geometry, self.kernel)
+        memory.require(size, "The system matrix for solving in blocks", "Use backend=native.")
+        rows = [chunk.astype(np.float32) for chunk in matrix_chunks(self.geometry, self.kernel)]
+        return sparse.csc_array(sparse.vstack(rows)) * self.geometry.pixel_size

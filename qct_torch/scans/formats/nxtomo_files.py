@@ -11,8 +11,13 @@ import numpy as np
 from qct_torch.scans.formats import hdf5_nodes as nodes
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.hdf5_storage import linked, stored_frames
-from qct_torch.scans.formats.orbits import UNVERIFIED
-from qct_torch.scans.formats.recording import Reading, Recording, ScanError, are_placeholders
+from qct_torch.scans.formats.recording import (
+    UNVERIFIED,
+    Reading,
+    Recording,
+    ScanError,
+    are_placeholders,
+)
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # the image keys
 # A beam that opens less than this is reconstructed as parallel.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import nonnegative
-from qct_torch.scans.formats import png_files, zeiss_files
+from qct_torch.scans.formats import zeiss_files
 from qct_torch.scans.formats.folders import GEOMETRY_FILES, pictures_among, read_folder
 from qct_torch.scans.formats.hdf5_files import read_hdf5
 from qct_torch.scans.formats.matlab_files import read_mat5, read_mat73
@@ -25,7 +25,7 @@ from qct_torch.scans.formats.recording import (
     array_stack,
     decoding,
 )
-from qct_torch.scans.formats.tiff_files import read_tiff, tiff_stack
+from qct_torch.scans.formats.tiff_files import PNG_SIGNATURE, read_tiff, tiff_stack
 from qct_torch.scans.formats.vendor_folders import is_header, read_header, read_vendor_folder
 
 _VENDORS_SUFFIXES = (".xtekct", ".pca", ".log", ".txrm")
@@ -33,7 +33,7 @@ _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Record
     (b"\x93NUMPY",): (".npy", read_npy),
     (b"PK",): (".npz", read_npz),
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("TIFF", read_tiff),
-    (png_files.SIGNATURE,): ("PNG", read_tiff),
+    (PNG_SIGNATURE,): ("PNG", read_tiff),
     (b"MATLAB 7.3",): ("MATLAB v7.3", read_mat73),
     (b"MATLAB",): ("MATLAB v5", read_mat5),
     (b"\x89HDF",): ("HDF5", read_hdf5),

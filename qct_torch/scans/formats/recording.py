@@ -26,6 +26,8 @@ GEOMETRY_KEYS: tuple[str, ...] = (
     "bins",
 )
 GEOMETRY_KEYS += ("row_offset", "tilt", "transpose", "detector_rows", "slice_offset")
+# No vendor publishes these signs, so the data have the last word on them.
+UNVERIFIED = ("direction", "offset", "tilt")
 
 
 class ScanError(ValueError):
@@ -210,3 +212,11 @@ class Recording:
     notes: dict[str, Any] = field(default_factory=dict)
     present: np.ndarray = field(default_factory=lambda: np.ones(0, bool))
     flips: str = ""
+
+
+def orbit(degrees: np.ndarray) -> dict[str, Any]:
+    """The geometry keys for these views, less a last one that only closes the turn."""
+    turned = abs(degrees[-1] - degrees[0])
+    if len(degrees) > 2 and abs(turned - 360) < turned / len(degrees) / 4:
+        degrees = degrees[:-1]
+    return {"angles": degrees, "angle_unit": "degrees"}

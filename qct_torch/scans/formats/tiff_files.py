@@ -1,6 +1,7 @@
 """Read the pages of one or many TIFF or PNG files as a stack, a few rows at a time."""
 
 import math
+import struct
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qct_torch import memory
-from qct_torch.scans.formats.png_files import png_header, png_pixels
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, Stack, decoding
+
+PNG_SIGNATURE = b"\x89PNG"
 
 
 class _Page(NamedTuple):
@@ -122,3 +124,22 @@ def _unpacked(path: Path, pages: list[_Page]) -> Iterator[np.ndarray]:
         return
     with tifffile.TiffFile(path) as tiff:
         yield from (tiff.pages[page.number].asarray() for page in pages)
+
+
+def png_header(path: Path) -> tuple[tuple[int, int], np.dtype] | None:
+    """The shape and type of the pixels, or None if the file is no PNG."""
+    with path.open("rb") as file:
+        head = file.read(25)
+    if not head.startswith(PNG_SIGNATURE):
+        return None
+    width, height, bits = struct.unpack(">IIB", head[16:])
+    return (height, width), np.dtype(np.uint16 if bits == 16 else np.uint8)
+
+
+def png_pixels(path: Path) -> np.ndarray:
+    from imagecodecs import png_decode  # Pillow keeps only 8 bits of grey that is saved as colour
+
+    channels = np.atleast_3d(png_decode(path.read_bytes()))
+    if channels.shape[2] > 2 and (channels[..., 1:3] != channels[..., :1]).any():
+        raise ScanError(f"{path} is a colour picture; save the projections as grey")
+    return channels[..., 0]

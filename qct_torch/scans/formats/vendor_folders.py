@@ -10,8 +10,14 @@ import numpy as np
 
 from qct_torch.scans.formats.folders import geometry_file, pictures_among, tiffs_among
 from qct_torch.scans.formats.ini_files import Header
-from qct_torch.scans.formats.orbits import UNVERIFIED, orbit
-from qct_torch.scans.formats.recording import Reading, Recording, ScanError, decoding
+from qct_torch.scans.formats.recording import (
+    UNVERIFIED,
+    Reading,
+    Recording,
+    ScanError,
+    decoding,
+    orbit,
+)
 from qct_torch.scans.formats.tiff_files import tiff_stack
 from qct_torch.scans.formats.vendor_headers import Description, planner
 from qct_torch.scans.formats.zeiss_files import read_txrm

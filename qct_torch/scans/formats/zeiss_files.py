@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from qct_torch.scans.formats.orbits import UNVERIFIED, orbit
 from qct_torch.scans.formats.recording import (
+    UNVERIFIED,
     Reading,
     Recording,
     ScanError,
     Stack,
     array_stack,
     decoding,
+    orbit,
 )
 
 SIGNATURE = b"\xd0\xcf\x11\xe0"

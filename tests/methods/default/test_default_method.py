@@ -24,11 +24,39 @@ def result(noisy):
 
 
 @pytest.mark.parametrize(
-    ("sample", "least"), [("shepp_logan", 80), ("abdomen", 38.9), ("spine", 53.2), ("head", 62.4)]
+    ("backend", "floors"),
+    [("auto", (80.6, 41.4, 70.1, 69.7)), ("native", (82.4, 41.4, 72.2, 70.3))],
 )
-def test_exact_cases(sample, least):
-    case = simulate(sample)
-    assert psnr(qct.reconstruct(case.sinogram, case.projector).image, case.truth) >= least
+def test_exact_cases(backend, floors):
+    for sample, least in zip(("shepp_logan", "abdomen", "spine", "head"), floors, strict=True):
+        case = simulate(sample, backend=backend)
+        assert psnr(qct.reconstruct(case.sinogram, case.projector).image, case.truth) >= least
+
+
+def test_data_that_are_said_to_be_exact_converge_too():
+    case = simulate("shepp_logan")
+    assert psnr(qct.reconstruct(case.sinogram, case.projector, noise=0).image, case.truth) > 80
+
+
+@pytest.mark.parametrize(
+    ("options", "floors"),
+    [
+        ({}, (33.9, 32.9, 36.3, 36.7)),
+        ({"solver": "relax"}, (33.4, 32.9, 36.3, 36.7)),
+        ({"prior": "builtin"}, (33.9, 36.3, 37.1, 37.9)),
+    ],
+    ids=str,
+)
+def test_noisy_cases(options, floors):
+    for sample, least in zip(("shepp_logan", "abdomen", "spine", "head"), floors, strict=True):
+        case = simulate(sample, "clinical")
+        image = qct.reconstruct(case.sinogram, case.projector, **options).image
+        assert psnr(image, case.truth) >= least, sample
+
+
+def test_a_noisy_cone():
+    case = simulate("phantom3d", "clinical", size=48, views=24)
+    assert psnr(qct.reconstruct(case.sinogram, case.projector).image, case.truth) >= 33.3
 
 
 def test_noisy_data_beat_tv_at_its_best_weight(noisy, result):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from few_materials import bracket, noisy, projector
 from oracles import parallel, psnr, random_tensor
-from test_materials import bracket, noisy, projector
 
 import qct_torch as qct
 from qct_torch.cli import main
