@@ -103,7 +103,9 @@ ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
     "qubo": {"plenty": None, "cross_validate": True},
     "scan": _CASE_KEYS,
-    "train": _CASE_KEYS | {"recipe": "scan", "prior": None, "split": "file", "bfloat16": False},
+    "train": _CASE_KEYS
+    | {"recipe": "scan", "prior": None, "split": "file", "bfloat16": False}
+    | {"depth": 1, "reuse": None},
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False),

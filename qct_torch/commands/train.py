@@ -58,7 +58,7 @@ def run(job: Invocation) -> None:
         recipe.scanner.projector,
         solver=config["solver"],
         seed=seed,
-        rounds=0,
+        rounds=1,  # in which the data model takes the state that the default method left it in
         cg_iterations=_CG_ITERATIONS,
     )
     layer.prior = prior  # of any kind: one for shapes is only kept there
@@ -102,7 +102,7 @@ def run(job: Invocation) -> None:
             update(simulated % config["scans"], config["scans"], "simulating scans")
             simulated += len(group)
             device = trainer.strategy.root_device
-            return default_examples(group, prior.kind, config["solver"], device)
+            return default_examples(group, prior.kind, config["solver"], device, prior.knows_flaws)
 
         examples = recipe.examples(split, random, reconstructed)
         # Until it is published anew, the folder must not pass for a finished run.
@@ -145,6 +145,9 @@ def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
             raise ValueError(
                 f"recipe={name} cannot go on from {start}, a prior of the kind {prior.kind}"
             )
+    with seeded(config["seed"]):
+        prior.deepen(max(prior.depth, whole("depth", config["depth"])))
+    prior.knows_flaws |= name == "general"
     prior.is_mixed = flag("bfloat16", config["bfloat16"])
     return recipe(config, prior)
 

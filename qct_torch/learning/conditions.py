@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,40 +16,78 @@ from qct_torch.data.phantoms import random_phantom
 from qct_torch.data.protocol import Protocol
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.learning.training_images import Source, image_of, moved
+from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.priors.veil import Veil
 
 Random = np.random.Generator
 
-# Each value with its share.
-_SIDES = {64: 0.27, 96: 0.34, 128: 0.35, 192: 0.03, 256: 0.01}
+
+class Family(NamedTuple):
+    """Scans of one sort. Each mapping gives values with their shares.
+
+    Attributes:
+        finer: The grid that is scanned, against the reconstruction's.
+        views: The least and the most, for each pixel of the side.
+        noise: The usual share of the largest ray, at 512 pixels of the image's own a side.
+        photons: The share of the scans that count them.
+    """
+
+    sides: dict[int, float]
+    finer: dict[int, float]
+    views: tuple[float, float]
+    noise: float
+    photons: float
+    narrow_arcs: float = 0.0
+    is_flawed: bool = False
+
+
+_FAMILIES = (
+    Family(
+        {64: 0.15, 96: 0.35, 128: 0.48, 192: 0.02},
+        {1: 0.2, 2: 0.25, 4: 0.55},
+        (0.1, 0.5),
+        0.0018,
+        0.3,
+        0.22,
+    ),
+    Family({64: 0.35, 96: 0.5, 128: 0.15}, {1: 0.8, 2: 0.2}, (0.4, 2.8), 0.008, 0.85),
+    Family(
+        {96: 0.3, 128: 0.5, 192: 0.15, 256: 0.05},
+        {1: 0.6, 2: 0.4},
+        (0.05, 0.5),
+        0.008,
+        1,
+        0.05,
+        True,
+    ),
+)
+_SHARES = {0: 0.52, 1: 0.24, 2: 0.24}  # of few views, a low dose, and a real scanner
 _SHAPE_SIDES = {64: 0.25, 96: 0.4, 128: 0.35}
-_FINER = {1: 0.25, 2: 0.3, 4: 0.45}  # the grid that is scanned, against the reconstruction's
 _MATERIALS = {2: 0.72, 3: 0.18, 4: 0.1}
 _FINEST_SIDE, _PHANTOM_SIDE = 512, 256
-_FLAWED = 0.12  # the share of scans with hardening, rings, flicker and a blurring detector
 _MOST_VIEWS = 32
 VEILS = 4
-MEAN_PIXELS = sum(side**2 * share for side, share in _SIDES.items())
+MEAN_PIXELS = 120**2
 
 
 def general_groups(sources: Sequence[Source], size: int, random: Random) -> Iterator[list[Case]]:
     """Scans of the images or of parts of them, `size` to a geometry."""
     order = random.permutation(len(sources))
     for first in range(0, len(sources), size):
-        side = _chosen(_SIDES, random)
-        factor = min(_chosen(_FINER, random), _FINEST_SIDE // side)
-        is_dense = side <= 128 and random.random() < 0.12
-        density = (
-            _spread(0.5, 2, random) if is_dense else _spread(0.09 + 0.015 * factor, 0.45, random)
-        )
-        arc = random.uniform(40, 170) if random.random() < 0.27 else None
-        scanner = _scanner(side, factor, max(7, round(density * side)), arc, random)
+        family = _FAMILIES[_chosen(_SHARES, random)]
+        side = _chosen(family.sides, random)
+        factor = min(_chosen(family.finer, random), _FINEST_SIDE // side)
+        fewest, most = family.views
+        views = max(7, round(side * _spread(fewest * (0.9 + 0.1 * factor), most, random)))
+        arc = random.uniform(40, 170) if random.random() < family.narrow_arcs else None
+        scanner = _scanner(side, factor, views, arc, random, family.is_flawed)
         images = (
-            _section(sources[at], side * factor, random) for at in order[first : first + size]
+            _section(sources[at], side * factor, random, family.is_flawed)
+            for at in order[first : first + size]
         )
         # A small part of a large image has the shorter rays, but must have its noise.
-        noise = 0.0018 * math.sqrt(512 / (side * factor))
-        yield [_scanned(scanner, image, noise, random) for image in images]
+        noise = family.noise * math.sqrt(_FINEST_SIDE / (side * factor))
+        yield [_scanned(scanner, image, noise, family, random) for image in images]
 
 
 def veiled_shapes(random: Random) -> tuple[Tensor, Tensor]:
@@ -75,7 +113,9 @@ def veiled_shapes(random: Random) -> tuple[Tensor, Tensor]:
     return torch.stack(inputs), truth
 
 
-def _scanner(side: int, factor: int, views: int, arc: float | None, random: Random) -> Scanner:
+def _scanner(
+    side: int, factor: int, views: int, arc: float | None, random: Random, is_flawed: bool
+) -> Scanner:
     is_fan, spacing = random.random() < 0.65, 1.0
     if random.random() < 0.3:
         spacing = _spread(0.7, 1.4, random)
@@ -85,37 +125,45 @@ def _scanner(side: int, factor: int, views: int, arc: float | None, random: Rand
         keys = {"source_distance": distance, "detector_distance": distance, "bin_size": 2 * spacing}
         arc = arc or (360 if random.random() < 0.85 else random.uniform(180, 360))
     keys |= {"size": side, "views": views, "arc": arc, "backend": "native"}
+    keys |= _flaws(random) if is_flawed else {}
     protocol = Protocol(**load_config("case", "clinical", **keys))
     return Scanner(protocol, (side, side), factor, turn=random.uniform(0, math.tau))
 
 
-def _scanned(scanner: Scanner, image: Tensor, noise: float, random: Random) -> Case:
-    """With Gaussian or photon noise around the level `noise`, and now and then with flaws."""
-    noise *= math.exp(np.clip(random.normal(0, 1), -2.2, 2.2))
+def _flaws(random: Random) -> dict[str, Any]:
+    """Each flaw of `case=scanner`, from none of it to somewhat more."""
+    usual, shares = load_config("case", "scanner"), 1.6 * random.random(5) ** [1.5, 1, 3, 4, 4]
+    names = ("detector_blur", "crosstalk", "ring_gains", "wobble", "scatter")
+    keys = {name: usual[name] * share + 1e-6 for name, share in zip(names, shares, strict=True)}
+    hardening = random.random() ** 3
+    lines = [[share, 1 + hardening * (factor - 1)] for share, factor in usual["spectrum"]]
+    return keys | {"spectrum": lines}
+
+
+def _scanned(scanner: Scanner, image: Tensor, noise: float, family: Family, random: Random) -> Case:
+    """With Gaussian or photon noise around the level `noise`."""
+    noise *= math.exp(np.clip(random.normal(0, 0.9), -2.2, 1.9))
     keys: dict[str, Any] = {"noise": noise, "photons": None, "max_attenuation": 4.0}
-    if random.random() < 0.3:
-        depth = random.uniform(1, 6)
-        photons = max(math.exp(depth / 2) / (depth * noise) ** 2, 20 * math.exp(depth))
+    if random.random() < family.photons:
+        depth = random.uniform(0.3, 3.5) if family.is_flawed else random.uniform(1, 7)
+        photons = max(math.exp(depth / 2) / (depth * noise) ** 2, 4 * math.exp(depth))
         keys = {"noise": None, "photons": photons, "max_attenuation": depth}
-    scanner.protocol = replace(scanner.protocol, **keys)
+    scanner.protocol = protocol = replace(scanner.protocol, **keys)
+    if family.is_flawed:
+        scanner.protocol = protocol = replace(protocol, **_flaws(random))
     case = scanner.scan(image, random)
-    if random.random() >= _FLAWED:
+    case = replace(case, weights=case.weights if random.random() < 0.7 else None)
+    if not family.is_flawed:
         return case
-    rays, top = case.sinogram, float(case.sinogram.max())
-    hardening, rings, flicker, blur = random.random(4) ** 3
-    rays = rays * (1 - 0.05 * hardening * (rays / top - 0.7))
-    for size, shape in ((rings, rays[:1].shape), (flicker, rays[:, :1].shape)):
-        rays = rays + noise * top * size * torch.from_numpy(random.standard_normal(shape)).float()
-    bends = functional.pad(rays.diff(n=2), (1, 1))
-    return replace(
-        case,
-        sinogram=rays + 0.2 * blur * bends,
-        weights=case.weights if random.random() < 0.5 else None,
-    )
+    # To undo the detector's blur or the loss of contrast is the data model's job, not a prior's.
+    grid, rays = case.projector.geometry, case.projector(case.truth)
+    bins = math.hypot(protocol.detector_blur, protocol.crosstalk)
+    truth = blurred(case.truth[None], bins * grid.bin_size / grid.magnification)[0]
+    return replace(case, truth=truth * (rays * case.sinogram).sum() / rays.square().sum())
 
 
-def _section(source: Source, side: int, random: Random) -> Tensor:
-    """The whole image, or a part with about its own pixel size, in air."""
+def _section(source: Source, side: int, random: Random, magnified: bool = False) -> Tensor:
+    """The whole image, or a part with about its own pixel size or one that is `magnified`."""
     if source is None and random.random() < 0.4:
         return textured_object(min(side, _PHANTOM_SIDE), random)
     whole = random_phantom(_PHANTOM_SIDE, random, heads=0.6) if source is None else image_of(source)
@@ -123,6 +171,8 @@ def _section(source: Source, side: int, random: Random) -> Tensor:
     span = min(longest, side if source is not None else max(side, _PHANTOM_SIDE // 2))
     if longest <= _FINEST_SIDE and random.random() < 0.2:
         span = longest
+    elif magnified:
+        span = round(span * _spread(0.45, 1.1, random))
     for _ in range(8):
         image = _part(whole.float(), span, side, random)
         if (image > 0.1 * image.max()).float().mean() > 0.1 and image.max() > 0.1 * (
@@ -156,7 +206,8 @@ def _part(whole: Tensor, span: int, side: int, random: Random) -> Tensor:
     )
     motion = np.array([[mirror * cosine, -sine, shifts[0]], [mirror * sine, cosine, shifts[1]]])
     image = moved(whole, (motion / [[cols], [rows]]).tolist(), (side, side))
-    if is_whole and random.random() < 0.85:
+    if random.random() < (0.85 if is_whole else 0.3):
+        image[0, 0] = 0  # or a part without air would be stretched to the whole grey range
         return image
     line = (torch.arange(side) + 0.5) * 2 / side - 1
     across, down = random.uniform(0.8, 1.15, 2)

@@ -1,5 +1,6 @@
 """Simulated scans as a prior learns from them, and the batches of each epoch."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,15 +11,17 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from qct_torch.config import load_config, options
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.learning.conditions import veiled_shapes
 from qct_torch.methods.default.learned_prior import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
-from qct_torch.methods.default.start import Calibration
+from qct_torch.methods.default.preset import AdaptivePreset, QuboSettings
+from qct_torch.methods.default.withheld_rounds import WorseThanFbpWarning
 from qct_torch.operators.projector import Projector
-from qct_torch.reconstruction.api import reconstruct
 from qct_torch.reconstruction.inputs import checked_job
-from qct_torch.rounds.job import Job
+from qct_torch.rounds.job import Gauge, Job, Judgement
+from qct_torch.rounds.loop import refine
 
 # By kind: the side of a warm epoch's crops, how many it takes of each example, and how many
 # times larger its batches are.
@@ -32,6 +35,7 @@ class Examples(NamedTuple):
         default: The image from which the prior goes on.
         features: The network's input for that image.
         error: The correction that it should predict.
+        strength: The factor on the prior that cross-validation found.
     """
 
     sinogram: Tensor
@@ -41,19 +45,25 @@ class Examples(NamedTuple):
     features: Tensor
     error: Tensor
     projector: Any = None
+    strength: Tensor | None = None
 
     def picked(self, scans: Any) -> "Examples":
-        return Examples._make([*(part[scans] for part in self[:-1]), self.projector])
+        return Examples._make(part[scans] if isinstance(part, Tensor) else part for part in self)
 
     def job(self, solver: Any, seed: int = 0) -> Job:
-        return checked_job(self.sinogram, self.projector, self.weights, self.default, solver, seed)[
-            1
-        ]
+        _, job = checked_job(
+            self.sinogram, self.projector, self.weights, self.default, solver, seed
+        )
+        if self.strength is not None:
+            job.gauge = Gauge(0, verdict=Judgement(self.strength, torch.ones_like(self.strength)))
+        return job
 
 
 def joined(parts: Sequence[Examples]) -> Examples:
-    layers = zip(*(part[:-1] for part in parts), strict=True)
-    return Examples._make([*map(torch.cat, layers), parts[0].projector])
+    layers = zip(*parts, strict=True)
+    return Examples._make(
+        torch.cat(own) if isinstance(own[0], Tensor) else own[0] for own in layers
+    )
 
 
 def scanned_groups(
@@ -80,17 +90,22 @@ def simulated_examples(
     return joined(parts)
 
 
-def default_examples(group: list[Case], kind: str, solver: Any, device: torch.device) -> Examples:
+@torch.no_grad()
+def default_examples(
+    group: list[Case], kind: str, solver: Any, device: torch.device, knows_flaws: bool = False
+) -> Examples:
     """What the default method makes of the scans."""
     sinogram, weights, truth, projector = stacked(group, device)
-    result = reconstruct(
-        sinogram, projector, solver=solver, weights=weights, extend=False, rounds=_most_rounds(kind)
-    )
-    default = result.image
-    scan = Calibration(checked_job(sinogram, projector, weights, default, solver, 0)[1])
+    _, job = checked_job(sinogram, projector, weights, None, solver, 0)
+    settings = QuboSettings(**options(load_config("method", "qubo", rounds=_most_rounds(kind))))
+    preset = AdaptivePreset(job, settings, None)
+    with warnings.catch_warnings(action="ignore", category=WorseThanFbpWarning):
+        (default,) = (stage.image.contiguous() for stage in refine(preset, job))
+    scan, strength = preset.scan, preset.verdict().strength.cpu()
+    scan.tells_flaws = knows_flaws
     inputs = features(scan, default, None if kind == "plain" else default).half()
     parts = (sinogram, weights, default, truth, inputs, (truth - default) / scan.grey)
-    return Examples._make([*(part.cpu() for part in parts), projector])
+    return Examples._make([*(part.cpu() for part in parts), projector, strength])
 
 
 def shape_examples(random: np.random.Generator) -> Examples:

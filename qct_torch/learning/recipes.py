@@ -81,14 +81,22 @@ class GeneralRecipe(Recipe):
     kind = "general"
 
     def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
-        def simulated(sources: list[Source], size: int) -> list[Examples]:
+        def simulated(sources: list[Source], size: int, random: Random) -> list[Examples]:
             return [*map(reconstructed, general_groups(sources, size, random))]
 
-        training = simulated(split.training, WIDEST)
+        kept: dict[int, list[Examples]] = {}
+
+        def training(epoch: int) -> list[Examples]:
+            lasting = self.config["reuse"]
+            if (turn := epoch // whole("reuse", lasting) if lasting else 0) not in kept:
+                kept.clear()
+                own = np.random.default_rng([self.config["seed"], turn, 1])
+                kept[turn] = simulated(split.training, WIDEST, own)
+            return kept[turn]
+
         count = math.ceil(self.config["validation"] * len(split.training) / 3)
-        return lambda _: training, simulated(
-            list(islice(cycle(split.validation), count)), _VALIDATION_GROUP
-        )
+        checked = list(islice(cycle(split.validation), count))
+        return training, simulated(checked, _VALIDATION_GROUP, random)
 
     def _sizes(self) -> tuple[float, float]:
         return MEAN_PIXELS, MEAN_PIXELS / 2

@@ -15,7 +15,7 @@ from qct_torch.checks import one_of, whole
 from qct_torch.files import written_whole
 from qct_torch.priors.nonlocal_tv import disc_offsets
 
-FORMAT_VERSION = 2  # version 1 had only the plain kind
+FORMAT_VERSION = 3  # version 1 had only the plain kind, and 2 neither `depth` nor `knows_flaws`
 RECORD_KEY = "qct_prior"
 BUILTIN, BUILTIN_KINDS = "builtin", ("general", "shapes")
 OFFSETS = disc_offsets(1.5)
@@ -67,12 +67,20 @@ class LearnedPrior(nn.Module):
         renewals: How often a reconstruction asks it for a new prior.
         kind: "plain" suits one scan. "general" is also told the views and the arc, and predicts
             its own error. "shapes" goes with `materials`.
+        depth: Residual blocks on each side of each scale but the finest, which has one.
+
+    Attributes:
+        knows_flaws: It has learned from a real scanner's noise too, and is told all that
+            cross-validation finds.
     """
 
     outlines: Tensor
 
-    def __init__(self, width: int = 32, renewals: int = 2, kind: str = "plain") -> None:
+    def __init__(
+        self, width: int = 32, renewals: int = 2, kind: str = "plain", depth: int = 1
+    ) -> None:
         super().__init__()
+        self.depth, self.knows_flaws = 1, False
         self.width = whole("width", width, most=512)
         self.renewals = whole("renewals", renewals, most=20)
         self.kind = one_of("kind", kind, KINDS)
@@ -96,6 +104,19 @@ class LearnedPrior(nn.Module):
             nn.init.zeros_(parameter)
         if kind == "shapes":
             self.register_buffer("outlines", torch.zeros(OUTLINES))
+        # For the scales on the way down, and then for those on the way up.
+        self.deeper = nn.ModuleList(nn.Sequential() for _ in range(2 * len(finer) + 1))
+        self.deepen(depth)
+
+    def deepen(self, depth: int) -> None:
+        """Add blocks that change nothing until they are trained."""
+        widths = [self.width * scale for scale in KINDS[self.kind].scales]
+        for _ in range(self.depth, whole("depth", depth, self.depth, 16)):
+            for blocks, width in zip(self.deeper[1:-1], widths[1:] + widths[-2:0:-1], strict=True):
+                blocks.append(block := _Residual(width).to(self.head.weight))
+                for parameter in block.second.parameters():
+                    nn.init.zeros_(parameter)
+        self.depth = depth
 
     def forward(self, features: Tensor) -> Prediction:
         """`features` is (slices, inputs, rows, cols), of any size, device and type."""
@@ -119,20 +140,22 @@ class LearnedPrior(nn.Module):
         padding = (0, -cols % coarsest, 0, -rows % coarsest)
         hidden = functional.pad(features.to(self.head.weight), padding, mode="replicate")
         hidden = self.head(hidden.contiguous(memory_format=torch.channels_last))
-        skips = []
+        skips, deeper = [], iter(self.deeper)
         for encoder, down in zip(self.encoders, self.down, strict=True):
-            skips.append(encoder(hidden))
+            skips.append(next(deeper)(encoder(hidden)))
             hidden = down(skips[-1])
-        hidden = self.middle(hidden)
+        hidden = next(deeper)(self.middle(hidden))
         for decoder, up in zip(self.decoders[::-1], self.up[::-1], strict=True):
-            hidden = decoder(up(hidden) + skips.pop())
+            hidden = next(deeper)(decoder(up(hidden) + skips.pop()))
         return self.tail(hidden)[..., :rows, :cols]
 
     def record(self) -> dict[str, Any]:
-        """What a file holds: plain values and tensors, in the earliest format that has its kind."""
+        """What a file holds: plain values and tensors, in the earliest format that has them all."""
         state = {name: value.detach().cpu().clone() for name, value in self.state_dict().items()}
         settings = {"width": self.width, "renewals": self.renewals, "kind": self.kind}
-        version = 1 if self.kind == "plain" else FORMAT_VERSION
+        version = 1 if self.kind == "plain" else 2
+        if self.depth > 1 or self.knows_flaws:
+            settings, version = settings | {"depth": self.depth, "knows_flaws": self.knows_flaws}, 3
         return {"format_version": version, RECORD_KEY: {**settings, "state": state}}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -149,6 +172,8 @@ class LearnedPrior(nn.Module):
         try:
             with torch.random.fork_rng(devices=[]):
                 prior = cls(stored["width"], stored["renewals"], stored.get("kind", "plain"))
+                prior.deepen(stored.get("depth", 1))
+            prior.knows_flaws = bool(stored.get("knows_flaws"))
             prior.load_state_dict(stored["state"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"The prior in {path} is damaged: {str(error)[:200]}") from error

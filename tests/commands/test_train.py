@@ -249,11 +249,13 @@ def test_a_lab_goes_on_from_the_built_in_weights():
 
 @pytest.mark.parametrize(
     "keys",
-    [("recipe=general", "epochs=1", "renewals=1"), ("recipe=shapes", "epochs=0", "warm_epochs=2")],
+    [("recipe=general", "epochs=1", "renewals=1", "reuse=1", "depth=2"), ("recipe=shapes", "epochs=0", "warm_epochs=2")],
 )
 def test_the_recipes_of_the_built_in_priors_run_and_resume(keys, monkeypatch):
-    for sides in ("_SIDES", "_SHAPE_SIDES"):
-        monkeypatch.setattr(conditions, sides, {24: 0.5, 32: 0.5})
+    sides = {24: 0.5, 32: 0.5}
+    families = [family._replace(sides=sides) for family in conditions._FAMILIES]
+    monkeypatch.setattr(conditions, "_FAMILIES", families)
+    monkeypatch.setattr(conditions, "_SHAPE_SIDES", sides)
     command = ["train", "scans=18", "width=16", "warm_epochs=1", *keys]
     assert main([*command, "out=whole"]) == 0
     start = PriorFitter.on_train_batch_start

@@ -36,15 +36,15 @@ def trusted_share(scan: Calibration, step: BestStep) -> Tensor:
     """How much of a network's change to keep, given the `step` along it that predicts best.
 
     All of it, if that predicts withheld views no worse than none. They are blind to the noise that
-    the network takes for detail, and it knows only independent noise; so no more than that one's
-    share of the variance.
+    a network takes for detail; so one that knows only independent noise gets no more than that
+    one's share of the variance.
     """
     familiar = scan.strength.seen_share.square() / scan.strength.level.correlation
-    return (2 * step.best).clamp(min=0).minimum(familiar)
+    return (2 * step.best).clamp(0, 1).minimum(familiar + scan.tells_flaws)
 
 
 def _told_blur(scan: Calibration) -> Tensor:
-    return _TOLD * scan.strength.working * scan.strength.seen_share
+    return _TOLD * scan.strength.working * (1 if scan.tells_flaws else scan.strength.seen_share)
 
 
 def retreated(scan: Calibration, prediction: Prediction, back: Tensor) -> Prediction:

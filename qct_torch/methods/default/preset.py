@@ -94,6 +94,7 @@ class AdaptivePreset(Preset):
         withholds = withholds and job.may_withhold and not self.shared
         with torch.no_grad():
             self.scan = Calibration(job, settings.noise, settings.plenty, withholds)
+            self.scan.tells_flaws = bool(network and network.knows_flaws)
             if self.shared:
                 self.scan.strength.strengthen(self.shared.strength)
             self.first = self._settling()

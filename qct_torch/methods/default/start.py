@@ -35,7 +35,10 @@ class Calibration:
         has_signal: Which slices need rounds at all.
         data: The misfit, weighted by the noise model unless the noise is given.
         withheld: The views that the start image has not seen, if it `withholds` any.
+        tells_flaws: Whether the noise that a network is told includes what those views find.
     """
+
+    tells_flaws = False
 
     def __init__(
         self,
