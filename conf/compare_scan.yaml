@@ -14,6 +14,11 @@ options: {}
 kernel: null  # as in reconstruct.yaml
 backend: auto
 
+truth: null  # the images behind the sinograms: each slice is then scored against its own, from all views
+metrics: []  # with truth, as in compare.yaml
+data_range: null  # with truth: the peak of PSNR and SSIM; null takes each truth's own range
+hounsfield: null  # with truth: the HU in one unit of its values, for a column of errors in HU
+
 seed: 0
 out: null
 overwrite: false

@@ -35,6 +35,8 @@ phantom3d. A volume gets a cone beam.
 
 common keys (--cfg job shows all, with their values):
   case=paper|clinical   small exact data, or noisy data from a finer grid
+  case=scanner|lodopab  a real scanner's flaws, or that benchmark's low dose
+  units=physical        attenuation per millimetre, in place of 0 to 255
   size=64               pixels along the longer side
   views=18 arc=120      number of views, and the degrees they span
   beam=fan|parallel|cone  the first two scan a volume slice by slice
@@ -103,10 +105,12 @@ and each method is scored on the views that views= leaves out.
 
 common keys (--cfg job shows all, with their values):
   methods=[fbp,qubo]         by default every method that does not train
-  methods=all                with gaussian and spener, which take minutes
+  methods=all                with dip, gaussian and spener, which take minutes
+  truth=FILE                 score given sinograms against these images
   tune=true                  give each baseline its best setting for each case
   options.sart.iterations=50 an option of one method
   prior=builtin              add qubo with a learned prior, or with that of a file
+  options.unet.checkpoint=FILE  for methods=[unet] or [learned_pd], from qct train
   converged_tv=false         do not add tv_converged beside tv_pdhg
   solver=anneal seed=0
   out=DIR overwrite=true
@@ -130,6 +134,7 @@ common keys (--cfg job shows all, with their values):
   solvers=[anneal,neal]      the controls, such as greedy, are always added
   options.neal.sweeps=200    an option of one solver
   method=qubo_paper          whose rounds they get
+  encodings=all              each sampler in binary, unary, one-hot and domain-wall code
   instances=[1,10,last]      which rounds
   repeats=5                  calls on each; a paid solver gets one
   whole_runs=false           leave out the run that each solver drives
@@ -141,7 +146,7 @@ examples:
   qct solvers spine size=16 method=qubo_paper 'solvers=[anneal,{name:neal,sweeps:200}]'""",
     ),
     "train": Command(
-        summary="learn a prior for method=qubo through the QUBO layer",
+        summary="train the prior of method=qubo, or a network that reconstructs by itself",
         file_label="FOLDER",
         default_file="phantoms",
         details="""\
@@ -149,6 +154,7 @@ FOLDER holds DICOM series, TIFF stacks, or PNG, TIFF or .npy images. Without it,
 random phantoms are used.
 
 common keys (--cfg job shows all, with their values):
+  model=prior|unet|learned_pd    or a module of your own; its options follow a dot
   size=128 views=30 noise=0.002  the scan to train for, as in qct simulate
   recipe=general                 or scans of every kind
   prior=builtin                  start from these weights
@@ -160,6 +166,7 @@ common keys (--cfg job shows all, with their values):
 
 examples:
   qct train out=prior
+  qct train "my slices" model=unet case=lodopab trainer.devices=2 out=unet
   qct train "my slices" prior=builtin scans=200 warm_epochs=0 epochs=2 out=ours
   qct simulate head case=clinical prior=prior/prior.pt""",
     ),

@@ -18,6 +18,7 @@ from qct_torch.released import present_config
 # Folders laid out like conf/, parted as in PATH, that hold a user's own choices.
 PATH_VARIABLE = "QCT_CONFIG_PATH"
 _NOT_OPTIONS = ("_target_", "name")
+_CALLED = "qct_torch.methods.functions.called"
 
 
 def own_folders() -> list[Path]:
@@ -34,12 +35,16 @@ def names(group: str) -> list[str]:
     return sorted(_files(group))
 
 
-def load_config(group: str, choice: str | Mapping[str, Any], /, **overrides: Any) -> dict[str, Any]:
+def load_config(group: str, choice: Any, /, **overrides: Any) -> dict[str, Any]:
     """The config of one choice, with overrides.
 
     `choice` is a name, a mapping of `name` and options, or a whole config with a `_target_`.
+    A method may also be a function or module of (y, A).
     """
-    if not isinstance(choice, Mapping):
+    if group == "method" and callable(choice) and not isinstance(choice, type):
+        name = getattr(choice, "__name__", type(choice).__name__)
+        config = {"_target_": _CALLED, "name": name, "function": choice}
+    elif not isinstance(choice, Mapping):
         config = _defaults(group, choice)
     elif "_target_" in choice:
         config = present_config(_plain(choice))

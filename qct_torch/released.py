@@ -94,18 +94,21 @@ _NAMES = {
 _CASE_KEYS: dict[str, Any] = {"stack": False, "detector_rows": None, "row_size": None}
 _CASE_KEYS |= dict.fromkeys(("offset", "row_offset", "tilt"), 0.0)
 _CASE_KEYS |= dict.fromkeys(("scatter", "detector_blur", "crosstalk", "ring_gains", "wobble"), 0.0)
-_CASE_KEYS |= {"spectrum": None}
+_CASE_KEYS |= dict.fromkeys(("spectrum", "pixel_size", "data_range")) | {"units": "grey"}
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.
 # By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
 # "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}. Cross-validation replaced
 # an earlier check on the learned prior, so it stays on.
 ADDED: dict[str, dict[str, Any]] = {
     "fbp": {"filter": "ramp"},
-    "qubo": {"plenty": None, "cross_validate": True},
+    "qubo": {"plenty": None, "cross_validate": True, "bits": 2},
+    "neal": {"encoding": "binary", "warm_start": False},
+    "dwave_hybrid": {"encoding": "binary"},
+    "dwave_qpu": {"encoding": "binary"},
     "scan": _CASE_KEYS,
     "train": _CASE_KEYS
     | {"recipe": "scan", "prior": None, "split": "file", "bfloat16": False}
-    | {"depth": 1, "reuse": None},
+    | {"depth": 1, "reuse": None, "model": {"name": "prior"}},
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False),

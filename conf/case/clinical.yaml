@@ -8,6 +8,9 @@ backend: auto  # of the projector; see docs/running.md
 fine_grid: true  # data come from the full-resolution image, and the truth is its block mean
 photons: null  # Poisson noise: photons sent along each ray
 max_attenuation: 4.0  # with photons: the darkest ray keeps exp(-max_attenuation) of them
+units: grey  # stretched to 0..255. physical: as stored, with HU as attenuation per millimetre
+pixel_size: null  # with physical units: in millimetres, after resizing; null follows a DICOM file, or 1
+data_range: null  # the peak of PSNR and SSIM; null: 255 for grey levels, and else each truth's range
 
 # null follows the rules under `auto`. Lengths are in pixels.
 views: null

@@ -10,6 +10,7 @@ materials: null  # a count, air included, or a list of attenuation values; see d
 prior: null  # builtin, or a file from qct train; see docs/learned-prior.md
 
 # The parts of the method, for ablations.
+bits: 2  # for each pixel, from 1 to 8
 momentum: 0.8
 guard: true  # drop a round that raises the objective
 grow: 1.6  # factors on a pixel's step

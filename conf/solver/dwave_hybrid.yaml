@@ -5,6 +5,7 @@ solver_name: null  # null: the one in Ocean's configuration, or else the newest
 time_limit: null  # seconds a call. null: the least that the solver takes for the problem's size
 max_variables: 12000  # a larger round is solved in blocks of pixels; the solver's limits hold too
 passes: 8  # over all blocks in a round; method=qubo needs and takes only one
+encoding: binary  # or unary, one_hot or domain_wall
 
 # The cap for one command. Answers replayed from the journal do not count.
 max_submissions: 100

@@ -7,6 +7,7 @@ annealing_time: 20.0  # microseconds a read
 chain_strength: 1.414  # the factor in Ocean's uniform torque compensation
 max_variables: null  # a larger round is solved in blocks of pixels. null: the chip's largest clique
 passes: 8  # over all blocks in a round; method=qubo needs and takes only one
+encoding: binary  # or unary, one_hot or domain_wall
 
 # The cap for one command. Answers replayed from the journal do not count.
 max_submissions: 1000

@@ -5,3 +5,5 @@ reads: 5
 sweeps: 10000
 max_variables: null  # a larger round is solved in blocks of pixels
 passes: 8  # over all blocks in a round; method=qubo needs and takes only one
+encoding: binary  # or unary, one_hot or domain_wall
+warm_start: false  # true: the first read starts from the round's guess

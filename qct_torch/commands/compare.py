@@ -21,8 +21,8 @@ from qct_torch.commands.simulate import (
 from qct_torch.comparing.contest import Contest, Finding, Methods, labelled_methods
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.comparing.withheld import Withheld, withhold
-from qct_torch.config import load_config, names
-from qct_torch.data import PEAK, Case
+from qct_torch.config import bind, load_config, warn_idle
+from qct_torch.data import Case
 from qct_torch.geometry import Geometry
 from qct_torch.methods.traits import traits_of
 from qct_torch.reconstruction.inputs import warn_of_idle_inputs
@@ -32,13 +32,14 @@ from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed
 from qct_torch.runs.folder import RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.method_choice import as_list
+from qct_torch.runs.method_choice import as_list, entries_of
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.scans import load_scan
 from qct_torch.solvers.api import make_solver
 
 _FILES = (*FILES, "figure.png", "images.tif", "truth.tif")
+_OF_TRUTHS = ("metrics", "data_range", "hounsfield")
 
 
 def run(job: Invocation) -> None:
@@ -74,9 +75,9 @@ def run(job: Invocation) -> None:
         }
         if isinstance(case, Case):
             comparison = Comparison(rows, contest.tune, title_of(job, case))
-            figure = comparison_figure(comparison.title, case.truth, images, PEAK)
+            figure = comparison_figure(comparison.title, case.truth, images, case.peak)
             writers["truth.tif"] = partial(write_tiff, case.truth)
-            record |= {"peak": PEAK, "ssim_variant": SSIM_VARIANT}
+            record |= {"peak": case.peak, "ssim_variant": SSIM_VARIANT}
         else:
             views = f"from {geometry.views} views, scored on {case.scored.projector.geometry.views}"
             comparison = Comparison(rows, contest.tune, f"{Path(job.file).name}: {views} others")
@@ -89,6 +90,7 @@ def run(job: Invocation) -> None:
 
 def _measured(job: Invocation, contest: Contest) -> tuple[Withheld, Any]:
     """Each method is scored on measured views that it never saw."""
+    warn_idle([key for key in _OF_TRUTHS if job.config[key]], "without truth=")
     options = {key: job.config[key] for key in load_config("scan", "default")}
     scan = load_scan(job.file, **options | {"views": None})
     kernel = job.config["kernel"] or recorded_kernel(job.file) or "strip"
@@ -99,14 +101,15 @@ def contest_of(job: Invocation) -> Contest:
     config = job.config
     tune, volume = (flag(key, config.get(key, False)) for key in ("tune", "volume"))
     seed = whole("seed", config["seed"], 0)
-    return Contest(tune, make_solver(config["solver"]), seed, config["trainer"], volume)
+    metrics = {name: bind(load_config("metric", name)) for name in as_list(config["metrics"], ())}
+    return Contest(tune, make_solver(config["solver"]), seed, config["trainer"], volume, metrics)
 
 
 def methods_of(job: Invocation, several: Geometry | None = None) -> Methods:
     """With a geometry for `several` slices, less the unnamed methods that would not suit it."""
     listed, converged = job.config["methods"], job.config["converged_tv"]
     if several and several.is_volume and (listed == "all" or "methods" not in job.given):
-        entries = as_list(listed, names("method"))
+        entries = entries_of("method", listed)
         listed = [entry for entry in entries if traits_of(load_config("method", entry)).volumes]
     if several and converged is None:
         converged = False

@@ -1,22 +1,23 @@
-"""`qct compare FOLDER`: every method on every image, keeping each result as it ends."""
+"""`qct compare` on many cases: every method on each, keeping each result as it ends."""
 
 import shutil
 import sys
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from torch import Tensor
+
+from qct_torch.checks import positive
 from qct_torch.commands.compare import contest_of, methods_of
 from qct_torch.commands.simulate import planned_for, require_methods, simulate_case
+from qct_torch.comparing.case_files import CaseFiles, given_pairs, images_in, lodopab_pairs
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.config import load_config
-from qct_torch.data import Case
-from qct_torch.data.images import is_image, read_image
 from qct_torch.reports.figures import save_figure
 from qct_torch.runs.billing import billed
-from qct_torch.runs.folder import CASES, RECORD, RunFolder
+from qct_torch.runs.folder import CASES, RECORD, RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.processes import Team, team_for
 from qct_torch.runs.progress import progress_bar
@@ -26,6 +27,7 @@ from qct_torch.store import Settings, load_record, save_record
 
 FORMAT_VERSION = 1
 _MANIFEST = Path(CASES, "manifest.json")
+_KEPT = Path(CASES, "files")  # they arrive with the tables
 _UNRECORDED = ("out", "overwrite", "trainer")
 _ALONE = {"devices": 1, "num_nodes": 1, "strategy": "auto"}
 
@@ -36,22 +38,23 @@ def run(job: Invocation) -> None:
 
 
 def _run(job: Invocation, team: Team) -> None:
-    files, others = _images_in(Path(job.file))
-    if others and not team.rank:
-        print(f"Not images, so left out: {', '.join(others)}", file=sys.stderr)
+    files = _cases(job, tells=not team.rank).files
     job, earlier = resumed(job, "compare", _stored, _asked, lambda _: stamps(files), (), False)
     if is_resumed := earlier is not None:
         print(f"Resuming {job.out}", file=sys.stderr)
     alone = replace(job, config=job.config | {"trainer": job.config["trainer"] | _ALONE})
     contest, methods = contest_of(alone), methods_of(job)
     configs = [load_config("method", method) for method in methods.values()]
-    plans = []
-    for file in files:  # a bad image must not end the run hours in
-        require_methods(job, case := _case(job, file), configs)
+    cases, plans = list(_cases(job, tells=False).makers.items()), []
+    for _, make in cases:  # a bad image must not end the run hours in
+        require_methods(job, case := make(), configs)
+        positive("data_range", case.peak)
         plans.append(planned_for(job, case, configs))
     for method in methods.values():
         contest.rehearse(case, method)
-    folder = RunFolder(job.out, (*FILES, "figure.png"), job.config["overwrite"], (*files,))
+    kept = (job.out / "images").glob("*/[0-9]*-*.tif")
+    names = (*FILES, "figure.png", *(str(path.relative_to(job.out)) for path in kept))
+    folder = RunFolder(job.out, names, job.config["overwrite"], (*files,))
 
     with ExitStack() as held:
 
@@ -69,17 +72,20 @@ def _run(job: Invocation, team: Team) -> None:
             return out / CASES / f"{image}-{method}.json"
 
         def finish() -> None:
-            own = range(len(files))[team.rank :: team.size]
+            own = range(len(cases))[team.rank :: team.size]
             plan = [work for at in own for work in plans[at]]
             bar = progress_bar("images", visible=not (job.parallel or team.rank))
             with billed(contest.solver, plan, team.size), bar as update:
                 for done, image in enumerate(own):
-                    case = _case(job, files[image])
-                    name = files[image].name
+                    name, case = cases[image][0], cases[image][1]()
                     for at, label in enumerate(methods):
                         if not path(image, at).exists():
                             update(done, len(own), f"{name}, {label}")
-                            row = contest.outcome(case, methods[label]).row(name, label)
+                            own_name = Path(name, f"{at}-{methods[label]['name']}")
+                            logs = out / _KEPT / "logs" / own_name
+                            found = contest.outcome(case, methods[label], log_dir=logs)
+                            _keep(found.result.image, out / _KEPT / "images" / f"{own_name}.tif")
+                            row = found.row(name, label)
                             save_record(path(image, at), FORMAT_VERSION, {"row": row})
                 update(len(own), len(own), "")
 
@@ -88,46 +94,37 @@ def _run(job: Invocation, team: Team) -> None:
         team.each(finish)
         if team.rank:
             return
-        paths = (path(at, method) for at in range(len(files)) for method in range(len(methods)))
+        paths = (path(at, method) for at in range(len(cases)) for method in range(len(methods)))
         rows = [load_record(each, FORMAT_VERSION)["row"] for each in paths]
         comparison = Comparison(rows, contest.tune, Path(job.file).resolve().name)
-        metrics = {
-            row["method"]: {key: row[key] for key in ("psnr", "ssim", "nrmse")}
-            for row in comparison.summary()
-        }
+        scores = [key for key in comparison.keys if key != "seconds"]
+        metrics = {row["method"]: {key: row[key] for key in scores} for row in comparison.summary()}
         replace(folder, overwrite=True).publish(
             comparison.writers() | {"figure.png": partial(save_figure, comparison.figure())},
             job.saved_config("compare"),
             {"metrics": metrics},
+            out / _KEPT,
         )
         shutil.rmtree(out / CASES)
     comparison.show()
     print(f"Saved in {out}")
 
 
-def _images_in(folder: Path) -> tuple[list[Path], list[str]]:
-    """Also the names of the other files."""
-    files = [path for path in sorted(folder.iterdir()) if path.is_file() and path.name[0] != "."]
-    images = list(filter(is_image, files))
-    if not images:
-        raise ValueError(f"{folder} holds no DICOM, PNG, TIFF or .npy image, and no scan")
-    return images, [path.name for path in files if path not in images]
+def _keep(image: Tensor, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_tiff(image, path)  # the case's record follows, and only that marks it as done
 
 
-def _case(job: Invocation, file: Path) -> Case:
-    """A stack stands for its middle slice, since its neighbours are no independent cases."""
-    image = read_image(file, volume=True)
-    if image.ndim > 2:
-        warnings.warn("Of a file with several slices, only the middle one is used.", stacklevel=1)
-    try:
-        return simulate_case(job, image=image if image.ndim == 2 else image[len(image) // 2])
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
+def _cases(job: Invocation, tells: bool) -> CaseFiles:
+    if job.config["truth"] is None:
+        return images_in(Path(job.file), lambda image: simulate_case(job, image=image), tells)
+    pairs = given_pairs if "angles" in job.config else lodopab_pairs
+    return pairs(Path(job.file), Path(job.config["truth"]), job.config)
 
 
 def _asked(job: Invocation) -> Settings:
     values = {key: value for key, value in job.config.items() if key not in _UNRECORDED}
-    values |= {"solver": deciding(values["solver"]), "case": job.choices["case"]}
+    values |= {"solver": deciding(values["solver"]), "case": job.choices.get("case")}
     return Settings.asked(values, job.given)
 
 

@@ -34,10 +34,12 @@ from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.warning_log import logged_warnings
 
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
-PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior")
+PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior", "truth")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
-_CONFIGS = {"compare_folder": "compare"}  # of the modules that have none of their own name
+# The config and the module of each variant of a command.
+_CONFIGS = {"compare_folder": "compare", "compare_pairs": "compare_scan"}
+_MODULES = {"compare_scan": "compare", "compare_pairs": "compare_folder"}
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
@@ -79,6 +81,9 @@ def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
 
     keys = {item.partition("=")[0] for item in overrides}
     scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
+    scan_keys |= set() if {"units=physical"} & {*overrides} else {"pixel_size"}
+    if "truth" in keys:
+        return "compare_folder" if "case=lodopab" in overrides else "compare_pairs"
     if keys & scan_keys or is_surely_a_scan(Path(file)):
         return "compare_scan"
     is_volume = {"beam=cone", "volume=true"} & {item.lower() for item in overrides}
@@ -98,8 +103,12 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 
 def _run(command: str, variant: str, job: Invocation) -> None:
-    module = _import_for_good(f"qct_torch.commands.{variant.removesuffix('_scan')}")
-    if variant not in ("reconstruct", "compare_folder"):  # these share their work among processes
+    module = _import_for_good(f"qct_torch.commands.{(name := _MODULES.get(variant, variant))}")
+    if name not in (
+        "reconstruct",
+        "compare_folder",
+        "train",
+    ):  # these share their work among processes
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
     with warnings.catch_warnings(), logged_warnings():
@@ -156,7 +165,9 @@ def _claimed_for_sweep(out: Path, inputs: tuple[Path, ...]) -> Iterator[None]:
 
     overview = out / "multirun.yaml"
     # Its results are its jobs', and each job claims a folder of its own.
-    with RunFolder(out, (overview.name, "sweep.csv"), True, inputs).claim():
+    with RunFolder(
+        out, (overview.name, "sweep.csv", "sweep_summary.csv", "sweep.png"), True, inputs
+    ).claim():
         earlier_entries, earlier_work = set(out.iterdir()), work_done()
         with set_aside(out, [overview]) as put_back:
             try:
@@ -243,7 +254,7 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
     checked = []
     for item in overrides:
         key = item.partition("=")[0].lstrip("+")
-        if key.startswith(open_sections):
+        if key.startswith(open_sections) or (key not in known and _is_lightnings(key, plain)):
             checked.append(f"++{item.lstrip('+')}")
             continue
         # A swept group is not chosen yet. Its keys are checked with each job.
@@ -252,6 +263,13 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
             raise ValueError(_unknown_option(key, known))
         checked.append(item)
     return checked
+
+
+def _is_lightnings(key: str, settings: Any) -> bool:
+    section, _, name = key.partition(".")
+    if section != "trainer" or section not in settings:
+        return False
+    return name.partition(".")[0] in import_module("qct_torch.learning.options").trainer_keys()
 
 
 def _groups(repository: Any, parent: str = "") -> Iterator[str]:

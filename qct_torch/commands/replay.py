@@ -20,7 +20,7 @@ from qct_torch.store import released_case
 
 # Leave to replace a folder was given once, for that folder.
 _NOT_REPEATED = ("out", "overwrite", "resume", ORIGIN)
-_NAMED_GROUPS = ("method", "solver")
+_NAMED_GROUPS = ("method", "solver", "model")
 
 
 def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, list[str]]:

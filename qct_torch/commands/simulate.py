@@ -11,7 +11,7 @@ from typing import Any
 from qct_torch.checks import flag
 from qct_torch.comparing.evaluation import evaluate
 from qct_torch.config import load_config, warn_idle
-from qct_torch.data import PEAK, Case, simulate
+from qct_torch.data import Case, simulate
 from qct_torch.data.protocol import Protocol, named
 from qct_torch.geometry import Geometry
 from qct_torch.methods.traits import cost_of
@@ -72,7 +72,7 @@ def run(job: Invocation) -> None:
         title = f"{title_of(job, case)}, {method}"
         others = {o["name"]: evaluate(case, o, volume=volume).result.image for o in beside}
         curves = history if history and "psnr" in history[0] else []
-        panels = simulation_panels(case.truth, others, result, PEAK)
+        panels = simulation_panels(case.truth, others, result, case.peak)
         figure = simulation_figure(title, panels, curves)
         rows, cols = geometry.shape[-2:]
         layers = {name: layer.reshape(-1, rows, cols) for name, layer in layers_of(result).items()}
@@ -87,7 +87,7 @@ def run(job: Invocation) -> None:
             saved_config(job, case, "simulate"),
             {
                 "metrics": scores,
-                "peak": PEAK,
+                "peak": case.peak,
                 "ssim_variant": metrics.SSIM_VARIANT,
                 "timings": {"simulation": simulation_seconds, "reconstruction": result.seconds},
                 "settings": result.settings,
@@ -98,10 +98,11 @@ def run(job: Invocation) -> None:
             Path(log_dir),
         )
 
+    in_hu = f"RMSE {scores['rmse_hu']:.1f} HU  " if "rmse_hu" in scores else ""
     print(
         f"{title}\n"
         f"PSNR {scores['psnr']:.2f} dB  SSIM {scores['ssim']:.4f}  NRMSE {scores['nrmse']:.3g}  "
-        f"in {result.seconds:.2f} s\n"
+        f"{in_hu}in {result.seconds:.2f} s\n"
         f"Saved in {job.out}"
     )
 

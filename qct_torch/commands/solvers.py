@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,9 @@ import torch
 
 from qct_torch.checks import whole
 from qct_torch.commands.simulate import saved_config, simulate_case, title_of
-from qct_torch.comparing.instances import write_model, write_text
+from qct_torch.comparing.instances import write_lp, write_model, write_text
 from qct_torch.comparing.solvers import SolverComparison, compare_solvers
-from qct_torch.data import PEAK
+from qct_torch.qubo.codes import CODES
 from qct_torch.reports.figures import comparison_figure, save_figure
 from qct_torch.reports.tables import write_rows
 from qct_torch.runs.folder import RunFolder, write_tiff
@@ -42,11 +43,12 @@ def run(job: Invocation) -> None:
         with progress_bar("solvers", visible=not job.parallel) as update:
             keys = {key: config[key] for key in ("repeats", "whole_runs", "seed", "volume")}
             keys["instances"] = as_list(config["instances"], ["all"])
+            keys["encodings"] = as_list(config["encodings"], CODES)
             found = compare_solvers(case, solvers, method, progress=update, **keys)
         title = f"{title_of(job, case)}, {method['name']}"
         writers = _instance_writers(found, most) | {"table.csv": partial(write_rows, found.rows)}
         if found.images:
-            figure = comparison_figure(title, case.truth, found.images, PEAK)
+            figure = comparison_figure(title, case.truth, found.images, case.peak)
             writers["figure.png"] = partial(save_figure, figure)
             writers["images.tif"] = partial(write_tiff, torch.stack([*found.images.values()]))
         writers["truth.tif"] = partial(write_tiff, case.truth)
@@ -65,23 +67,27 @@ def run(job: Invocation) -> None:
 
 
 def _instance_writers(found: SolverComparison, most_variables: int) -> Writers:
-    model = lru_cache(1)(lambda name: found.instances[name].problem.to_bqm())
+    model = lru_cache(1)(lambda name, code: found.instances[name].problem.to_bqm(code))
+    codes = dict.fromkeys(["binary", *(row["encoding"] for row in found.rows if "encoding" in row)])
     writers: Writers = {}
-    for name, instance in found.instances.items() if most_variables else ():
-        if (variables := instance.problem.num_variables) > most_variables:
+    for (name, instance), code in product(found.instances.items() if most_variables else (), codes):
+        stem = name if code == "binary" else f"{name}.{code}"
+        if (variables := instance.problem.variables(code)) > most_variables:
             warnings.warn(
-                f"{name} is not written: it has {variables:,} variables, and a model grows as "
+                f"{stem} is not written: it has {variables:,} variables, and a model grows as "
                 f"their square. Raise max_written={most_variables} to have it.",
                 stacklevel=2,
             )
             continue
-        for suffix, write in (("bqm", write_model), ("txt", write_text)):
-            writers[f"{_INSTANCES}/{name}.{suffix}"] = partial(_written, write, model, name)
-        for label, bits in found.bits[name].items():
+        for suffix, write in (("bqm", write_model), ("txt", write_text), ("lp", write_lp)):
+            writers[f"{_INSTANCES}/{stem}.{suffix}"] = partial(
+                _written, write, partial(model, name, code)
+            )
+        for label, bits in found.bits[name].items() if code == "binary" else ():
             array = bits.numpy(force=True).astype(np.int8)
             writers[f"{_INSTANCES}/{name}.{label}.npy"] = partial(np.save, arr=array)
     return writers
 
 
-def _written(write: Callable[..., None], model: Callable[..., object], name: str, to: Path) -> None:
-    write(model(name), to)
+def _written(write: Callable[..., None], model: Callable[[], object], to: Path) -> None:
+    write(model(), to)

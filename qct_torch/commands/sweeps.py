@@ -5,10 +5,14 @@ import math
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from qct_torch.files import written_whole
+from qct_torch.comparing.pooling import pooled, pooled_table, sweep_figure
+from qct_torch.comparing.summary import Row
+from qct_torch.files import written_together, written_whole
+from qct_torch.reports.figures import save_figure
 from qct_torch.reports.tables import Cell, Table, write_rows
 from qct_torch.runs.folder import RECORD
 from qct_torch.runs.invocation import Invocation
@@ -16,7 +20,7 @@ from qct_torch.runs.resume import stamps
 from qct_torch.store import load_record, save_record
 
 FORMAT_VERSION = 1
-TABLE = "sweep.csv"
+TABLE, SUMMARY, FIGURE = "sweep.csv", "sweep_summary.csv", "sweep.png"
 _JOB = "job.json"
 _COMPARED = {"compare": "method", "solvers": "solver"}
 
@@ -65,6 +69,27 @@ def publish_table(out: Path, jobs: list[Path]) -> None:
         for row in rows
     }
     Table(f"The sweep, also in {out / TABLE}", [", ".join(leads), *keys], cells).show()
+    _publish_pooled(out, rows, swept, compared)
+
+
+def _publish_pooled(out: Path, rows: list[Row], swept: list[str], compared: str | None) -> None:
+    """The means over the seeds, and the first score against the first other key that is swept."""
+    others = [key for key in swept if key != "seed"]
+    keys = [*others, *filter(None, [compared])]
+    shared = [key for key in rows[0] if all(isinstance(row.get(key), Real) for row in rows)]
+    scores = [key for key in shared if key not in swept]
+    summary = pooled(rows, keys, scores)
+    with written_together(out, (SUMMARY, FIGURE) if scores else ()) as aside:
+        if scores:
+            score = next((key for key in ("psnr", "withheld_error") if key in scores), scores[0])
+            write_rows(summary, aside / SUMMARY)
+            points = summary if others else pooled(rows, [*swept, *keys], scores)
+            save_figure(
+                sweep_figure(points, [*(others or swept), *keys[len(others) :]], score),
+                aside / FIGURE,
+            )
+    if scores and len(summary) < len(rows):
+        pooled_table(summary, keys, scores).show()
 
 
 def _stored(out: Path) -> dict[str, Any]:

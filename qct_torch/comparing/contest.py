@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from qct_torch import checks
-from qct_torch.comparing.evaluation import evaluate
+from qct_torch.comparing.evaluation import Metric, evaluate
 from qct_torch.comparing.summary import Comparison, Row
 from qct_torch.comparing.tuning import Tuned, tuned
 from qct_torch.comparing.withheld import Withheld
 from qct_torch.config import load_config, names
-from qct_torch.data import PEAK, Case
+from qct_torch.data import Case
 from qct_torch.learning.options import seeded
 from qct_torch.priors.network import as_prior
 from qct_torch.reconstruction.api import reconstruct
@@ -21,7 +21,7 @@ from qct_torch.reconstruction.inputs import IdleInputWarning
 from qct_torch.reconstruction.result import Reconstruction
 from qct_torch.reports.metrics import psnr
 from qct_torch.rounds.job import Step
-from qct_torch.runs.method_choice import check_options, entries_of
+from qct_torch.runs.method_choice import check_options, entries_of, labelled_entry
 from qct_torch.solvers.api import make_solver
 
 Methods = dict[str, dict[str, Any]]
@@ -51,6 +51,7 @@ class Contest:
     seed: int = 0
     trainer: Mapping[str, Any] | None = None
     volume: bool = False
+    metrics: Mapping[str, Metric] | None = None
 
     def outcome(
         self,
@@ -65,7 +66,8 @@ class Contest:
         method = {**method, **choice.options}
         with warnings.catch_warnings(action="ignore", category=IdleInputWarning):
             if isinstance(case, Case):
-                run = evaluate(case, method, callback=callback, log_dir=log_dir, **self._shared)
+                own = {"callback": callback, "log_dir": log_dir, "metrics": self.metrics}
+                run = evaluate(case, method, **own | self._shared)
                 return Finding(run.result, run.scores, choice, run.history)
             result = self._result(case, method, callback)
         return Finding(result, {"withheld_error": case.scored.error(result.image)}, choice)
@@ -103,7 +105,7 @@ class Contest:
             with warnings.catch_warnings(action="ignore"):  # most settings are meant to be poor
                 image = self._result(case, setting, callback).image
             if isinstance(case, Case):
-                return psnr(image, case.truth, PEAK)
+                return psnr(image, case.truth, case.peak)
             if case.for_tuning is None:
                 raise ValueError("Tuning needs views of its own; call withhold with tune=True")
             return -20 * math.log10(max(case.for_tuning.error(image), 1e-30))
@@ -111,20 +113,18 @@ class Contest:
         return tuned(method, score, case.sinogram, case.projector.geometry)
 
 
-def compare(
-    cases: Mapping[str, Case | Withheld], methods: Sequence[Any], **shared: Any
-) -> Comparison:
+def compare(cases: Mapping[str, Case | Withheld], methods: Any, **shared: Any) -> Comparison:
     """Every method on every case, as `qct compare` runs them.
 
     Args:
-        cases: By name: all from `qct_torch.data.simulate`, or all from `withhold`.
-        methods: Names, or mappings of `name` and options.
-        shared: `tune`, `solver`, `seed`, `trainer` and `volume`.
+        cases: By name: all of them a `Case`, or all from `withhold`.
+        methods: Names, mappings of `name` and options, or functions of (y, A): a list, or by label.
+        shared: `tune`, `solver`, `seed`, `trainer`, `volume`, and the `metrics` of `evaluate`.
     """
     if len({type(case) for case in cases.values()}) != 1:
         raise ValueError("Give at least one case, and either simulated or measured ones")
     contest, rows, images = Contest(**shared), [], {}
-    labelled = labelled_methods(list(methods))
+    labelled = labelled_methods(methods if isinstance(methods, Mapping) else list(methods))
     for name, case in cases.items():
         outcomes = {label: contest.outcome(case, method) for label, method in labelled.items()}
         rows += [outcome.row(name, label) for label, outcome in outcomes.items()]
@@ -147,10 +147,8 @@ def labelled_methods(
 
     labelled = {}
     for entry in entries:
-        method = options.get(entry["name"], {}) | entry
+        label, method = labelled_entry(options.get(entry["name"], {}) | entry)
         load_config("method", method)
-        changes = (f"{key}={value}" for key, value in method.items() if key != "name")
-        label = " ".join([method["name"], *changes])
         if label in labelled:
             raise ValueError(f"methods lists {label} twice")
         labelled[label] = method

@@ -12,14 +12,31 @@ from lightning.pytorch import LightningModule
 
 from qct_torch.checks import whole
 from qct_torch.config import load_config
-from qct_torch.data import PEAK, Case
+from qct_torch.data import Case
 from qct_torch.learning.datamodule import Rays, ScanData
+from qct_torch.learning.options import trainer_options
 from qct_torch.learning.trainer import LogDir, open_local_trainer, seeded
 from qct_torch.methods.traits import traits_of
-from qct_torch.reconstruction.api import reconstruct
+from qct_torch.operators.projector import Projector
+from qct_torch.reconstruction.api import reconstruct, recorded
 from qct_torch.reconstruction.result import Reconstruction
-from qct_torch.reports import metrics
+from qct_torch.reports import metrics as standard
 from qct_torch.rounds.job import Step
+
+Metric = Callable[[torch.Tensor, torch.Tensor], Any]
+
+
+def scored(
+    image: torch.Tensor, case: Case, metrics: Mapping[str, Metric] | None = None
+) -> dict[str, float]:
+    scores = standard.score(image, case.truth, peak := case.peak)
+    if case.hounsfield:
+        scores["rmse_hu"] = scores["nrmse"] * peak * case.hounsfield
+    for name, metric in (metrics or {}).items():
+        if name in (*scores, "image", "method", "seconds", "tuned"):
+            raise ValueError(f"A table has a column {name} already; give the metric another name")
+        scores[name] = float(metric(image.detach().clone(), case.truth.clone()))
+    return scores
 
 
 @dataclass(frozen=True)
@@ -28,8 +45,8 @@ class Evaluation:
 
     Attributes:
         result: Its `seconds` leave out scoring, logging and building the system matrix.
-        scores: "psnr", "ssim" and "nrmse" of the final image.
-        history: The result's history, with those three scores added to each round. A stack whose
+        scores: "psnr", "ssim" and "nrmse" of the final image, and "rmse_hu" if the case has HU.
+        history: The result's history, with those scores added to each round. A stack whose
             slices run apart has no common rounds, and so no scores in them.
     """
 
@@ -40,7 +57,7 @@ class Evaluation:
 
 def evaluate(
     case: Case,
-    method: str | Mapping[str, Any],
+    method: Any,
     *,
     solver: Any = None,
     seed: int = 0,
@@ -48,6 +65,7 @@ def evaluate(
     log_dir: LogDir = None,
     callback: Callable[[Step], None] | None = None,
     volume: bool = False,
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Evaluation:
     """Reconstruct `case` with `method`, and score the result.
 
@@ -57,6 +75,7 @@ def evaluate(
         log_dir: Where the loggers write. None writes nothing.
         callback: Called after each round, with the scores among the step's values.
         volume: Whether a stack's slices share the prior.
+        metrics: Further scores of the final image, by name: functions of (image, truth).
     """
     seed = whole("seed", seed, 0)
     run = partial(
@@ -68,9 +87,13 @@ def evaluate(
         trainer=trainer,
         volume=volume,
     )
-    module = _Evaluator(run, case.truth, seed, callback, is_batch=case.is_stack and not volume)
+    module = _Evaluator(run, case, seed, callback, metrics or {}, case.is_stack and not volume)
     weights = torch.ones_like(case.sinogram) if case.weights is None else case.weights
-    with open_local_trainer(trainer, log_dir) as lightning:
+    # Mixed precision is for the methods that train, which open a Trainer of their own.
+    precision = "64-true" if "64" in str(trainer_options(trainer)["precision"]) else "32-true"
+    with open_local_trainer(trainer, log_dir, precision=precision) as lightning:
+        for logger in lightning.loggers:
+            logger.log_hyperparams(recorded(load_config("method", method)) | {"seed": seed})
         _build_matrices(case, load_config("method", method))
         lightning.test(module, ScanData(Rays(case.sinogram, weights)), verbose=False)
     return module.evaluation
@@ -81,9 +104,10 @@ class _Evaluator(LightningModule):
     """The truth stays here: `run` gets only the measurements."""
 
     run: Callable[..., Reconstruction]
-    truth: torch.Tensor
+    case: Case
     seed: int
     callback: Callable[[Step], None] | None
+    metrics: Mapping[str, Metric]
     is_batch: bool
 
     def __post_init__(self) -> None:
@@ -94,9 +118,9 @@ class _Evaluator(LightningModule):
     def test_step(self, rays: Rays) -> None:
         with seeded(self.seed):
             result = self.run(rays.sinogram, weights=rays.weights, callback=self._score_round)
-        result = result.to(self.truth.device)
+        result = result.to(self.case.truth.device)
         result = replace(result, seconds=result.seconds - self.scoring_seconds)
-        scores = metrics.score(result.image, self.truth, PEAK)
+        scores = scored(result.image, self.case, self.metrics)
         by_round = [{}] * len(result.history) if self.is_batch else self.round_scores
         history = [row | more for row, more in zip(result.history, by_round, strict=True)]
         final = {f"final_{key}": value for key, value in scores.items()}
@@ -107,7 +131,7 @@ class _Evaluator(LightningModule):
         began = time.perf_counter()
         scores = {}
         if not self.is_batch:
-            scores = metrics.score(step.image[0], self.truth, PEAK)
+            scores = scored(step.image[0], self.case)
             self.round_scores.append(scores)
             row = {key: v[0] if isinstance(v, list) else v for key, v in step.values.items()}
             self._log_row(row | scores, step.round)
@@ -124,6 +148,8 @@ class _Evaluator(LightningModule):
 
 def _build_matrices(case: Case, method: Mapping[str, Any]) -> None:
     """They are built on first use, which would be charged to whichever method came first."""
+    if not isinstance(case.projector, Projector):
+        return
     # One matrix a view doubles the memory, so only methods that project single views get those.
     for part in (
         case.projector,

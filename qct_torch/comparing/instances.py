@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from qct_torch.checks import whole
+from qct_torch.qubo.codes import as_lp
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
 
@@ -53,6 +54,10 @@ class Recorder(Solver):
 def write_model(model: "dimod.BinaryQuadraticModel", path: Path) -> None:
     with model.to_file() as source, path.open("wb") as file:
         shutil.copyfileobj(source, file)
+
+
+def write_lp(model: "dimod.BinaryQuadraticModel", path: Path) -> None:
+    path.write_text(f"\\ format_version={FORMAT_VERSION}\n{as_lp(model)}")
 
 
 def write_text(model: "dimod.BinaryQuadraticModel", path: Path) -> None:

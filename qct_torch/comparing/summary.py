@@ -18,6 +18,8 @@ from qct_torch.reports.tables import METRIC_FORMATS, METRIC_TITLES, Cell, Table,
 Row = dict[str, Any]
 FILES = ("table.csv", "summary.csv", "table.md", "table.tex")
 _TITLES = METRIC_TITLES | {"withheld_error": "Withheld error", "seconds": "Time (s)"}
+_TITLES |= {"rmse_hu": "RMSE (HU)"}
+_TEXTS = ("image", "method", "tuned")
 _FORMATS = METRIC_FORMATS | {"withheld_error": ".4f", "seconds": ".3f"}
 
 
@@ -47,11 +49,14 @@ class Comparison:
         rows = []
         for label, own in scores.items():
             row: Row = {"method": label, "images": len(own)}
-            for key in self._keys:
-                row |= _mean(key, self._values(label, key))
+            for key in self.keys:
+                row |= mean_with_interval(key, self._values(label, key))
             # Two exact images have an infinite PSNR each, and do not differ.
             gaps = np.subtract(own, scores[best], np.zeros_like(own), where=own != scores[best])
-            row |= _mean("difference", gaps) | {"best": best, "tuned": self._choices(label)}
+            row |= mean_with_interval("difference", gaps) | {
+                "best": best,
+                "tuned": self._choices(label),
+            }
             rows.append(row)
         return rows
 
@@ -72,11 +77,11 @@ class Comparison:
                 reach = row[f"{key}_high"] - row[key]
                 return Cell(f"{row[key]:{style}}" + f" ± {reach:{style}}" * has_interval)
 
-            own = [shown(key, _FORMATS[key]) for key in self._keys]
+            own = [shown(key, _FORMATS.get(key, ".4g")) for key in self.keys]
             own += [shown("difference", _FORMATS[self.score])] * is_many
             return own + [Cell(row["tuned"] or "no")] * has_choices
 
-        header = ["Method", *(_TITLES[key] for key in self._keys)]
+        header = ["Method", *(_TITLES.get(key, key) for key in self.keys)]
         header += ["From the best"] * is_many + ["Tuned"] * has_choices
         against = "its truth" if self.score == "psnr" else "withheld views that are not scored"
         note = "The baselines are untuned; tune=true gives each its best setting."
@@ -121,8 +126,13 @@ class Comparison:
         return list(dict.fromkeys(row["method"] for row in self.rows))
 
     @property
-    def _keys(self) -> list[str]:
-        return [key for key in _TITLES if key in self.rows[0]]
+    def keys(self) -> list[str]:
+        """Of the scores and the time."""
+        return [
+            key
+            for key in self.rows[0]
+            if key not in _TEXTS and all(key in row for row in self.rows)
+        ]
 
     def _values(self, label: str, key: str) -> np.ndarray:
         return np.array([row[key] for row in self.rows if row["method"] == label], float)
@@ -148,7 +158,7 @@ def _span(values: list[str]) -> str:
         return "/".join(sorted(set(values)))
 
 
-def _mean(key: str, values: np.ndarray) -> Row:
+def mean_with_interval(key: str, values: np.ndarray) -> Row:
     """By Student's t. One value, or an infinite one, has no interval."""
     mean, reach = float(values.mean()), math.nan
     if len(values) > 1 and np.isfinite(values).all():

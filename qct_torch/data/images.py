@@ -64,6 +64,11 @@ def _sides(shape: Sequence[int], volume: bool) -> tuple[int, ...]:
     return sides
 
 
+def is_in_hounsfield(image: torch.Tensor) -> bool:
+    """Files do not say so, but only in those units does an image reach half way down to air."""
+    return bool(image.min() < AIR_HU / 2)
+
+
 def is_image(path: Path) -> bool:
     """A file that is only named like one counts too, so that its damage is reported."""
     try:

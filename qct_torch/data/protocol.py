@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from qct_torch import checks, memory
@@ -13,6 +13,7 @@ from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
 _CONE_KEYS = ("detector_rows", "row_size", "row_offset", "tilt")
+_LENGTHS = ("pixel_size", "bin_size", "row_size", "source_distance", "detector_distance")
 _RAY_BYTES = 48  # while projecting, and while counting photons
 
 
@@ -41,10 +42,17 @@ class Protocol(Flaws):
     row_size: float | None = None
     row_offset: float = 0.0
     tilt: float = 0.0
+    units: str = "grey"
+    pixel_size: float | None = None
+    data_range: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.one_of("beam", self.beam, ("fan", "parallel", "cone"))
+        if checks.one_of("units", self.units, ("grey", "physical", "lodopab")) == "grey":
+            warn_of_idle("with units=grey", "case", "paper", {"pixel_size": self.pixel_size})
+        for name in ("pixel_size", "data_range"):
+            checks.positive(name, 1 if getattr(self, name) is None else getattr(self, name))
         checks.flag("stack", self.stack)
         checks.flag("fine_grid", self.fine_grid)
         checks.positive("max_attenuation", self.max_attenuation)
@@ -88,7 +96,7 @@ class Protocol(Flaws):
         return shape
 
     def geometry(self, shape: tuple[int, ...], sample: str | None = None) -> Geometry:
-        """Return the scan of an image of unit pixels; a built-in sample may set the view count.
+        """Return the scan of an image; a built-in sample may set the view count.
 
         A volume that is scanned as a stack gets the geometry of one slice.
         """
@@ -109,7 +117,12 @@ class Protocol(Flaws):
             f"a scan of {geometry.views} views and {named((*rows, geometry.bins))} bins",
             "Reduce the views or the bins, or choose a larger bin_size.",
         )
-        return geometry
+        if self.units == "grey" or not self.pixel_size:
+            return geometry
+        lengths = (key for key in _LENGTHS if hasattr(geometry, key))
+        return replace(
+            geometry, **{key: self.pixel_size * getattr(geometry, key) for key in lengths}
+        )
 
     def _cone(self, fan: Geometry, shape: tuple[int, ...]) -> ConeBeam:
         size = fan.bin_size if self.row_size is None else checks.positive("row_size", self.row_size)

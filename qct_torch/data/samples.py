@@ -2,14 +2,15 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from qct_torch.checks import whole
-from qct_torch.data.images import as_image, read_image
+from qct_torch.data.images import as_image, is_dicom, read_image
 from qct_torch.data.objects import random_object
-from qct_torch.data.series import read_series
+from qct_torch.data.series import read_header, read_series
 from qct_torch.data.solid import solid_phantom
 
 _DICOM_FILES = {
@@ -35,16 +36,27 @@ def load_image(source: str | os.PathLike[str]) -> torch.Tensor:
 
         return as_image(shepp_logan_phantom())
     if isinstance(source, str) and source in _DICOM_FILES:
-        from pydicom.data import get_testdata_file
-
-        path = get_testdata_file(_DICOM_FILES[source], download=False)
-        if not isinstance(path, str):
-            raise FileNotFoundError(f"the sample {source} is missing: pip install pydicom-data")
-        return read_image(path)
+        return read_image(_sample_file(source))
     if not Path(source).exists():
         known = ", ".join((*SAMPLES, *OBJECTS, VOLUME_SAMPLE))
         raise FileNotFoundError(f"{source} is neither a file nor a built-in sample ({known})")
     return read_series(Path(source)) if Path(source).is_dir() else read_image(source, volume=True)
+
+
+def pixel_spacing(source: str | os.PathLike[str]) -> float:
+    """The side of an image's pixels in millimetres, if it is DICOM and says so, and else 1."""
+    path = _sample_file(source) if source in _DICOM_FILES else Path(source)
+    files = (file for file in (path, *sorted(path.glob("*"))) if file.is_file() and is_dicom(file))
+    spacings = filter(None, (read_header(file).get("PixelSpacing") for file in files))
+    return float(next(spacings, [1])[0])
+
+
+def _sample_file(name: Any) -> Path:
+    from pydicom.data import get_testdata_file
+
+    if not isinstance(path := get_testdata_file(_DICOM_FILES[name], download=False), str):
+        raise FileNotFoundError(f"the sample {name} is missing: pip install pydicom-data")
+    return Path(path)
 
 
 def drawn_object(name: str, side: int, seed: int) -> torch.Tensor:

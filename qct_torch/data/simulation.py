@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,30 +12,18 @@ from torch.nn import functional
 
 from qct_torch import checks, memory
 from qct_torch.config import load_config
+from qct_torch.data.case import Case as Case
 from qct_torch.data.flaws import spread
-from qct_torch.data.images import as_image
+from qct_torch.data.images import AIR_HU, as_image, is_in_hounsfield
+from qct_torch.data.lodopab import LodopabScanner
 from qct_torch.data.protocol import Protocol, named
-from qct_torch.data.samples import OBJECTS, VOLUME_SAMPLE, drawn_object, load_image
+from qct_torch.data.samples import OBJECTS, VOLUME_SAMPLE, drawn_object, load_image, pixel_spacing
 from qct_torch.data.solid import solid_phantom
 from qct_torch.operators.projector import Projector
 
 PEAK = 255.0
-"""Simulated images span 0 to this grey level."""
-
-
-@dataclass(frozen=True)
-class Case:
-    """A simulated scan and the image behind it."""
-
-    truth: torch.Tensor  # (rows, cols) or (slices, rows, cols)
-    sinogram: torch.Tensor  # (views, bins), after a cone's detector rows or a stack's slices
-    projector: Projector
-    weights: torch.Tensor | None  # each ray's inverse variance, mean 1; None if all are alike
-
-    @property
-    def is_stack(self) -> bool:
-        """Whether it is a volume whose slices were scanned one by one."""
-        return self.truth.ndim > len(self.projector.geometry.shape)
+"""Simulated images span 0 to this grey level, unless their units are physical."""
+_WATER = 0.02  # its attenuation per millimetre
 
 
 def simulate(
@@ -66,7 +54,15 @@ def simulate(
     elif sample in OBJECTS:  # resizing would mix its materials
         original = drawn_object(sample, max(shape) * (4 if protocol.fine_grid else 1), seed)
     factor = max(1, round(max(original.shape[-2:]) / max(shape[-2:])))
-    return Scanner(protocol, shape, factor, sample).scan(original, random)
+    if protocol.units == "physical" and protocol.pixel_size is None:
+        own = pixel_spacing(image) if isinstance(image, str | os.PathLike) else 1.0
+        protocol = replace(protocol, pixel_size=own * max(original.shape[-2:]) / max(shape[-2:]))
+    return scanner_for(protocol, shape, factor, sample).scan(original, random)
+
+
+def scanner_for(protocol: Protocol, *grid: Any) -> "Scanner | LodopabScanner":
+    """`grid` holds the further arguments of a `Scanner`."""
+    return LodopabScanner(protocol) if protocol.units == "lodopab" else Scanner(protocol, *grid)
 
 
 class Scanner:
@@ -91,7 +87,7 @@ class Scanner:
         fine = replace(
             geometry,
             shape=tuple(side * self.factor for side in geometry.shape),
-            pixel_size=1 / self.factor,
+            pixel_size=geometry.pixel_size / self.factor,
             bins=geometry.bins * rays,
             bin_size=geometry.bin_size / rays,
             offset=geometry.offset * rays,
@@ -102,7 +98,15 @@ class Scanner:
     def scan(self, original: torch.Tensor, random: np.random.Generator) -> Case:
         protocol = self.protocol
         geometry = self.fine.geometry
-        scanned = _grey_levels(original, (*self.stacked, *geometry.shape), protocol.fine_grid)
+        scanned = _resized(original, (*self.stacked, *geometry.shape), protocol.fine_grid)
+        data_range, hounsfield = protocol.data_range, None
+        if protocol.units == "grey":
+            low, high = scanned.aminmax()
+            scanned, data_range = (scanned - low) / (high - low) * PEAK, data_range or PEAK
+        elif is_in_hounsfield(original):
+            hounsfield = -AIR_HU / _WATER
+            scanned = (scanned - AIR_HU).clamp(min=0) / hounsfield
+        scanned = scanned.float()
         pool = functional.avg_pool3d if geometry.is_volume else functional.avg_pool2d
         truth = pool(scanned[None], self.factor)[0]
         sinogram, weights = self.fine(scanned), None
@@ -111,7 +115,7 @@ class Scanner:
         if protocol.photons is None and protocol.gaussian_noise:
             noise = torch.from_numpy(random.standard_normal(sinogram.shape, dtype=np.float32))
             sinogram = sinogram + protocol.gaussian_noise * sinogram.max() * noise
-        return Case(truth, sinogram, self.projector, weights)
+        return Case(truth, sinogram, self.projector, weights, data_range, hounsfield)
 
     def _detected(
         self, rays: torch.Tensor, random: np.random.Generator
@@ -120,6 +124,7 @@ class Scanner:
         protocol, geometry = self.protocol, self.projector.geometry
         # Grey levels have no physical unit, so the darkest ray sets the scale.
         scale = protocol.max_attenuation / (float(rays.max()) or 1.0)
+        scale = scale if protocol.units == "grey" else 1.0
         depths = scale * rays.double()
         light = (-depths).exp().numpy()
         if protocol.is_flawed:
@@ -136,8 +141,8 @@ class Scanner:
         return measured.float(), (seen / seen.mean()).float()
 
 
-def _grey_levels(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -> torch.Tensor:
-    """Resize linearly along each axis, then map minimum..maximum to 0..PEAK."""
+def _resized(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -> torch.Tensor:
+    """Linearly along each axis."""
     resized = partial(functional.interpolate, mode="bilinear", antialias=antialias)
     image = resized(image.reshape(-1, 1, *image.shape[-2:]), shape[-2:])
     if len(shape) == 3:
@@ -149,4 +154,4 @@ def _grey_levels(image: torch.Tensor, shape: tuple[int, ...], antialias: bool) -
             f"the image is uniform at {named(shape)} pixels, so there is nothing to "
             "reconstruct; choose another image or a larger size"
         )
-    return ((image.reshape(shape) - low) / (high - low) * PEAK).float()
+    return image.reshape(shape)

@@ -40,6 +40,7 @@ from qct_torch.kernels.simd import (
     spread,
     store,
 )
+from qct_torch.kernels.threads import threaded
 
 NOISE_ROWS = 4096
 # A heat-bath move weighs this many levels around the best one: all of them, for 2 bits.
@@ -284,7 +285,7 @@ def _anneal_tile(tiles: Any, frames: Any, chains: Any, scratch: Any, task: Any, 
         store(residual, at, load_quad(residual, at, lanes) - before)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def anneal(
     tiles: Any,
     frames: Any,

@@ -26,6 +26,7 @@ from qct_torch.kernels.simd import (
     store,
     store_within,
 )
+from qct_torch.kernels.threads import threaded
 from qct_torch.kernels.voxels import LANES, SINGLE, WIDTH, add_voxels, exchange, gather_column
 
 # A column's lines of working space. Its bands follow, each at the lower of its two voxels.
@@ -138,7 +139,7 @@ def _anneal_tile(
     exchange(quads, chains.residual[group], residual, axial, -1)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def anneal(
     source: Any,
     axial: Any,

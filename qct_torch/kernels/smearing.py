@@ -25,6 +25,7 @@ from qct_torch.kernels.simd import (
     store,
     store_indices,
 )
+from qct_torch.kernels.threads import threaded
 
 WINDOW = 16  # bins, and the width of every vector
 TILE = 8  # pixels a side
@@ -153,7 +154,7 @@ def _smear_job(
                     _add_block(scan, lines, (start, stop), plan, bounds, tiles, at, False)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def _smear(scan: Any, lines: Any, corner: Any, tiles: Any) -> None:
     down, along = -(-tiles.shape[0] // _JOB_TILES), -(-tiles.shape[1] // _JOB_TILES)
     for job in prange(down * along):

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from qct_torch.kernels.lanes import kernel_axes, share_threads
+from qct_torch.kernels.threads import threaded
 
 # (down, right), and in a volume perhaps a third step, across the slices.
 Offsets = tuple[tuple[int, ...], ...]
@@ -177,7 +178,7 @@ def _row_sums(steps: Any, weights: Any, image: Any, power: int, total: Any, row:
             _add_terms(total[row][there], weight, image[row][there], behind, power)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def _neighbour_sums(steps: Any, weights: Any, image: Any, power: int, total: Any) -> None:
     for row in prange(len(image)):
         _row_sums(steps, weights, image, power, total, np.int64(row))
@@ -199,7 +200,7 @@ def _scale_row(steps: Any, weights: Any, factors: Any, scaled: Any, row: Any) ->
                 target[at] = weight[at] * (own[at] + other[at])
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def _times_end_sums(steps: Any, weights: Any, factors: Any, scaled: Any) -> None:
     for row in prange(len(factors)):
         _scale_row(steps, weights, factors, scaled, np.int64(row))
@@ -241,7 +242,7 @@ def _likeness_plane(down: int, right: int, padded: Any, side: int, slices: int, 
         target[max(0, length - right) :] = 0
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def _patch_likeness(steps: Any, padded: Any, side: int, slices: int, likeness: Any) -> None:
     for edge in prange(len(steps)):
         _likeness_plane(steps[edge, 0], steps[edge, 1], padded, side, slices, likeness[edge])

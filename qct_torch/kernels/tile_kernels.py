@@ -19,6 +19,7 @@ from qct_torch.kernels.simd import (
     spread,
     store,
 )
+from qct_torch.kernels.threads import threaded
 
 
 @njit(cache=True, nogil=True, **BARE)
@@ -47,7 +48,7 @@ def _project_tiles(
         scatter_add(frames.quads[job], buffer, sinogram, lanes)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lanes: Any) -> None:
     """sums[group, 0] = A images[group]. A job projects a share of the tiles in a part of the views.
 
@@ -100,7 +101,7 @@ def _backproject_tiles(
                     store(image, at, value + load(image, at, lanes) if part else value)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def backproject(
     source: Any, frames: Any, sinograms: Any, images: Any, buffers: Any, squared: bool, lanes: Any
 ) -> None:

@@ -30,6 +30,7 @@ from qct_torch.kernels.simd import (
     store,
     store_within,
 )
+from qct_torch.kernels.threads import threaded
 
 WIDTH = 16
 LANES = (0,) * WIDTH
@@ -198,7 +199,7 @@ def _project_tiles(
             exchange(frames.quads[job], rays, buffer, axial, 1)
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def project(
     source: Any, axial: Any, frames: Any, volume: Any, sums: Any, buffers: Any, lines: Any
 ) -> None:
@@ -233,7 +234,7 @@ def _backproject_tiles(
                     store_within(volume, at + z, at + axial.slices, load(sums, z, LANES))
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@threaded
 def backproject(
     source: Any, axial: Any, frames: Any, rays: Any, volume: Any, space: Any, pair: int
 ) -> None:

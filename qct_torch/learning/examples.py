@@ -1,8 +1,9 @@
-"""Simulated scans as a prior learns from them, and the batches of each epoch."""
+"""Simulated scans as a network learns from them, and the DataModule that serves them."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import groupby, islice
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from qct_torch.checks import whole
 from qct_torch.config import load_config, options
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.kernels.lanes import WIDEST
@@ -18,24 +20,27 @@ from qct_torch.learning.conditions import veiled_shapes
 from qct_torch.methods.default.learned_prior import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
 from qct_torch.methods.default.preset import AdaptivePreset, QuboSettings
 from qct_torch.methods.default.withheld_rounds import WorseThanFbpWarning
+from qct_torch.operators.fbp import fbp
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.ramp import bridged
 from qct_torch.reconstruction.inputs import checked_job
 from qct_torch.rounds.job import Gauge, Job, Judgement
 from qct_torch.rounds.loop import refine
 
 # By kind: the side of a warm epoch's crops, how many it takes of each example, and how many
 # times larger its batches are.
-_CROPS = {"plain": (64, 4, 2), "general": (64, 3, 4), "shapes": (128, 1, 3)}
+_CROPS = {"plain": (64, 4, 2), "general": (96, 1, 2), "shapes": (128, 1, 3)}
 
 
 class Examples(NamedTuple):
     """Simulated scans of one geometry.
 
     Attributes:
-        default: The image from which the prior goes on.
-        features: The network's input for that image.
+        default: The image to improve on: the default method's for a prior, and else FBP.
+        features: A prior's input for that image.
         error: The correction that it should predict.
         strength: The factor on the prior that cross-validation found.
+        peak: Each truth's data range.
     """
 
     sinogram: Tensor
@@ -46,6 +51,7 @@ class Examples(NamedTuple):
     error: Tensor
     projector: Any = None
     strength: Tensor | None = None
+    peak: Tensor | None = None
 
     def picked(self, scans: Any) -> "Examples":
         return Examples._make(part[scans] if isinstance(part, Tensor) else part for part in self)
@@ -67,7 +73,7 @@ def joined(parts: Sequence[Examples]) -> Examples:
 
 
 def scanned_groups(
-    images: Iterable[Tensor], scanner: Scanner, random: np.random.Generator
+    images: Iterable[Tensor], scanner: Any, random: np.random.Generator
 ) -> Iterator[list[Case]]:
     cases = (scanner.scan(image, random) for image in images)
     while group := list(islice(cases, WIDEST)):
@@ -105,7 +111,19 @@ def default_examples(
     scan.tells_flaws = knows_flaws
     inputs = features(scan, default, None if kind == "plain" else default).half()
     parts = (sinogram, weights, default, truth, inputs, (truth - default) / scan.grey)
-    return Examples._make([*(part.cpu() for part in parts), projector, strength])
+    return Examples._make([*(part.cpu() for part in parts), projector, strength, _peaks(group)])
+
+
+def paired_examples(group: list[Case]) -> Examples:
+    """Sinograms and their truths, for a model of (y, A)."""
+    sinogram, weights, truth, projector = stacked(group, torch.device("cpu"))
+    sinogram, none = bridged(sinogram, weights > 0), torch.empty(len(group), 0)
+    first = fbp(sinogram, projector, "hann")
+    return Examples(sinogram, weights, first, truth, none, none, projector, None, _peaks(group))
+
+
+def _peaks(group: list[Case]) -> Tensor:
+    return torch.tensor([case.peak for case in group])
 
 
 def shape_examples(random: np.random.Generator) -> Examples:
@@ -145,27 +163,46 @@ class ExampleData(LightningDataModule):
         training: Callable[[int], Sequence[Examples]],
         validation: Sequence[Examples],
         batch: int,
-        warm_epochs: int,
-        seed: int,
+        warm_epochs: int = 0,
+        seed: int = 0,
         kind: str = "plain",
     ) -> None:
         super().__init__()
         self.training, self.validation, self.kind = training, validation, kind
         self.batch, self.warm_epochs, self.seed = batch, warm_epochs, seed
 
+    @classmethod
+    def of(
+        cls, training: Iterable[Case], validation: Iterable[Case], batch: int = 4, seed: int = 0
+    ) -> "ExampleData":
+        """From cases of your own. Neighbours with one geometry can share a batch."""
+        first, second = (
+            [
+                paired_examples(list(own))
+                for _, own in groupby(cases, attrgetter("projector.geometry"))
+            ]
+            for cases in (training, validation)
+        )
+        return cls(lambda _: first, second, whole("batch", batch), 0, seed)
+
     def train_dataloader(self) -> DataLoader[Any]:
-        assert self.trainer is not None
-        epoch = self.trainer.current_epoch
+        epoch = self.trainer.current_epoch if self.trainer else 0
         random, groups = np.random.default_rng([self.seed, epoch]), self.training(epoch)
         if epoch < self.warm_epochs:
             crops = _Crops(groups, self.kind, random)
-            return DataLoader(crops, batch_sampler=crops.batches(self.batch, random))
+            return DataLoader(crops, batch_sampler=self._in_step(crops.batches(self.batch, random)))
         batches = [
             (group, scans)
             for group in groups
             for scans in torch.from_numpy(random.permutation(len(group.truth))).split(self.batch)
         ]
-        return _loader(_mixed(batches, random) if len(groups) > 1 else batches)
+        return _loader(self._in_step(_mixed(batches, random) if len(groups) > 1 else batches))
+
+    def _in_step(self, batches: list[Any]) -> list[Any]:
+        """Each process has scans of its own, but all must take as many steps."""
+        if not self.trainer or self.trainer.world_size == 1:
+            return batches
+        return batches[: int(self.trainer.strategy.all_gather(torch.tensor(len(batches))).min())]
 
     def val_dataloader(self) -> DataLoader[Any]:
         return _loader(

@@ -15,12 +15,12 @@ from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import in_true_shape
 from qct_torch.priors.network import prior_of
 from qct_torch.qubo.implicit import Accuracy, with_gradient
+from qct_torch.reconstruction.enlarged_grid import Part, parts
 from qct_torch.reconstruction.inputs import (
     as_preset,
     as_taken,
     checked_job,
     checked_projector,
-    groups,
     qubo_method,
     require_geometry,
 )
@@ -38,8 +38,8 @@ class QuboLayer(nn.Module):
 
     Args:
         method: Any that poses QUBOs.
-        solver, seed, volume, options: As for `reconstruct`. With "qubo", `prior` takes a
-            `LearnedPrior`, its file or "builtin", which becomes the submodule `prior`.
+        solver, seed, volume, extend, options: As for `reconstruct`. With "qubo", `prior` takes a
+            network or a denoiser too, which becomes the submodule `prior`.
         cg_iterations, cg_tolerance: When the backward pass's conjugate gradients stop.
 
     Attributes:
@@ -56,12 +56,14 @@ class QuboLayer(nn.Module):
         cg_iterations: int = 300,
         cg_tolerance: float = 1e-4,
         volume: bool = False,
+        extend: bool = True,
         **options: Any,
     ) -> None:
         super().__init__()
         self.projector, self.seed = checked_projector(A), whole("seed", seed, 0)
         self.method = qubo_method(method, **options)
         self.volume = flag("volume", volume)
+        self.extend = flag("extend", extend)
         if isinstance(A, Projector):
             require_geometry(self.method, A.geometry)
         if self.method.get("materials") is not None or self.method.get("uncertainty"):
@@ -74,7 +76,7 @@ class QuboLayer(nn.Module):
         traits = traits_of(self.method)
         if traits.rounds:
             traits.rounds(config.options(self.method))  # checks the values
-        self.prior = (
+        self.prior: Any = (
             prior_of({"prior": self.method.pop("prior")}) if "prior" in traits.takes else None
         )
         self._takes_prior = "prior" in traits.takes
@@ -94,15 +96,16 @@ class QuboLayer(nn.Module):
             y, self.projector, weights, start, self.solver, self.seed, self.volume
         )
         require_geometry(self.method, job.projector.geometry)
-        shape = job.projector.image_shape
-        parts = [
-            [in_true_shape(stage.image, shape) for stage in self.solved(part)]
-            for part in groups(job, self._config)
-        ]
-        most = max(map(len, parts))  # a prior that steps aside leaves stages out
-        images = torch.cat([torch.stack(own + own[-1:] * (most - len(own))) for own in parts], 1)
+        found = [self._images(part) for part in parts(job, self._config, self.extend)]
+        most = max(map(len, found))  # a prior that steps aside leaves stages out
+        images = torch.cat([torch.stack(own + own[-1:] * (most - len(own))) for own in found], 1)
         images = images.contiguous()
         return images.view(len(images), *batch, *images.shape[2:])
+
+    def _images(self, part: Part) -> list[Tensor]:
+        job, shape = part.job, part.job.projector.image_shape
+        job = replace(job, start=None if job.start is None else job.start.detach())
+        return [part.inner(in_true_shape(stage.image, shape)) for stage in self.solved(job)]
 
     @property
     def _config(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The part of the `trainer.*` options that needs no Lightning, which is slow to import."""
 
+import inspect
 import os
 import random
 import re
@@ -13,7 +14,9 @@ import torch
 from qct_torch.checks import flag, one_of, whole
 from qct_torch.config import load_config
 
-_PRECISIONS = ("32-true", "64-true", "32", "64")
+_PRECISIONS = ("32-true", "64-true", "32", "64", "bf16-mixed", "16-mixed")
+# Arguments of the Trainer that have other names here, or that the commands must set themselves.
+_RESERVED = ("self", "max_epochs", "plugins", "inference_mode", "use_distributed_sampler")
 
 
 def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -22,7 +25,9 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
         raise ValueError(f"trainer must be a mapping of options, got {given!r}")
     options = load_config("trainer", "default")
     for key, value in (given or {}).items():
-        options[one_of("trainer option", key, options)] = value
+        options[key if key in options else one_of("trainer option", key, trainer_keys())] = value
+    if "logger" in options:
+        options["loggers"] = options.pop("logger")
     one_of("trainer.precision", str(options["precision"]), _PRECISIONS)
     if options["accelerator"] == "mps":
         raise ValueError("trainer.accelerator=mps lacks the float64 that the methods need; use cpu")
@@ -38,6 +43,14 @@ def trainer_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if limit is not None and not re.fullmatch(r"(?=.*[1-9])\d+(:\d+){3}", str(limit)):
         raise ValueError(f"trainer.max_time must be a positive DD:HH:MM:SS, got {limit!r}")
     return options
+
+
+def trainer_keys() -> list[str]:
+    """Ours, and every other argument of Lightning's Trainer."""
+    from lightning.pytorch import Trainer
+
+    theirs = (key for key in inspect.signature(Trainer.__init__).parameters if key not in _RESERVED)
+    return list(dict.fromkeys([*load_config("trainer", "default"), *theirs]))
 
 
 @contextmanager

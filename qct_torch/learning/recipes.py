@@ -12,13 +12,13 @@ from qct_torch import memory
 from qct_torch.checks import whole
 from qct_torch.data.objects import random_outlines
 from qct_torch.data.protocol import Protocol
-from qct_torch.data.simulation import Case, Scanner
+from qct_torch.data.simulation import Case, scanner_for
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.learning.conditions import MEAN_PIXELS, VEILS, Random, general_groups
 from qct_torch.learning.examples import Examples, joined, scanned_groups, shape_examples
 from qct_torch.learning.prior_training import PriorFitter, ShapeFitter
 from qct_torch.learning.training_images import Source, Split, drawn_images
-from qct_torch.priors.network import KINDS, OUTLINES, LearnedPrior
+from qct_torch.priors.network import KINDS, OUTLINES
 
 _FINEST_SIDE = 512
 _MOST_FINER = 4
@@ -26,7 +26,7 @@ _MOST_FINER = 4
 _BYTES_PER_PIXEL, _BYTES_PER_FEATURE, _BYTES_PER_RAY = 48, 4, 16
 _VALIDATION_GROUP = 4  # small, so that few scans cover many conditions
 
-Reconstructor = Callable[[list[Case]], Examples]
+Preparation = Callable[[list[Case]], Examples]
 # What gives each epoch's examples for training, and those for validation.
 Sets = tuple[Callable[[int], list[Examples]], list[Examples]]
 
@@ -36,11 +36,12 @@ class Recipe:
     """Scans by the protocol of the config's case.
 
     Attributes:
+        prior: The one that is trained, or None for a model.
         kind: Of the network that it trains, unless a prior is given to start from.
     """
 
     config: Mapping[str, Any]
-    prior: LearnedPrior
+    prior: Any
     kind = "plain"
     fitter = PriorFitter
 
@@ -49,26 +50,38 @@ class Recipe:
         if protocol.size is None:
             raise ValueError("Training needs one size for all images; give size=")
         shape = protocol.shape((1, 1))
-        self.scanner = Scanner(
+        self.scanner = scanner_for(
             protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape)))
         )
         scans, (pixels, rays) = whole("scans", self.config["scans"], 2), self._sizes()
-        each = _BYTES_PER_PIXEL + _BYTES_PER_FEATURE * KINDS[self.prior.kind].inputs
+        each = _BYTES_PER_PIXEL + _BYTES_PER_FEATURE * (
+            KINDS[self.prior.kind].inputs if self.prior else 0
+        )
         memory.require(
             scans * (each * pixels + _BYTES_PER_RAY * rays),
             f"{scans} scans of {pixels:.0f} pixels and {rays:.0f} rays",
             "Reduce scans or size.",
         )
 
-    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
-        shape = self.scanner.projector.geometry.shape
+    def examples(self, split: Split, random: Random, prepared: Preparation, share: slice) -> Sets:
+        """Of the training scans only this process's `share` is simulated."""
+        kept: dict[int, list[Examples]] = {}
+        lasting = self.config["reuse"] and whole("reuse", self.config["reuse"])
 
-        def simulated(sources: list[Source], vary: bool) -> list[Examples]:
-            images = drawn_images(sources, shape, random, vary)
-            return [joined([*map(reconstructed, scanned_groups(images, self.scanner, random))])]
+        def training(epoch: int) -> list[Examples]:
+            if (turn := epoch // lasting if lasting else 0) not in kept:
+                kept.clear()
+                own = np.random.default_rng([self.config["seed"], turn, 1 + share.start])
+                kept[turn] = self.simulated(split.training[share], own, prepared, True)
+            return kept[turn]
 
-        training = simulated(split.training, vary=True)
-        return lambda _: training, simulated(split.validation, vary=False)
+        return training, self.simulated(split.validation, random, prepared, False)
+
+    def simulated(
+        self, sources: list[Source], random: Random, prepared: Preparation, for_training: bool
+    ) -> list[Examples]:
+        images = drawn_images(sources, self.scanner.projector.geometry.shape, random, for_training)
+        return [joined([*map(prepared, scanned_groups(images, self.scanner, random))])]
 
     def _sizes(self) -> tuple[float, float]:
         geometry = self.scanner.projector.geometry
@@ -80,23 +93,14 @@ class GeneralRecipe(Recipe):
 
     kind = "general"
 
-    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
-        def simulated(sources: list[Source], size: int, random: Random) -> list[Examples]:
-            return [*map(reconstructed, general_groups(sources, size, random))]
-
-        kept: dict[int, list[Examples]] = {}
-
-        def training(epoch: int) -> list[Examples]:
-            lasting = self.config["reuse"]
-            if (turn := epoch // whole("reuse", lasting) if lasting else 0) not in kept:
-                kept.clear()
-                own = np.random.default_rng([self.config["seed"], turn, 1])
-                kept[turn] = simulated(split.training, WIDEST, own)
-            return kept[turn]
-
-        count = math.ceil(self.config["validation"] * len(split.training) / 3)
-        checked = list(islice(cycle(split.validation), count))
-        return training, simulated(checked, _VALIDATION_GROUP, random)
+    def simulated(
+        self, sources: list[Source], random: Random, prepared: Preparation, for_training: bool
+    ) -> list[Examples]:
+        if not for_training:
+            count = math.ceil(self.config["validation"] * self.config["scans"] / 3)
+            sources = list(islice(cycle(sources), count))
+        size = WIDEST if for_training else _VALIDATION_GROUP
+        return [*map(prepared, general_groups(sources, size, random))]
 
     def _sizes(self) -> tuple[float, float]:
         return MEAN_PIXELS, MEAN_PIXELS / 2
@@ -108,12 +112,12 @@ class ShapeRecipe(Recipe):
     kind = "shapes"
     fitter = ShapeFitter
 
-    def examples(self, split: Split, random: Random, reconstructed: Reconstructor) -> Sets:
+    def examples(self, split: Split, random: Random, prepared: Preparation, share: slice) -> Sets:
         self.prior.outlines.copy_(random_outlines(*OUTLINES, random))
 
         def training(epoch: int) -> list[Examples]:
-            own = np.random.default_rng([self.config["seed"], epoch, 1])
-            return [shape_examples(own) for _ in split.training]
+            own = np.random.default_rng([self.config["seed"], epoch, 1 + share.start])
+            return [shape_examples(own) for _ in split.training[share]]
 
         return training, [shape_examples(random) for _ in split.validation]
 

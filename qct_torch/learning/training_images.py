@@ -111,7 +111,7 @@ def _varied(image: Tensor, random: np.random.Generator) -> Tensor:
     across, down = random.normal(0, 0.04, 2)
     motion = [[mirror * cosine, -sine, across], [mirror * sine, cosine, down]]
     varied = moved(image, motion, image.shape)
-    return varied if varied.max() > varied.min() else image
+    return varied + image.min() if varied.max() > varied.min() else image
 
 
 def _in_turn(subjects: list[list[Path | Page]], random: np.random.Generator) -> list[Source]:

@@ -1,5 +1,6 @@
 """Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,7 +42,9 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
 
 
 def _rounds(options: Mapping[str, Any]) -> Rounds:
-    return Rounds(all_rounds(QuboSettings(**options).rounds, prior_of(options)), 2, True)
+    settings = QuboSettings(**options)
+    bits = settings.bits if settings.materials is None else 2
+    return Rounds(all_rounds(settings.rounds, prior_of(options)), bits, True)
 
 
 def _verdict(job: Job, options: Mapping[str, Any]) -> Judgement | None:
@@ -63,7 +66,7 @@ def _verdict(job: Job, options: Mapping[str, Any]) -> Judgement | None:
 )
 def qubo(job: Job, **options: Any) -> Preset:
     settings, network = QuboSettings(**options), prior_of(options)
-    if network is not None and network is not settings.prior:
+    if isinstance(settings.prior, str | os.PathLike):
         network.to(job.sinogram.device)
     if settings.materials is None:
         return AdaptivePreset(job, settings, network)

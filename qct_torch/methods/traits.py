@@ -72,6 +72,8 @@ class Traits:
         takes: Which of "start", "materials" and "prior" (a learned one) it uses.
         by_view: It projects single views.
         is_direct: It filters the views and fits nothing, so its grid need not hold the object.
+        keeps_grid: It must get the grid and the rays that were asked for, whatever the object.
+        needs: Options that have no default, so that `all` leaves the method out.
         volumes: It takes volumes too.
         true_shapes: It takes them as (volumes, slices, rows, cols), and not folded.
         rounds: From its options, which it checks, to the plan that a paid solver announces.
@@ -90,6 +92,8 @@ class Traits:
     tuning: Tuning | None = None
     verdict: Callable[[Job, Mapping[str, Any]], Judgement | None] | None = None
     true_shapes: bool = False
+    keeps_grid: bool = False
+    needs: tuple[str, ...] = ()
 
 
 def declares(**traits: Any) -> Callable[[F], F]:

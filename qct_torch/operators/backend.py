@@ -1,5 +1,6 @@
 """What a projector asks of its back end."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
@@ -57,6 +58,25 @@ class Backend(ABC):
             return torch.fft.rfft2(torch.fft.ifftshift(response)).real.clamp(min=0)
 
         return self._once(("spectrum", like.device, like.dtype), measured)
+
+    def norm(self, like: Tensor) -> float:
+        """By Lanczos' method, which is quick where the largest singular values lie close too."""
+
+        def normal(vector: np.ndarray) -> np.ndarray:
+            image = torch.from_numpy(vector).to(like).view(1, *self.geometry.shape)
+            return self.adjoint(self.forward(image)).flatten().double().numpy(force=True)
+
+        def largest() -> float:
+            from scipy.sparse.linalg import LinearOperator, eigsh
+
+            start = 1 + np.random.default_rng(0).random(math.prod(self.geometry.shape))
+            if len(start) == 1 or not (unit := np.abs(normal(start)).max()):
+                return float(np.sqrt(normal(start)[0] / start[0]))
+            scaled = LinearOperator((len(start),) * 2, lambda at: normal(at) / unit, dtype=float)
+            (value,), _ = eigsh(scaled, 1, v0=start, ncv=min(len(start), 8), tol=1e-4)
+            return math.sqrt(unit * value)
+
+        return self._once("norm", largest)
 
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""

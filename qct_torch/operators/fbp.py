@@ -3,10 +3,12 @@
 import math
 from collections import deque
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn import functional
 
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.kernels.lanes import share_threads
@@ -15,9 +17,30 @@ from qct_torch.operators.fdk import fdk
 from qct_torch.operators.least_squares import least_squares
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged, is_widened, ramp_filtered
+from qct_torch.operators.tensors import SINOGRAM_AXES, shaped
 
 _SAMPLES_PER_CHUNK = 2**21
 _STEPS = 10
+
+
+def fbp(y: Any, A: Projector | Geometry, filter: str = "ramp", weights: Any = None) -> Tensor:
+    """Filtered backprojection, or FDK for a cone beam, as a differentiable function.
+
+    Args:
+        y: Sinograms (..., views, bins), or a cone's (..., detector_rows, views, bins).
+        A: The projector, or its geometry.
+        filter: "ramp", "shepp_logan", "cosine" or "hann".
+        weights: Like `y`. Rays of weight 0 are bridged, and other weights make no difference.
+    """
+    if not isinstance(geometry := getattr(A, "geometry", A), Geometry):
+        raise ValueError(f"FBP needs the scan's geometry: give a Projector, not {type(A).__name__}")
+    shape = geometry.sinogram_shape
+    y = shaped("sinogram", y, shape, SINOGRAM_AXES)
+    if weights is not None:
+        weights = shaped("array of weights", weights, shape, SINOGRAM_AXES).to(y)
+        weights = weights.expand_as(y).reshape(-1, *shape)
+    images = filtered_backprojection(y.reshape(-1, *shape), geometry, weights, filter)
+    return images.reshape(*y.shape[: -len(shape)], *geometry.shape)
 
 
 def filtered_backprojection(
@@ -70,7 +93,8 @@ def _margin(geometry: Geometry) -> int:
 def _is_plain(sinogram: Tensor) -> bool:
     """Whether the kernel can take it: on the CPU, and with no derivative to carry."""
     return sinogram.is_cpu and not (
-        (sinogram.requires_grad and torch.is_grad_enabled())
+        torch.compiler.is_compiling()
+        or (sinogram.requires_grad and torch.is_grad_enabled())
         or torch._C._functorch.is_functorch_wrapped_tensor(sinogram)
         or forward_ad.unpack_dual(sinogram).tangent is not None
     )
@@ -100,8 +124,9 @@ def _interpolated(sinogram: Tensor, geometry: Geometry) -> Tensor:
         across = x * angle.cos() + y * angle.sin()
         nearness = 1 / (1 + (y * angle.cos() - x * angle.sin()) / geometry.focal_length)
         bins = across * nearness * (geometry.magnification / geometry.bin_size) + geometry.offset
-        grid = torch.stack([bins * (2 / geometry.bins), torch.zeros_like(bins)], -1)
-        lines = views.transpose(0, 1)[:, :, None]
-        samples = torch.nn.functional.grid_sample(lines, grid, align_corners=False)
-        image = image + (samples * nearness[:, None].square()).sum(0)
+        places = (bins + (geometry.bins + 1) / 2).clamp(0, geometry.bins + 1).flatten(1)
+        # By two reads, since grid_sample has neither a forward nor a second derivative.
+        lines, before = functional.pad(views, (1, 2)), places.long().expand(len(views), -1, -1)
+        samples = lines.gather(2, before).lerp(lines.gather(2, before + 1), places.frac())
+        image = image + (samples.unflatten(2, (rows, cols)) * nearness.square()).sum(1)
     return image

@@ -17,7 +17,6 @@ from qct_torch.operators.tensors import as_real
 
 _MISMATCH = 0.08  # of <A x, y> and <x, Aᵀ y>. A CUDA library's unmatched pair stays within it
 _ROUGHEST = 0.3  # a smooth image's second differences over its data, along the bins
-_POWER_STEPS, _NORM_MARGIN = 30, 1.1
 
 
 class Operator(nn.Module):
@@ -49,6 +48,10 @@ class Operator(nn.Module):
     def adjoint(self, data: Any) -> Tensor:
         return self.projector(data := as_real("data", data)).adjoint(self.as_rays("data", data))
 
+    def norm(self, like: Tensor | None = None) -> float:
+        """As `Projector.norm`."""
+        return self.projector(like := torch.ones(()) if like is None else like).norm(like)
+
     def as_rays(self, name: str, data: Any) -> Tensor:
         """Data (..., *data) as the methods take them: in lines of neighbouring bins."""
         return self.projector(data := as_real(name, data)).geometry.as_rays(name, data)  # type: ignore[attr-defined]
@@ -59,6 +62,15 @@ class Operator(nn.Module):
             shapes = _probed(self.functions, like.new_ones(1, *self.shape))
             self._probed.append(Projector.on(_Functions(shapes, self.functions), "functions"))
         return self._probed[0]
+
+
+def as_given(rays: Tensor, projector: Projector) -> tuple[Tensor, Projector | Operator]:
+    """The data and the operator in the form that their user knows."""
+    if not isinstance(products := projector._products, _Functions):
+        return rays, projector
+    operator = Operator(*products.functions, products.geometry.shape)  # type: ignore[call-arg]
+    operator._probed.append(projector)
+    return products.geometry.as_data(rays), operator
 
 
 class NeedsGeometry(ValueError, AttributeError):
@@ -73,7 +85,7 @@ class Shapes:
         axis: Of the data, along which their bins lie. Each line of those is a view.
         chosen: The lines that are in use.
         pixel_size: The length that a typical entry stands for.
-        signed_norm: A bound on the operator's norm if it has negative entries, and else 0.
+        is_signed: Whether it has negative entries.
     """
 
     shape: tuple[int, ...]
@@ -83,7 +95,7 @@ class Shapes:
     like: Tensor
     is_ordered: bool
     pixel_size: float
-    signed_norm: float
+    is_signed: bool
     rows: int = 1
     is_known = False
 
@@ -174,11 +186,9 @@ def _probed(functions: Any, ones: Tensor) -> Shapes:
     seen = {at: trace.movedim(at, 0).reshape(trace.shape[at], -1) for at in range(-trace.ndim, 0)}
     axis = max(seen, key=lambda at: (bool(seen[at].any(1).float().mean() < 1 / 2), at))
     is_ordered = len(seen[axis]) > 4 and smooth.diff(2, axis).norm() < _ROUGHEST * smooth.norm()
-    lines, norm = np.arange(seen[axis].shape[1]), 0.0
-    if any(each.min() < -1e-3 * each.max() for each in data):
-        point += blob / blob.norm()
-        for _ in range(_POWER_STEPS):
-            point = adjoint(forward(point / point.norm()))
-        norm = _NORM_MARGIN * math.sqrt(point.norm())
+    lines = np.arange(seen[axis].shape[1])
+    is_signed = any(each.min() < -1e-3 * each.max() for each in data)
     unit = float(chords.abs().max()) / max(shape)
-    return Shapes(shape, tuple(trace.shape), axis, lines, blob[:0], bool(is_ordered), unit, norm)
+    return Shapes(
+        shape, tuple(trace.shape), axis, lines, blob[:0], bool(is_ordered), unit, is_signed
+    )

@@ -1,6 +1,7 @@
 """The projection operator as a batched, differentiable torch module."""
 
 import math
+import secrets
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, SliceStack, known
+from qct_torch.operators.autograd import PROJECTORS, product
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, ByDevice, StoredMatrix
 from qct_torch.operators.external.astra_backend import AstraCone
@@ -88,12 +90,10 @@ class Projector(nn.Module):
         return self._shape(self.geometry.sinogram_shape)
 
     def forward(self, image: Tensor) -> Tensor:
-        return _Product.apply(shaped("image", image, self.image_shape, IMAGE_AXES), self, False)
+        return product(shaped("image", image, self.image_shape, IMAGE_AXES), self, False)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
-        return _Product.apply(
-            shaped("sinogram", sinogram, self.ray_shape, SINOGRAM_AXES), self, True
-        )
+        return product(shaped("sinogram", sinogram, self.ray_shape, SINOGRAM_AXES), self, True)
 
     def project(self, images: Tensor) -> Tensor:
         """A x for inner loops: one batch axis, unchecked, no gradient, any strides."""
@@ -111,6 +111,10 @@ class Projector(nn.Module):
             return weights.new_empty(shape)
         batch, rays = weights.reshape(-1, *self.ray_shape), self.geometry.sinogram_shape
         return self._apply_product(self._products.curvature, batch, rays).reshape(shape)
+
+    def norm(self, like: Tensor | None = None) -> float:
+        """The largest singular value, from products on the device and in the type of `like`."""
+        return self._products.norm(torch.ones(()) if like is None else like)
 
     def spectrum(self, like: Tensor) -> Tensor:
         """That of AᵀA in a slice over its diagonal, as `rfft2` orders it."""
@@ -213,12 +217,22 @@ class Projector(nn.Module):
     def _take(self, products: Backend) -> None:
         self._products, self.geometry, self.kernel = products, products.geometry, products.kernel
         self._kept: dict[Geometry, Projector] = {}
+        self._register()
+
+    def _register(self) -> None:
+        """The number is new in every process, since compiled graphs are cached on disk."""
+        self.number = secrets.randbits(62)
+        PROJECTORS[self.number] = self
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        self._register()
 
     def _shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (shape[1], shape[2] * shape[0]) if self.is_folded else shape
 
-    def _apply_product(self, product: Any, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-        return folded(product(unfolded(values, shape))) if self.is_folded else product(values)
+    def _apply_product(self, apply: Any, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+        return folded(apply(unfolded(values, shape))) if self.is_folded else apply(values)
 
     def extra_repr(self) -> str:
         return f"{self.geometry!r}, kernel={self.kernel!r}, backend={self.backend!r}"
@@ -230,19 +244,3 @@ def _back_end(geometry: Geometry, kernel: str, name: str) -> Backend:
     if geometry.is_volume and name not in CONE_BACKENDS:
         raise ValueError(f"backend={name} has no cone beam. Valid: {', '.join(CONE_BACKENDS)}")
     return (CONE_BACKENDS if geometry.is_volume else BACKENDS)[name](geometry, kernel)
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, values: Tensor, projector: Projector, transposed: bool) -> Tensor:
-        context.projector, context.transposed = projector, transposed
-        shape, given = (projector.ray_shape, projector.image_shape)[:: -1 if transposed else 1]
-        result = values.new_empty(*values.shape[: -len(given)], *shape)
-        if result.numel():
-            product = projector.backproject if transposed else projector.project
-            result.view(-1, *shape).copy_(product(values.reshape(-1, *given)))
-        return result
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(gradient, context.projector, not context.transposed), None, None

@@ -8,6 +8,7 @@ from qct_torch.operators.tensors import folded, own_axes, unfolded
 from qct_torch.operators.upright import Upright
 
 _LEAST_COVER = 0.5  # of the mean weight
+_NORM_MARGIN = 1.05
 
 
 def entry_sums(projector: Projector, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,7 +19,8 @@ def entry_sums(projector: Projector, weights: Tensor) -> tuple[Tensor, Tensor]:
     norm stands in.
     """
     ones = weights.new_ones(1, *projector.image_shape)
-    if norm := getattr(projector.geometry, "signed_norm", 0):
+    if getattr(projector.geometry, "is_signed", False):
+        norm = _NORM_MARGIN * projector.norm(weights)
         return norm * torch.ones_like(weights), norm * weights.amax(own_axes(weights), True) * ones
     by_ray, by_pixel = projector.project(ones), projector.backproject(weights)
     if not (detector := Upright(projector.geometry)).is_tilted:

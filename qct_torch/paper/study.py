@@ -25,6 +25,7 @@ METHOD = "qubo_paper"
 HYBRID = "dwave_hybrid"
 PHANTOM = "shepp_logan"
 _QUBO_METHODS = (METHOD, "qubo_fixed")
+_LATER = ("dip", "pnp")  # baselines that the paper lacks, and that run only if they are named
 _SMALLEST_SIZE = 8  # SSIM needs room for its window
 
 Runs = list[Outcome]
@@ -71,8 +72,8 @@ class Study:
         self.timing_calls = checks.whole("timing.calls", config["timing"]["calls"])
         self.trainer = config["trainer"]
 
-        others = methods_that(lambda traits: not traits.poses_qubos)
-        listed = as_list(config["baselines"], others)
+        others = methods_that(lambda traits: not (traits.poses_qubos or traits.needs))
+        listed = as_list(config["baselines"], [name for name in others if name not in _LATER])
         self.baselines = list(dict.fromkeys(checks.one_of("baseline", n, others) for n in listed))
         self.options = check_options(config["options"], [*self.baselines, *_QUBO_METHODS])
         checks.whole(f"options.{METHOD}.rounds", self.method(METHOD)["rounds"])

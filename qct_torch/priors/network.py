@@ -14,6 +14,7 @@ from torch.nn import functional
 from qct_torch.checks import one_of, whole
 from qct_torch.files import written_whole
 from qct_torch.priors.nonlocal_tv import disc_offsets
+from qct_torch.priors.reweighted import DenoiserPrior, QuadraticPrior
 
 FORMAT_VERSION = 3  # version 1 had only the plain kind, and 2 neither `depth` nor `knows_flaws`
 RECORD_KEY = "qct_prior"
@@ -105,7 +106,7 @@ class LearnedPrior(nn.Module):
         if kind == "shapes":
             self.register_buffer("outlines", torch.zeros(OUTLINES))
         # For the scales on the way down, and then for those on the way up.
-        self.deeper = nn.ModuleList(nn.Sequential() for _ in range(2 * len(finer) + 1))
+        self.deeper: Any = nn.ModuleList(nn.Sequential() for _ in range(2 * len(finer) + 1))
         self.deepen(depth)
 
     def deepen(self, depth: int) -> None:
@@ -160,10 +161,7 @@ class LearnedPrior(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file whole or not at all."""
-        path, content = Path(path).expanduser(), io.BytesIO()
-        torch.save(self.record(), content)
-        with written_whole(path) as aside:
-            aside.write_bytes(content.getvalue())
+        save_checkpoint(self.record(), Path(path).expanduser())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], kind: str = "general") -> "LearnedPrior":
@@ -202,18 +200,21 @@ def prior_file(source: str | os.PathLike[str], kind: str = "general") -> Path:
     return Path(source).expanduser()
 
 
-def as_prior(prior: Any, kind: str = "general") -> LearnedPrior | None:
-    """The network that `prior=` stands for. That of "builtin" depends on the job."""
-    if prior is None or isinstance(prior, LearnedPrior):
+def as_prior(prior: Any, kind: str = "general") -> Any:
+    """The module that `prior=` stands for, if any. That of "builtin" depends on the job."""
+    if prior is None or isinstance(prior, LearnedPrior | QuadraticPrior):
         return prior
+    if callable(prior) and not isinstance(prior, type):
+        return DenoiserPrior(prior)
     if not isinstance(prior, str | os.PathLike):
         raise ValueError(
-            f"prior must be {BUILTIN}, a file from qct train or a LearnedPrior, got {prior!r}"
+            f"prior must be {BUILTIN}, a file from qct train, a LearnedPrior, a QuadraticPrior or "
+            f"a denoiser(x, sigma), got {prior!r}"
         )
     return LearnedPrior.load(prior, kind)
 
 
-def prior_of(options: Mapping[str, Any]) -> LearnedPrior | None:
+def prior_of(options: Mapping[str, Any]) -> Any:
     """The network of a method's options, which must suit them."""
     has_materials = options.get("materials") is not None
     prior = as_prior(options["prior"], "shapes" if has_materials else "general")
@@ -226,23 +227,34 @@ def prior_of(options: Mapping[str, Any]) -> LearnedPrior | None:
     return prior
 
 
-def read_checkpoint(path: Path) -> Mapping[str, Any]:
+def save_checkpoint(record: Mapping[str, Any], path: Path) -> None:
+    torch.save(dict(record), content := io.BytesIO())
+    with written_whole(path) as aside:
+        aside.write_bytes(content.getvalue())
+
+
+def read_checkpoint(
+    path: Path, key: str = RECORD_KEY, newest: int = FORMAT_VERSION
+) -> Mapping[str, Any]:
+    """A file of `qct train` that has `key`: a prior's, or a model's."""
+    what = key.removeprefix("qct_")
     if not path.is_file():
+        other = f"{BUILTIN}, or " * (key == RECORD_KEY)
         raise FileNotFoundError(
-            f"The prior {path} is not a file; give {BUILTIN}, or the prior.pt of qct train"
+            f"The {what} {path} is not a file; give {other}the {what}.pt of qct train"
         )
-    refusal = f"{path} is not a prior from qct train, or it is damaged"
+    refusal = f"{path} is not a {what} from qct train, or it is damaged"
     if not zipfile.is_zipfile(path):
         raise ValueError(refusal)
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch's readers share no exception class
         raise ValueError(refusal) from error
-    if not isinstance(content, Mapping) or RECORD_KEY not in content:
+    if not isinstance(content, Mapping) or not isinstance(content.get(key), Mapping):
         raise ValueError(refusal)
-    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+    if (version := content.get("format_version")) not in range(1, newest + 1):
         raise ValueError(
             f"{path} has format version {version}, and this qct-torch reads up to "
-            f"{FORMAT_VERSION}; upgrade qct-torch"
+            f"{newest}; upgrade qct-torch"
         )
     return content

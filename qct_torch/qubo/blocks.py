@@ -9,31 +9,35 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from qct_torch.qubo.codes import Code
 from qct_torch.qubo.encoding import Encoding
-from qct_torch.qubo.problem import Qubo, as_bqm, in_bits, require_model_memory
+from qct_torch.qubo.problem import Qubo, as_bqm, require_model_memory
 
 if TYPE_CHECKING:
     import dimod
 
-Lowest = Callable[["dimod.BinaryQuadraticModel"], np.ndarray]
+# From a model and the bits of its guess to the best bits.
+Lowest = Callable[["dimod.BinaryQuadraticModel", np.ndarray], np.ndarray]
 
 # Successive over-relaxation, which saves passes.
 _OVERSHOOT = 1.6
 
 
-def block_sizes(encoding: Encoding, max_variables: int | None) -> list[int]:
+def block_sizes(encoding: Encoding, max_variables: int | None, code: str = "binary") -> list[int]:
     """The variables in each of the fewest, most even blocks that keep to the budget."""
-    pixels, bits = len(encoding.pixels), encoding.bits
+    pixels, bits = len(encoding.pixels), Code(code, encoding.bits).width
     if max_variables is not None and max_variables < bits:
         raise ValueError(f"max_variables={max_variables} is less than one pixel's {bits} bits")
     count = min(pixels, 1) if max_variables is None else -(-pixels // (max_variables // bits))
     return [bits * (pixels // count + (block < pixels % count)) for block in range(count)]
 
 
-def solve_in_blocks(problem: Qubo, count: int, passes: int, lowest: Lowest, seed: int) -> Tensor:
+def solve_in_blocks(
+    problem: Qubo, count: int, passes: int, lowest: Lowest, seed: int, code: str = "binary"
+) -> Tensor:
     """One slice's levels, with an energy no higher than the guess's."""
     encoding, random = problem.encoding, np.random.default_rng(seed)
-    descent = BlockDescent(problem)
+    descent = BlockDescent(problem, code)
     for passes_left in range(passes, 0, -1):
         for block in descent.blocks(count, random):
             descent.improve(block, lowest, _OVERSHOOT if passes_left > 1 else 1)
@@ -50,8 +54,9 @@ class BlockDescent:
     it would add noise that the other blocks would spend their moves on.
     """
 
-    def __init__(self, problem: Qubo) -> None:
+    def __init__(self, problem: Qubo, code: str = "binary") -> None:
         self.encoding = encoding = problem.encoding
+        self.code = Code(code, encoding.bits)
         start = (encoding.guess if encoding.expected is None else encoding.expected).double()
         self.matrix, graph = problem.data.projector, problem.graph.mapped(Tensor.double)
         self.weights = _flat(problem.data_scale * problem.data.weights)
@@ -79,18 +84,19 @@ class BlockDescent:
 
         The model's lowest point lies `overshoot` times as far away as the block's own.
         """
-        require_model_memory(len(block) * self.encoding.bits)
+        require_model_memory(len(block) * self.code.width)
         columns, edges = self.matrix.columns(block).astype(np.float64), self.laplacian[:, block]
         weighted = columns.copy()
         weighted.data *= self.weights[columns.indices]
         hessian = (weighted.T @ columns + edges[block]).toarray()
         pull = weighted.T @ self.residual + self.prior_pull[block]
 
-        step, places = self.step[block], 2 ** np.arange(self.encoding.bits)
-        held, softened = self.current[block], hessian / overshoot
-        terms = (softened, pull + softened @ (step * held), step[:, None] * places)
-        quadratic, linear = in_bits(*(torch.from_numpy(term)[None] for term in terms))
-        chosen = lowest(as_bqm(quadratic[0], linear[0], 0)).reshape(len(block), -1) @ places
+        step, held, softened = self.step[block], self.current[block], hessian / overshoot
+        terms = (softened, pull + softened @ (step * held), step)
+        model = self.code.coefficients(*(torch.from_numpy(term)[None] for term in terms))
+        guess = self.code.words(torch.from_numpy(held.round())).numpy()
+        bits = lowest(as_bqm(*(part[0] for part in model)), guess)
+        chosen = self.code.levels(torch.from_numpy(bits)).numpy()
 
         change = step * (chosen - held)
         if not (held % 1).any():

@@ -1,11 +1,13 @@
 """How bits become pixel values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from qct_torch.qubo.codes import Code
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,19 @@ class Encoding:
         """The encoding with `function` applied to each tensor."""
         expected = None if self.expected is None else function(self.expected)
         base, step, guess = map(function, (self.base, self.step, self.guess))
-        return Encoding(base, step, guess, self.bits, expected)
+        return replace(self, base=base, step=step, guess=guess, expected=expected)
 
     def image(self, levels: Tensor) -> Tensor:
         return self.base + self.step * levels
 
-    def to_levels(self, bits: Tensor) -> Tensor:
+    def to_levels(self, bits: Tensor, code: str = "binary") -> Tensor:
         """(..., variables) as (..., rows, cols). Variable `bits * i + k` is bit k of pixel i."""
-        per_pixel = bits.to(self.step).unflatten(-1, (len(self.pixels), self.bits))
         levels = self.step.new_zeros(*bits.shape[:-1], self.step[0].numel())
-        levels[..., self.pixels] = (per_pixel * self.place_values).sum(-1)
+        levels[..., self.pixels] = Code(code, self.bits).levels(bits.to(self.step))
         return levels.unflatten(-1, self.step.shape[1:])
 
-    def to_bits(self, levels: Tensor) -> Tensor:
-        chosen = levels.flatten(-2)[..., self.pixels, None].long()
-        return (chosen // self.place_values % 2).flatten(-2)
+    def to_bits(self, levels: Tensor, code: str = "binary") -> Tensor:
+        return Code(code, self.bits).words(levels.flatten(-2)[..., self.pixels])
 
 
 def nearest(image: Tensor, base: Tensor, step: Tensor, bits: int) -> Encoding:

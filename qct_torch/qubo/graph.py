@@ -82,6 +82,11 @@ class Graph:
         return first, second, weights
 
 
+def anchored(weights: Tensor, target: Tensor) -> Graph:
+    """Σ weights * (x - target)², with no edges."""
+    return Graph((), target.new_zeros(len(target), 0, *target.shape[1:]), Anchor(weights, target))
+
+
 def edge_preserving(reference: Tensor, epsilon: float, offsets: Offsets) -> Graph:
     """The paper's prior: weight 1 / sqrt(difference² + ε²), from the reference image."""
     squares = (neighbours(offsets, reference) - reference[:, None]).square()

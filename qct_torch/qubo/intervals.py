@@ -53,21 +53,34 @@ class BoundaryHitIntervals:
 
 
 class AdaptiveIntervals:
-    """Four levels that include the centre, two of them downhill, with a step for each pixel.
+    """Levels that include the centre, half of them downhill, with a step for each pixel.
 
-    A step grows after a move by two levels and shrinks after no move. No level is negative.
+    With 2 bits a step grows after a move by two levels and shrinks after no move, and with others
+    in proportion. No level is negative.
     """
 
-    def __init__(self, step: Tensor, least: Tensor, grow: float, shrink: float) -> None:
-        self.step, self.least, self.grow, self.shrink = step, least, grow, shrink
+    def __init__(
+        self, step: Tensor, least: Tensor, grow: float, shrink: float, bits: int = 2
+    ) -> None:
+        """`step` is that for 2 bits. More of them divide the same interval more finely."""
+        self.bits, self.downhill = bits, 2 ** (bits - 1)
+        self.step, self.least, self.grow, self.shrink = (
+            step * (2 / self.downhill),
+            least,
+            grow,
+            shrink,
+        )
 
     def encode(self, centre: Tensor, pull: Tensor) -> Encoding:
         """`pull` is positive where downhill is upwards."""
         room = centre / self.step
-        below = torch.where(pull > 0, room.floor().clamp_(max=1), room.ceil().clamp_(max=2))
+        most = self.downhill
+        below = torch.where(
+            pull > 0, room.floor().clamp_(max=most - 1), room.ceil().clamp_(max=most)
+        )
         # Near zero the step narrows, so that the lowest level is zero itself.
         step = torch.where(below > room, centre / below, self.step)
-        return Encoding((centre - below * step).clamp_(min=0), step, below, bits=2)
+        return Encoding((centre - below * step).clamp_(min=0), step, below, self.bits)
 
     def encode_below(self, ceiling: Tensor, centre: Tensor, pull: Tensor) -> Encoding:
         """Like `encode`, with no level above `ceiling` either: the upper half is mirrored."""
@@ -82,5 +95,6 @@ class AdaptiveIntervals:
     def update(self, encoding: Encoding, levels: Tensor, kept: Tensor) -> None:
         """The steps of a slice whose round was not `kept` all shrink."""
         moved = (levels - encoding.guess).abs_().round_() * kept
-        factor = torch.where(moved == 0, self.shrink, torch.where(moved > 1, self.grow, 1.0))
+        half = self.downhill / 2
+        factor = torch.where(moved < half, self.shrink, torch.where(moved > half, self.grow, 1.0))
         self.step = torch.maximum(self.step * factor, self.least)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qct_torch import memory
 from qct_torch.operators.tensors import folded, per_slice, unfolded
+from qct_torch.qubo.codes import Code, as_lp
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.encoding import Encoding
 from qct_torch.qubo.graph import Graph
@@ -87,36 +88,39 @@ class Qubo:
     def num_variables(self) -> int:
         return self.encoding.variables
 
-    def decode(self, z: Any) -> Tensor:
-        """The image that bits of shape (..., variables) stand for."""
-        shape = self.data.projector.geometry.shape
-        return self._unflatten(
-            unfolded(self.encoding.image(self._levels(z)), shape), -1 - len(shape)
-        )
+    def variables(self, encoding: str = "binary") -> int:
+        """How many there are in a code: "binary", "unary", "one_hot" or "domain_wall"."""
+        return len(self.encoding.pixels) * Code(encoding, self.encoding.bits).width
 
-    def energy(self, z: Any) -> Tensor:
-        """The energy of bits of shape (..., variables), in float64."""
-        levels = self._levels(z).double()
+    def decode(self, z: Any, encoding: str = "binary") -> Tensor:
+        """The image that bits of shape (..., variables) stand for."""
+        shape, levels = self.data.projector.geometry.shape, self._levels(z, encoding)
+        return self._unflatten(unfolded(self.encoding.image(levels), shape), -1 - len(shape))
+
+    def energy(self, z: Any, encoding: str = "binary") -> Tensor:
+        """The energy of the image that they stand for, in float64: without a code's penalties."""
+        levels = self._levels(z, encoding).double()
         energies = self.objective(self.encoding.image(levels), self.residual_at(levels))
         return self._unflatten(energies, -1)
 
-    def coefficients(self) -> Coefficients:
+    def coefficients(self, encoding: str = "binary") -> Coefficients:
         """The explicit QUBO in float64. Its size grows as the square of the pixels."""
-        require_model_memory(self.num_variables, _COEFFICIENT_BYTES * len(self.residual))
-        quadratic, linear, constant = self._explicit()
-        return Coefficients(
-            self._unflatten(quadratic, 0), self._unflatten(linear, 0), self._unflatten(constant, 0)
-        )
+        require_model_memory(self.variables(encoding), _COEFFICIENT_BYTES * len(self.residual))
+        return Coefficients(*(self._unflatten(part, 0) for part in self._explicit(encoding)))
 
-    def to_bqm(self) -> "dimod.BinaryQuadraticModel":
+    def to_bqm(self, encoding: str = "binary") -> "dimod.BinaryQuadraticModel":
         """The dimod model of a single slice: variables 0..K-1, without zero couplings."""
         if len(self.residual) != 1:
             raise ValueError(
                 f"A dimod model holds one slice, and this problem has {len(self.residual)}. "
                 "Use [part.to_bqm() for part in problem.slices()]."
             )
-        require_model_memory(self.num_variables)
-        return as_bqm(*(part[0] for part in self._explicit()))
+        require_model_memory(self.variables(encoding))
+        return as_bqm(*(part[0] for part in self._explicit(encoding)))
+
+    def to_lp(self, encoding: str = "binary") -> str:
+        """The same model as the text of an LP file."""
+        return as_lp(self.to_bqm(encoding))
 
     def slices(self) -> list["Qubo"]:
         """Each slice as a problem of its own, with only its own variables."""
@@ -154,7 +158,7 @@ class Qubo:
             f"batch_shape={self.batch_shape})"
         )
 
-    def _explicit(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _explicit(self, code: str) -> tuple[Tensor, Tensor, Tensor]:
         encoding, pixels = self.encoding, self.encoding.pixels
         base = encoding.base.double()
         residual = self.residual_at(torch.zeros_like(base))
@@ -164,17 +168,16 @@ class Qubo:
         hessian = data_scale * self.data.couplings(pixels, pixels)
         _add_laplacian(hessian, graph, self.prior_scale[:, None], pixels)
 
-        amounts = encoding.step.flatten(1)[:, pixels, None].double() * encoding.place_values
-        return *in_bits(hessian, pull.flatten(1)[:, pixels], amounts), self.objective(
-            base, residual
-        )
+        steps, pull = (part.flatten(1)[:, pixels].double() for part in (encoding.step, pull))
+        quadratic, linear, constant = Code(code, encoding.bits).coefficients(hessian, pull, steps)
+        return quadratic, linear, constant + self.objective(base, residual)
 
-    def _levels(self, z: Any) -> Tensor:
+    def _levels(self, z: Any, code: str) -> Tensor:
         """Checked bits as (..., slices, rows, cols)."""
         bits = torch.as_tensor(z)
-        if bits.shape[-1:] != (self.num_variables,):
+        if bits.shape[-1:] != (variables := self.variables(code),):
             raise ValueError(
-                f"This problem has {self.num_variables} variables, "
+                f"This problem has {variables} variables with encoding={code}, "
                 f"but the bits have shape {tuple(bits.shape)}"
             )
         if ((bits != 0) & (bits != 1)).any():
@@ -191,7 +194,7 @@ class Qubo:
         flat = bits.expand(*shape, -1).reshape(
             *samples, math.prod(self.batch_shape), bits.shape[-1]
         )
-        return self.encoding.to_levels(flat)
+        return self.encoding.to_levels(flat, code)
 
     def _unflatten(self, values: Tensor, axis: int) -> Tensor:
         return (
@@ -208,16 +211,9 @@ def require_model_memory(variables: int, bytes_per_entry: int = _MODEL_BYTES) ->
     )
 
 
-def in_bits(hessian: Tensor, pull: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
-    """The coefficients of dᵀ hessian d - 2 pull · d, where d[p] = Σₖ amounts[p, k] z[p, k].
-
-    All have a leading axis of slices.
-    """
-    quadratic = hessian[:, :, None, :, None] * amounts[:, :, :, None, None]
-    quadratic = (quadratic * amounts[:, None, None]).flatten(3, 4).flatten(1, 2)
-    slopes = (amounts * pull[:, :, None]).flatten(1)
-    linear = quadratic.diagonal(dim1=1, dim2=2) - 2 * slopes  # z² = z
-    return quadratic.triu_(1).mul_(2), linear
+def in_bits(hessian: Tensor, pull: Tensor, amounts: Tensor) -> tuple[Tensor, ...]:
+    """`Code.coefficients` in binary, from each bit's amount as (slices, pixels, bits)."""
+    return Code("binary", amounts.shape[-1]).coefficients(hessian, pull, amounts[..., 0])[:2]
 
 
 def as_bqm(quadratic: Tensor, linear: Tensor, constant: Any) -> "dimod.BinaryQuadraticModel":

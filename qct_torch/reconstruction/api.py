@@ -12,9 +12,11 @@ from torch import Tensor
 
 from qct_torch import config
 from qct_torch.checks import flag
+from qct_torch.methods.functions import evaluating
 from qct_torch.operators.operator import Operator
 from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import LearnedPrior
+from qct_torch.priors.reweighted import QuadraticPrior, name_of
 from qct_torch.qubo.problem import Qubo
 from qct_torch.reconstruction.enlarged_grid import parts
 from qct_torch.reconstruction.fit_check import warn_of_poor_fit
@@ -35,7 +37,7 @@ from qct_torch.rounds.loop import Preset, refine
 def reconstruct(
     y: Tensor,
     A: Projector | Operator,
-    method: str | Mapping[str, Any] = "qubo",
+    method: str | Mapping[str, Any] | Callable[..., Any] = "qubo",
     solver: Any = None,
     seed: int = 0,
     *,
@@ -54,7 +56,7 @@ def reconstruct(
 
     Args:
         A: A `Projector`, or an `Operator`, whose data may have any shape.
-        method: A name in `conf/method`, or a whole config.
+        method: A name in `conf/method`, a whole config, or a function or module of (y, A).
         solver: A name in `conf/solver`, a mapping of `name` and options, or a `dimod.Sampler`.
             By default "anneal", or "relax" on a GPU and with another library's products.
         weights: Each ray's inverse variance, up to a factor; 0 leaves a ray out.
@@ -85,7 +87,7 @@ def reconstruct(
     for part in parts(whole_job, chosen, flag("extend", extend)):
         outcome = run(job := as_taken(part.job, chosen))
         if isinstance(outcome, Preset):
-            with torch.no_grad():
+            with torch.no_grad(), evaluating(chosen.get("prior")):
                 for _ in refine(outcome, job):
                     pass
                 outcome = outcome.estimate()
@@ -142,8 +144,10 @@ def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, LearnedPrior):
+    if isinstance(value, LearnedPrior | QuadraticPrior):
         return value.source
+    if callable(value):
+        return name_of(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value

@@ -75,7 +75,9 @@ def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]
     """The slices in order, in groups that fit in memory. Each slice decides its own room."""
     geometry, first = whole.projector.geometry, 0
     is_direct, own = traits_of(method).is_direct, range(geometry.slices)
-    if whole.gauge or not (extend and geometry.is_known):
+    if traits_of(method).keeps_grid:
+        rooms = [(0.0, own)] * len(whole.sinogram)
+    elif whole.gauge or not (extend and geometry.is_known):
         rooms = [(whole.gauge.extent if whole.gauge else 0.0, own)] * len(whole.sinogram)
     else:
         slices = zip(whole.sinogram.detach(), whole.weights.detach(), strict=True)

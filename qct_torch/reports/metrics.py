@@ -46,6 +46,11 @@ def nrmse(image: torch.Tensor, truth: torch.Tensor, peak: float) -> float:
     return math.sqrt(torch.nn.functional.mse_loss(*_as_batches(image, truth))) / peak
 
 
+def mae(image: torch.Tensor, truth: torch.Tensor) -> float:
+    """Mean absolute error."""
+    return float(torch.nn.functional.l1_loss(*_as_batches(image, truth)))
+
+
 def score(image: torch.Tensor, truth: torch.Tensor, peak: float) -> dict[str, float]:
     """Return every metric by name, for (..., rows, cols) images whose range is `peak`."""
     return {metric.__name__: metric(image, truth, peak) for metric in (psnr, ssim, nrmse)}

@@ -104,7 +104,7 @@ class Descent(Stage):
         if self.done % _REPROJECT_EVERY == 0:
             self.residual = self._residual(self.image)
             self.previous_residual = self._residual(self.previous)
-        variables = [2 * levels.numel() // len(levels)] * len(levels)
+        variables = [problem.encoding.bits * levels.numel() // len(levels)] * len(levels)
         return self.advance({"energy": energy, "variables": variables, "accepted": accepted})
 
     def advance(self, row: dict[str, Any]) -> dict[str, Any]:

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qct_torch import checks
-from qct_torch.config import load_config, names
+from qct_torch.config import load_config, names, options
 from qct_torch.methods.traits import methods_that, traits_of
 from qct_torch.priors.network import prior_of
+from qct_torch.reconstruction.api import recorded
 
 
 def as_list(value: Any, everything: Sequence[str]) -> list[Any]:
@@ -46,8 +47,25 @@ def check_options(
 
 
 def entries_of(group: str, listed: Any) -> list[dict[str, Any]]:
-    """A list of names and mappings, as mappings with a valid `name`."""
-    entries = [e if isinstance(e, dict) else {"name": e} for e in as_list(listed, names(group))]
-    for entry in entries:
-        checks.one_of(group, entry.get("name"), names(group))
-    return entries
+    """Names, mappings and functions, in a list or by label, as mappings with a valid `name`."""
+    if isinstance(listed, Mapping) and "name" not in listed:
+        entries = entries_of(group, list(listed.values()))
+        return [entry | {"label": label} for label, entry in zip(listed, entries, strict=True)]
+
+    def entry(given: Any) -> dict[str, Any]:
+        if callable(given):
+            return load_config(group, given)
+        own = dict(given) if isinstance(given, Mapping) else {"name": given}
+        checks.one_of(group, own.get("name"), names(group))
+        return own
+
+    ready = methods_that(lambda traits: not traits.needs) if listed == "all" else ()
+    return list(map(entry, as_list(listed, ready)))
+
+
+def labelled_entry(entry: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Its `label`, or else its name and the options that it sets; and the entry without a label."""
+    own = {key: value for key, value in entry.items() if key != "label"}
+    shown = {} if "_target_" in own else recorded(options(own))
+    label = " ".join([own["name"], *(f"{key}={value}" for key, value in shown.items())])
+    return str(entry.get("label", label)), own

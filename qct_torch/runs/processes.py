@@ -75,6 +75,20 @@ class Team:
     def device(self) -> torch.device:
         return self._fabric.device if self._fabric else torch.device("cpu")
 
+    def trainer_arguments(self) -> dict[str, Any]:
+        """What lets Lightning's Trainer share its work among these processes, once launched."""
+        from lightning.pytorch.strategies import DDPStrategy
+
+        assert self._fabric is not None
+        own: Any = self._fabric.strategy
+        strategy = DDPStrategy(
+            parallel_devices=[self.device] * own.num_processes,
+            cluster_environment=own.cluster_environment,
+            process_group_backend="gloo",
+            find_unused_parameters=True,
+        )
+        return {"strategy": strategy, "devices": own.num_processes, "num_nodes": own.num_nodes}
+
     def each(self, work: Callable[[], T]) -> list[T]:
         """Do `work` in every process and return all results. One's failure is raised in all."""
         if self.size == 1:

@@ -82,7 +82,7 @@ def stamps(files: Iterable[Path], name: Callable[[Path], str] = lambda path: pat
 def _with_stored(job: Invocation, stored: Mapping[str, Any]) -> Invocation:
     """A solver keeps the options that decide no answer, such as its cap, as they are given now."""
     config = {key: stored.get(key, value) for key, value in job.config.items()}
-    for group in {"method", "solver"} & stored.keys():
+    for group in {"method", "solver", "model"} & stored.keys():
         if (name := stored[group].get("name")) == job.config[group].get("name"):
             config[group] = job.config[group] | stored[group]
         elif name in names(group):

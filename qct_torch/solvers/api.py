@@ -1,5 +1,6 @@
 """Choose a solver, and solve a single QUBO."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ def make_solver(choice: Any, **options: Any) -> Solver:
     """The solver for a name, config, dimod sampler or Solver. Its `settings` say which."""
     if isinstance(choice, str | Mapping):
         settings = load_config("solver", choice, **options)
-        solver = bind(settings)()
+        solver = _built(bind(settings))
     elif isinstance(choice, Solver) and not options:
         solver, settings = choice, dict(choice.settings) or {"name": type(choice).__name__}
     elif not isinstance(choice, type) and callable(getattr(choice, "sample", None)):
@@ -30,6 +31,17 @@ def make_solver(choice: Any, **options: Any) -> Solver:
         )
     solver.settings = settings
     return solver
+
+
+def _built(call: Any) -> Solver:
+    """A config may name a dimod sampler. The keys that its class does not take go to `sample`."""
+    kind = call.func
+    if isinstance(kind, type) and hasattr(kind, "sample") and not issubclass(kind, Solver):
+        own = call.keywords.keys() & inspect.signature(kind).parameters.keys()
+        others = {key: value for key, value in call.keywords.items() if key not in own}
+        return SamplerSolver(call.func(**{key: call.keywords[key] for key in own}), **others)
+    made = call()
+    return SamplerSolver(made) if hasattr(made, "sample") and not isinstance(made, Solver) else made
 
 
 def default_solver(like: Tensor, projector: Projector) -> str:

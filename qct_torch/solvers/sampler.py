@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qct_torch.checks import whole
+from qct_torch.checks import flag, one_of, whole
 from qct_torch.qubo.blocks import block_sizes, solve_in_blocks
+from qct_torch.qubo.codes import CODES, Code
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import SEEDS, Request, Solution, Solver
 
@@ -32,6 +33,8 @@ class SamplerSolver(Solver):
     Args:
         max_variables: A larger problem is solved in blocks of pixels, the rest held fixed.
         passes: How often each pixel then comes up. A warm request gets one pass.
+        encoding: How a level is written: "binary", "unary", "one_hot" or "domain_wall".
+        warm_start: Whether a sampler that takes `initial_states` is given the round's guess.
         parameters: Passed on to the sampler.
     """
 
@@ -40,6 +43,9 @@ class SamplerSolver(Solver):
         sampler: "dimod.Sampler",
         max_variables: int | None = None,
         passes: int = _PASSES,
+        *,
+        encoding: str = "binary",
+        warm_start: bool = True,
         **parameters: Any,
     ) -> None:
         self.sampler, self.parameters = sampler, parameters
@@ -47,6 +53,9 @@ class SamplerSolver(Solver):
         if max_variables is not None:
             whole("max_variables", max_variables)
         self.passes = whole("passes", passes)
+        self.encoding = one_of("encoding", encoding, CODES)
+        self.warm_start = flag("warm_start", warm_start)
+        self._guess: np.ndarray | None = None  # of the model in hand
         if parameters:
             _warn_of_unknown(parameters, sampler)
 
@@ -63,12 +72,18 @@ class SamplerSolver(Solver):
 
     def call_sizes(self, part: Qubo, warm: bool = False) -> list[int]:
         """The variables in each call that one slice's problem takes."""
-        sizes = block_sizes(part.encoding, self.max_variables)
+        sizes = block_sizes(part.encoding, self.max_variables, self.encoding)
         return sizes * self.passes_for(warm) if len(sizes) > 1 else sizes
 
     def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
-        seeding = {"seed": seed} if "seed" in (self.sampler.parameters or {}) else {}
-        samples = self.sampler.sample(model, **(seeding | self.parameters))
+        offered: dict[str, Any] = {"seed": seed}
+        if self.warm_start and self._guess is not None:
+            offered["initial_states"] = (
+                self._guess[None].astype(np.int8),
+                list(range(len(self._guess))),
+            )
+        taken = {key: offered[key] for key in offered.keys() & _parameters_of(self.sampler)}
+        samples = self.sampler.sample(model, **(taken | self.parameters))
         return Answer(lowest_sample(samples, model), {})
 
     def summary(self, facts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -76,36 +91,46 @@ class SamplerSolver(Solver):
         return {"calls": len(facts)}
 
     def _solve(self, part: Qubo, request: Request, facts: list[dict[str, Any]]) -> Tensor:
-        def lowest(model: "dimod.BinaryQuadraticModel") -> np.ndarray:
+        def lowest(model: "dimod.BinaryQuadraticModel", guess: np.ndarray) -> np.ndarray:
+            self._guess = guess
             answer = self.answer(model, (request.seed + len(facts)) % SEEDS)
             facts.append(answer.facts)
             return answer.bits
 
-        count = len(block_sizes(part.encoding, self.max_variables))
+        count = len(block_sizes(part.encoding, self.max_variables, code := self.encoding))
         if count == 0:
             return part.encoding.guess[0]
         if count == 1:
-            return part.encoding.to_levels(torch.from_numpy(lowest(part.to_bqm())))
-        return solve_in_blocks(part, count, self.passes_for(request.warm), lowest, request.seed)
+            guess = part.encoding.to_bits(part.encoding.guess[0], code).numpy(force=True)
+            return part.encoding.to_levels(torch.from_numpy(lowest(part.to_bqm(code), guess)), code)
+        passes = self.passes_for(request.warm)
+        return solve_in_blocks(part, count, passes, lowest, request.seed, code)
 
     def passes_for(self, warm: bool) -> int:
         return 1 if warm else self.passes
 
     def _warn_of_idle_passes(self, problem: Qubo, warm: bool) -> None:
-        variables = problem.encoding.step[0].numel() * problem.encoding.bits
+        variables = (
+            problem.encoding.step[0].numel() * Code(self.encoding, problem.encoding.bits).width
+        )
         unsplit = variables <= (self.max_variables or variables)
         if self.passes != _PASSES and (unsplit or self.passes_for(warm) != self.passes):
             why = "max_variables does not split the round" if unsplit else "this method takes one"
             warnings.warn(f"The solver's passes={self.passes} has no effect: {why}.", stacklevel=2)
 
 
+def _parameters_of(sampler: "dimod.Sampler") -> set[str]:
+    """Those that it lists, and those that its `sample` names."""
+    arguments = list(inspect.signature(sampler.sample).parameters.values())[1:]
+    named = {each.name for each in arguments if each.kind != each.VAR_KEYWORD}
+    return named | set(getattr(sampler, "parameters", None) or ())
+
+
 def _warn_of_unknown(parameters: dict[str, Any], sampler: "dimod.Sampler") -> None:
     """Samplers take any keyword, and some drop those they do not know without a word."""
-    if (declared := getattr(sampler, "parameters", None)) is None:
+    if getattr(sampler, "parameters", None) is None:
         return
-    arguments = list(inspect.signature(sampler.sample).parameters.values())[1:]
-    named = [each.name for each in arguments if each.kind != each.VAR_KEYWORD]
-    valid = {*declared, *named, "max_variables", "passes"}
+    valid = _parameters_of(sampler) | {"max_variables", "passes", "encoding", "warm_start"}
     if unknown := sorted(parameters.keys() - valid):
         warnings.warn(
             f"{type(sampler).__name__} has no parameter {', '.join(unknown)}, so it has no effect. "
@@ -128,14 +153,16 @@ def lowest_sample(samples: "dimod.SampleSet", model: "dimod.BinaryQuadraticModel
 
 
 def neal_solver(
-    *, reads: int, sweeps: int, max_variables: int | None, passes: int
+    *, reads: int, sweeps: int, max_variables: int | None, passes: int, **keys: Any
 ) -> SamplerSolver:
     import neal
 
+    keys.setdefault("warm_start", False)
     return SamplerSolver(
         neal.SimulatedAnnealingSampler(),
         max_variables,
         passes,
         num_reads=whole("reads", reads),
         num_sweeps=whole("sweeps", sweeps),
+        **keys,
     )

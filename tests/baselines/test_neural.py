@@ -16,10 +16,12 @@ from qct_torch.data import simulate
 BRIEF = {
     "gaussian": {"points": 60, "max_points": 80, "iterations": 12, "densify_every": 3},
     "spener": {"epochs": 12, "first_epochs": 4, "prior_epochs": 4},
+    "dip": {"iterations": 12, "width": 4},
 }
 SHORT = {
     "gaussian": {"points": 2000, "iterations": 200},
     "spener": {"epochs": 300, "first_epochs": 200, "prior_epochs": 50},
+    "dip": {"iterations": 300, "width": 16},
 }
 both = pytest.mark.parametrize("method", BRIEF)
 
@@ -34,7 +36,7 @@ def scan():
     return A(random_tensor(7, 9)), A
 
 
-@pytest.mark.parametrize(("method", "gain"), [("gaussian", 10), ("spener", 3)])
+@pytest.mark.parametrize(("method", "gain"), [("gaussian", 10), ("spener", 3), ("dip", 3)])
 def test_a_tenth_of_the_training_improves_on_fbp(method, gain):
     case = simulate("head")
     result = qct.reconstruct(case.sinogram, case.projector, method, **SHORT[method])
@@ -108,6 +110,7 @@ def test_other_sizes_run_and_keep_the_type(method, shape):
         ("spener", "epochs", 1.5),
         ("spener", "first_rate", -1),
         ("spener", "denoiser", "median"),
+        ("dip", "tv_weight", -1),
     ],
 )
 def test_bad_options_are_named(method, option, value, scan):

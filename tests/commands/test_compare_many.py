@@ -59,11 +59,11 @@ def test_an_interrupted_folder_goes_on_but_not_with_other_settings(monkeypatch, 
     assert main([*FOLDER, "out=whole"]) == 0
     outcome, calls = Contest.outcome, []
 
-    def interrupted_once(contest, case, method, *rehearsal):
+    def interrupted_once(contest, case, method, *rehearsal, **logs):
         calls.extend([] if rehearsal else [method])
         if len(calls) == 4 and not rehearsal:
             raise KeyboardInterrupt
-        return outcome(contest, case, method, *rehearsal)
+        return outcome(contest, case, method, *rehearsal, **logs)
 
     monkeypatch.setattr(Contest, "outcome", interrupted_once)
     assert main([*FOLDER, "out=run"]) == 130

@@ -12,7 +12,9 @@ from dimod.serialization import coo
 import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.comparing import compare_solvers
+from qct_torch.config import PATH_VARIABLE
 from qct_torch.data import simulate
+from qct_torch.solvers.sampler import SamplerSolver
 
 
 @pytest.fixture(autouse=True)
@@ -81,6 +83,42 @@ def test_each_image_is_that_solvers_own_run_and_a_sampler_may_take_part():
     posed = qct.reconstruct(case.sinogram, case.projector, method, "greedy", 3)
     problem, bits = found.instances["round5"].problem, found.bits["round5"]["greedy"]
     assert problem.decode(bits).allclose(posed.image, atol=1e-2)
+
+
+def test_codes_are_compared_by_their_models_and_images():
+    keys = ["size=4", "method.rounds=3", "solvers=[neal]", "options.neal.sweeps=50", "instances=1"]
+    assert main(["solvers", "head", *keys, "encodings=all", "repeats=1", "out=run"]) == 0
+    rows = {row["encoding"]: row for row in table() if row["encoding"]}
+    assert [int(row["variables"]) for row in rows.values()] == [32, 48, 64, 48]
+    for code, row in rows.items():
+        name = "round1" if code == "binary" else f"round1.{code}"
+        model = model_of(name)
+        sizes = np.abs([*model.linear.values(), *model.quadratic.values()])
+        assert int(row["couplings"]) == model.num_interactions and float(row["psnr"]) > 0
+        assert float(row["coefficient_range"]) == pytest.approx(max(sizes) / np.median(sizes), 0.05)
+        assert len(dimod.lp.load(f"run/instances/{name}.lp").variables) == model.num_variables
+
+
+def test_blocks_bring_a_row_of_coin_flips_and_samplers_take_labels():
+    case, method = simulate("head", size=6), {"name": "qubo_paper", "rounds": 3}
+    solvers = [SamplerSolver(dimod.ExactSolver(), each, 2) for each in (4, 6)]
+    found = compare_solvers(case, solvers, method, repeats=1)
+    assert [*found.runs][:2] == ["ExactSolver", "ExactSolver_2"]
+    flips = [run["psnr"] for label, run in found.runs.items() if label.startswith("coin_flips")]
+    assert len(flips) == 2 and min(flips) > found.runs["random"]["psnr"]
+    found = compare_solvers(case, {"small": solvers[0]}, method, repeats=1, whole_runs=False)
+    assert found.rows[0]["solver"] == "small"
+
+
+def test_a_config_may_name_a_dimod_sampler(monkeypatch):
+    monkeypatch.setenv(PATH_VARIABLE, "")
+    Path("mine/solver").mkdir(parents=True)
+    Path("mine/solver/exact.yaml").write_text(
+        "_target_: dimod.ExactSolver\nname: exact\nmax_variables: 8\n"
+    )
+    keys = ["size=4", "method.rounds=2", "solver=exact", "out=run", "--config-dir", "mine"]
+    assert main(["simulate", "head", *keys]) == 0
+    assert {float(row["calls"]) for row in table("run/metrics.csv") if row["calls"]} == {4}
 
 
 def test_in_a_named_case_the_solver_decides_the_image():

@@ -197,7 +197,7 @@ def test_bad_files_are_refused_and_never_run(trained):
         with pytest.raises(ValueError, match="damaged"):
             qct.LearnedPrior.load(name)
     assert not Path("ran").exists()
-    torch.save({**good, "format_version": 3}, "new.pt")
+    torch.save({**good, "format_version": 4}, "new.pt")
     with pytest.raises(ValueError, match="upgrade"):
         qct.LearnedPrior.load("new.pt")
 
@@ -249,7 +249,10 @@ def test_a_lab_goes_on_from_the_built_in_weights():
 
 @pytest.mark.parametrize(
     "keys",
-    [("recipe=general", "epochs=1", "renewals=1", "reuse=1", "depth=2"), ("recipe=shapes", "epochs=0", "warm_epochs=2")],
+    [
+        ("recipe=general", "epochs=1", "renewals=1", "reuse=1", "depth=2"),
+        ("recipe=shapes", "epochs=0", "warm_epochs=2"),
+    ],
 )
 def test_the_recipes_of_the_built_in_priors_run_and_resume(keys, monkeypatch):
     sides = {24: 0.5, 32: 0.5}

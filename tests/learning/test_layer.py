@@ -1,12 +1,13 @@
 """Gradients through the reconstruction."""
 
 import copy
+from dataclasses import replace
 
 import dimod
 import numpy as np
 import pytest
 import torch
-from oracles import fan, random_tensor
+from oracles import fan, psnr, random_tensor
 from scipy.optimize import lsq_linear
 
 import qct_torch as qct
@@ -184,3 +185,33 @@ def test_the_gradient_does_not_depend_on_the_solver(solver):
 def test_a_wrong_option_is_named_when_the_layer_is_made(case, options, message):
     with pytest.raises(ValueError, match=message):
         qct.QuboLayer(case.projector, **options)
+
+
+def test_an_object_that_overflows_the_grid_gives_the_image_of_reconstruct():
+    case = simulate("spine", "clinical", size=32, views=24)
+    A = qct.Projector(replace(case.projector.geometry, shape=(22, 22)), "strip")
+    image = qct.QuboLayer(A)(y := case.sinogram.clone().requires_grad_())
+    torch.testing.assert_close(image, qct.reconstruct(case.sinogram, A).image)
+    assert psnr(image.detach(), case.truth[5:-5, 5:-5]) > 30
+    image.sum().backward()
+    assert y.grad.isfinite().all() and y.grad.any()
+
+
+def test_the_layer_is_the_same_in_training_and_evaluation():
+    case = simulate("head", "scanner", size=32, views=24)
+    layer = qct.QuboLayer(case.projector, prior="builtin")
+    with torch.no_grad():
+        assert torch.equal(layer.train()(case.sinogram), layer.eval()(case.sinogram))
+
+
+def test_a_deepened_prior_predicts_the_same_and_is_stored_whole(tmp_path):
+    prior, features = uneven_prior(kind="general"), random_tensor(1, 12, 16, 16)
+    before = prior(features)
+    prior.deepen(3)
+    torch.testing.assert_close(prior(features), before)
+    torch.nn.init.normal_(prior.deeper[2][1].second.weight)
+    prior.knows_flaws = True
+    prior.save(tmp_path / "prior.pt")
+    loaded = qct.LearnedPrior.load(tmp_path / "prior.pt")
+    torch.testing.assert_close(loaded(features), prior(features))
+    assert loaded.knows_flaws and not torch.allclose(loaded(features).hold, before.hold)

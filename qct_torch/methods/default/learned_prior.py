@@ -1,6 +1,8 @@
 """Rounds under a learned prior, which follow those of the default method."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +10,11 @@ from torch import Tensor
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.default.start import Calibration, softened, sparsity
 from qct_torch.operators.fbp import filtered_backprojection
-from qct_torch.priors.network import SPREAD, Prediction
-from qct_torch.priors.proposal import Proposal, graph_around
+from qct_torch.priors.network import SPREAD
+from qct_torch.priors.proposal import Proposal, graph_around, predicted
+from qct_torch.priors.reweighted import QuadraticPrior, checked_graph
 from qct_torch.qubo.data_term import DataTerm
+from qct_torch.qubo.graph import Anchor, anchored
 from qct_torch.rounds.cross_validation import BestStep
 
 RENEWAL_ROUNDS = 10
@@ -47,27 +51,38 @@ def _told_blur(scan: Calibration) -> Tensor:
     return _TOLD * scan.strength.working * (1 if scan.tells_flaws else scan.strength.seen_share)
 
 
-def retreated(scan: Calibration, prediction: Prediction, back: Tensor) -> Prediction:
-    """A firm hold on an image that goes `back` from the last one. What it gives up is doubt."""
-    assert prediction.spread is not None
-    # Against the misfit, however faint the noise: or the rounds would fit the rays afresh.
-    hold = (_FIRM_HOLD * (SPREAD / _told_blur(scan)).square().clamp(min=1)).expand_as(back)
-    return Prediction(back, hold, prediction.edges, torch.hypot(prediction.spread, back))
-
-
 def proposed(
-    scan: Calibration, prediction: Prediction, guide: Tensor, smoothness: float
-) -> tuple[Proposal, Tensor]:
-    """The prior that was predicted for `guide`, and first steps that reach as far as it pulls."""
-    target = guide + scan.grey * prediction.correction
+    scan: Calibration, network: Any, guide: Tensor, default: Tensor, data: DataTerm
+) -> Proposal:
+    """The quadratic that a network or a user's prior proposes for `guide`, in the image's unit."""
+    if isinstance(network, QuadraticPrior):
+        blur = scan.strength.working
+        graph = checked_graph(network.quadratic(guide / scan.grey, blur), guide)
+        anchor = graph.anchor and Anchor(graph.anchor.weights, scan.grey * graph.anchor.target)
+        return Proposal(replace(graph, anchor=anchor), scan.strength.curvature * blur.square())
+    inputs = features(scan, guide, None if network.kind == "plain" else default, data)
+    prediction = predicted(network, inputs)
     # A Gaussian prior of spread τ weighs (noise / τ)² against the misfit.
-    scale = smoothness * scan.strength.curvature * (_told_blur(scan) / SPREAD).square()
-    prior = Proposal(graph_around(target, prediction), scale)
-    if prediction.spread is not None:
-        prior.spread = scan.grey * prediction.spread
-    pull = scale * prior.fixed.pull(slices_last(guide.detach()))
-    reach = pull.abs() / (scan.data.curvature + scale * prior.fixed.curvature())
-    return prior, torch.maximum(reach, _LEAST_FIRST_STEP * scan.grey)
+    scale = scan.strength.curvature * (_told_blur(scan) / SPREAD).square()
+    prior = Proposal(graph_around(guide + scan.grey * prediction.correction, prediction), scale)
+    prior.spread = None if prediction.spread is None else scan.grey * prediction.spread
+    return prior
+
+
+def retreated(scan: Calibration, last: Proposal, guide: Tensor, back: Tensor) -> Proposal:
+    """A firm hold on an image that goes `back` from the guide. What it gives up is doubt."""
+    # Against the misfit, however faint the noise: or the rounds would fit the rays afresh.
+    scale = scan.strength.curvature * (_told_blur(scan) / SPREAD).square().clamp(min=1)
+    prior = Proposal(anchored(torch.full_like(guide, _FIRM_HOLD), guide + back), scale)
+    prior.spread = None if last.spread is None else torch.hypot(last.spread, back)
+    return prior
+
+
+def first_steps(scan: Calibration, prior: Proposal, guide: Tensor) -> Tensor:
+    """They reach as far as the prior pulls."""
+    pull = prior.scale * prior.fixed.pull(slices_last(guide.detach()))
+    reach = pull.abs() / (scan.data.curvature + prior.scale * prior.fixed.curvature())
+    return torch.maximum(reach.nan_to_num(0), _LEAST_FIRST_STEP * scan.grey)
 
 
 def features(
@@ -81,9 +96,14 @@ def features(
     data, grey, strength = data or scan.data, scan.grey, scan.strength
     with torch.no_grad():
         residual = (scan.sinogram - data.projector.project(guide.detach())) * (data.weights > 0)
-        sharp = filtered_backprojection(residual, data.projector, data.weights)
-        smooth = data.pull(residual) / strength.curvature
-        errors = [(error / (_USUAL_ERROR * grey)).asinh() for error in (sharp, smooth)]
+        smooth, unit = data.pull(residual) / strength.curvature, _USUAL_ERROR * grey
+        if scan.tells_flaws:  # at a low dose the rays' weights matter, and the noise is far larger
+            sharp = filtered_backprojection(data.weights * residual, data.projector, data.weights)
+            sharp = sharp / scan.mean_weights
+            unit = torch.hypot(unit, strength.working * grey)
+        else:
+            sharp = filtered_backprojection(residual, data.projector, data.weights)
+        errors = [(error / unit).asinh() for error in (sharp, smooth)]
         blur = (_told_blur(scan) / _USUAL_BLUR).log1p()
     layers = [4 * (guide / grey - 0.5), *errors, blur]
     if earlier is not None:

@@ -14,7 +14,7 @@ from qct_torch.methods.default.convergence import Settling
 from qct_torch.methods.default.learned_prior import (
     RENEWAL_MOMENTUM,
     RENEWAL_ROUNDS,
-    features,
+    first_steps,
     looks_exact,
     proposed,
     retreated,
@@ -26,8 +26,8 @@ from qct_torch.methods.default.withheld_rounds import Trial
 from qct_torch.methods.materials.shape_prior import MORE_ROUNDS
 from qct_torch.operators.tensors import per_slice
 from qct_torch.priors.adaptive_tv import AdaptiveTV
-from qct_torch.priors.network import LearnedPrior, Prediction
-from qct_torch.priors.proposal import Proposal, predicted
+from qct_torch.priors.network import LearnedPrior
+from qct_torch.priors.proposal import Proposal
 from qct_torch.priors.strength import POWER
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.implicit import Quadratic
@@ -64,9 +64,11 @@ class QuboSettings:
     feedback: float
     plenty: float | None = None
     cross_validate: bool = True
+    bits: int = 2
 
     def __post_init__(self) -> None:
         whole("rounds", self.rounds, least=0)
+        whole("bits", self.bits, most=8)
         positive("smoothness", self.smoothness)
         for name in ("noise", "plenty"):
             if getattr(self, name) is not None:
@@ -84,7 +86,7 @@ class QuboSettings:
 class AdaptivePreset(Preset):
     """From a cheap start, rounds under non-local TV; then under a network's priors, if given."""
 
-    def __init__(self, job: Job, settings: QuboSettings, network: LearnedPrior | None) -> None:
+    def __init__(self, job: Job, settings: QuboSettings, network: Any) -> None:
         self.job, self.settings, self.network = job, settings, network
         self.smoothness = settings.smoothness * job.strength
         self.rounds = all_rounds(settings.rounds, network)
@@ -106,24 +108,24 @@ class AdaptivePreset(Preset):
             self.spread = calibrated_spread(self.scan, self.last, self.job.seed)
         if self.network is None:
             return
-        is_plain, helped = self.network.kind == "plain", self._helped()
-        if is_plain and looks_exact(self.scan).any():
+        is_own, helped = self.network.kind != "general", self._helped()
+        if is_own and looks_exact(self.scan).any():
             warnings.warn(
                 "The data look exact, and a learned prior can then make the image worse. "
                 "Compare with a run without it.",
                 stacklevel=2,
             )
-        if not (helped.any() or is_plain):
+        if not (helped.any() or is_own):
             return
         default, trust = self.last.image.detach(), self.verdict().trust.to(self.scan.grey)
         for _ in range(self.network.renewals):
-            prediction = self._prediction(self.scan.data, self.last.image, default)
-            self.last = self._renewal(self.scan.data, self.last.image, prediction, helped)
+            prior = self._proposal(self.scan.data, self.last.image, default)
+            self.last = self._renewal(self.scan.data, self.last.image, prior, helped)
             yield self.last
         if (doubted := (trust.flatten() < 1) & helped).any():
-            back = (1 - trust) * (default - self.last.image) / self.scan.grey
-            prediction = retreated(self.scan, prediction, back)
-            self.last = self._renewal(self.scan.data, self.last.image, prediction, doubted)
+            back = (1 - trust) * (default - self.last.image)
+            prior = retreated(self.scan, prior, self.last.image, back)
+            self.last = self._renewal(self.scan.data, self.last.image, prior, doubted)
             yield self.last
 
     @torch.no_grad()
@@ -132,13 +134,12 @@ class AdaptivePreset(Preset):
         trial, network, whole_trust = self.last, self.network, torch.ones_like(self.scan.grey)
         if not isinstance(trial, Trial):
             return self.shared or Judgement(whole_trust, whole_trust)
-        # A plain network was trained for this scan. One in training would come to rely on retreat.
-        if network is None or network.kind == "plain" or network.training:
+        if network is None or network.kind != "general":  # a user's own prior is taken as it is
             return Judgement(trial.gain, whole_trust)
         # The network must get no credit for what a few more rounds would do.
         data, default = self.scan.fitted, run_aside(trial.resumed(), self.job).image
-        prediction = self._prediction(data, default, default)
-        aside = run_aside(self._renewal(data, default, prediction, self._helped()), self.job)
+        prior = self._proposal(data, default, default)
+        aside = run_aside(self._renewal(data, default, prior, self._helped()), self.job)
         step = trial.judge.step(default, aside.image - default)
         return Judgement(trial.gain, trusted_share(self.scan, step))
 
@@ -157,8 +158,8 @@ class AdaptivePreset(Preset):
 
     def _helped(self) -> Tensor:
         """The slices that get the network's rounds. A general one steps aside on exact data."""
-        is_plain = self.network is not None and self.network.kind == "plain"
-        return self.scan.has_signal & (is_plain | ~looks_exact(self.scan))
+        is_own = self.network is not None and self.network.kind != "general"
+        return self.scan.has_signal & (is_own | ~looks_exact(self.scan))
 
     def _predicts_spread(self) -> bool:
         return bool(self.network and self.network.kind == "general" and self._helped().all())
@@ -185,15 +186,12 @@ class AdaptivePreset(Preset):
             **self._common(torch.ones_like(scan.start) * step * scan.grey, scan.has_signal),
         )
 
-    def _prediction(self, data: DataTerm, guide: Tensor, default: Tensor) -> Prediction:
-        assert self.network is not None
-        inputs = features(self.scan, guide, None if self.network.kind == "plain" else default, data)
-        return predicted(self.network, inputs)
+    def _proposal(self, data: DataTerm, guide: Tensor, default: Tensor) -> Proposal:
+        prior = proposed(self.scan, self.network, guide, default, data)
+        prior.scale = self.smoothness * prior.scale
+        return prior
 
-    def _renewal(
-        self, data: DataTerm, guide: Tensor, prediction: Prediction, running: Tensor
-    ) -> Descent:
-        prior, step = proposed(self.scan, prediction, guide, self.smoothness)
+    def _renewal(self, data: DataTerm, guide: Tensor, prior: Proposal, running: Tensor) -> Descent:
         return Descent(
             data=data,
             target=self.first.blur.applied(self.scan.sinogram),
@@ -201,12 +199,12 @@ class AdaptivePreset(Preset):
             prior=prior,
             rounds=RENEWAL_ROUNDS,
             momentum=RENEWAL_MOMENTUM,
-            **self._common(step, running),
+            **self._common(first_steps(self.scan, prior, guide), running),
         )
 
     def _common(self, step: Tensor, running: Tensor) -> dict[str, Any]:
         settings, least = self.settings, _LEAST_STEP * self.scan.grey
-        intervals = AdaptiveIntervals(step, least, settings.grow, settings.shrink)
+        intervals = AdaptiveIntervals(step, least, settings.grow, settings.shrink, settings.bits)
         return {"intervals": intervals, "guard": settings.guard, "running": running}
 
 

@@ -35,7 +35,7 @@ class Calibration:
         has_signal: Which slices need rounds at all.
         data: The misfit, weighted by the noise model unless the noise is given.
         withheld: The views that the start image has not seen, if it `withholds` any.
-        tells_flaws: Whether the noise that a network is told includes what those views find.
+        tells_flaws: Whether the network that is shown the scan `knows_flaws`.
     """
 
     tells_flaws = False
@@ -83,6 +83,12 @@ class Calibration:
         weights = self.data.weights.clone()
         weights[..., self.withheld, :] = 0
         return DataTerm(self.data.projector, weights)
+
+    @cached_property
+    def mean_weights(self) -> Tensor:
+        """Of the rays through each pixel."""
+        seen_by = self.data.projector.curvature((self.data.weights > 0).to(self.grey))
+        return (self.data.curvature / seen_by).where(self.data.curvature > 0, 1)
 
     def softening(self, sinogram: Tensor) -> Tensor:
         """Rays whose noise is given, or whose spacing is unknown, are taken as they are."""

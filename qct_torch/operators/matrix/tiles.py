@@ -14,6 +14,7 @@ from qct_torch.geometry import Geometry
 from qct_torch.kernels.columns import tile_boxes
 from qct_torch.kernels.lanes import share_threads
 from qct_torch.kernels.simd import QUAD
+from qct_torch.kernels.threads import threaded
 from qct_torch.operators.matrix.astra_matrix import (
     SMALLER_MATRIX,
     matrix_chunks,
@@ -140,7 +141,7 @@ def _join(chunks: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first_run, run_rays, entries
 
 
-@njit(cache=True, parallel=True)
+@threaded
 def _append(
     first: Any,
     rays: Any,

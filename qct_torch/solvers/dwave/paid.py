@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
+from qct_torch.qubo.codes import Code
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution
 from qct_torch.solvers.dwave.journal import Entry, Journal
@@ -63,10 +64,11 @@ class PaidSolver(SamplerSolver):
         max_submissions: int,
         max_seconds: float,
         journal: str | None,
+        encoding: str = "binary",
         **connection: Any,
     ) -> None:
         # The sampler is `leap`'s, and exists only while that is connected.
-        super().__init__(cast(Any, None), max_variables, passes)
+        super().__init__(cast(Any, None), max_variables, passes, encoding=encoding)
         self.wanted_variables = max_variables
         self.spending = Spending(max_submissions, max_seconds)
         self.journal = Journal(journal)
@@ -213,7 +215,9 @@ class PaidSolver(SamplerSolver):
 
     def _most_calls(self, work: Work) -> int:
         assert self.max_variables is not None
-        blocks = math.ceil(work.pixels / max(1, self.max_variables // work.bits))
+        blocks = math.ceil(
+            work.pixels / max(1, self.max_variables // Code(self.encoding, work.bits).width)
+        )
         return blocks * self.passes_for(work.warm) if blocks > 1 else 1
 
     def _announce(self) -> None:

@@ -1,0 +1,2 @@
+# The learned prior of method=qubo. Its keys stand in train.yaml.
+name: prior
