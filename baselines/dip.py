@@ -14,7 +14,7 @@ from qct_torch.methods.traits import Dial, Tuning, declares
 from qct_torch.rounds.job import Estimate, Job
 
 _CODE_CHANNELS = 16
-_TV = 0.002  # for each pixel of the side and each view
+_TV = 0.025  # for each pixel of the side and each view
 _TUNING = Tuning((Dial("tv_weight", lambda *_: 1.0),))
 
 
@@ -38,12 +38,15 @@ class _Generator(Representation):
         super().__init__()
         self.tv_weight, self.steps = nonnegative("tv_weight", tv_weight), steps
         self.rate = positive("learning_rate", learning_rate)
-        self.unet = UNet(_CODE_CHANNELS, width, scales, partial(nn.GroupNorm, 1))
+        norm = partial(nn.BatchNorm2d, track_running_stats=False)
+        self.unet, self.shape = UNet(_CODE_CHANNELS, width, scales, norm), start.shape
         nn.init.constant_(self.unet.tail.bias, float(start.mean()))
-        self.register_buffer("code", torch.randn(1, _CODE_CHANNELS, *start.shape))
+        sides = (max(side, 2**scales) for side in start.shape)  # one pixel cannot be normalised
+        self.register_buffer("code", torch.randn(1, _CODE_CHANNELS, *sides))
 
     def forward(self) -> Tensor:
-        return nn.functional.softplus(self.unet(self.code)[0], beta=30)
+        rows, cols = self.shape
+        return nn.functional.softplus(self.unet(self.code)[0, :rows, :cols], beta=30)
 
     def optimizer(self) -> torch.optim.Adam:
         return torch.optim.Adam(self.parameters(), self.rate, (0.9, 0.99), fused=True)

@@ -17,10 +17,10 @@ from qct_torch.qubo.graph import anchored
 from qct_torch.qubo.implicit import Accuracy, Quadratic, inverse_hessian
 from qct_torch.rounds.job import Job
 
-_DIALS = (Dial("penalty", lambda *_: 0.3), Dial("sigma", lambda *_: 0.02, most=0.5))
+_DIALS = (Dial("penalty", lambda *_: 0.1), Dial("sigma", lambda *_: 0.06, most=0.5))
 
 
-@declares(true_shapes=True, tuning=Tuning(_DIALS))
+@declares(true_shapes=True, tuning=Tuning(_DIALS, {"denoiser": ("tv", "nl_means")}))
 @torch.no_grad()
 def pnp(
     job: Job, *, denoiser: Any, sigma: float, penalty: float, iterations: int, cg_iterations: int
