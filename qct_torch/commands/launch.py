@@ -227,6 +227,7 @@ def _hydra(command: str) -> Iterator[Any]:
         raise ValueError(f"cannot understand {error.override}: {error}") from error
     except (HydraException, OmegaConfBaseException) as error:
         message = str(error).partition("Config search path")[0].strip()
+        message = message.replace(":\n\t", ": ").replace("\n\t", ", ")  # the available options
         if re.search(r"Could not find 'hydra/launcher/(joblib|submitit_\w+)'", message):
             message += "\nThat launcher comes with the extra: pip install 'qct-torch[cluster]'"
         raise ValueError(message or str(error.__cause__)) from error

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import CSVLogger
 
 from qct_torch.checks import whole
 from qct_torch.config import load_config
@@ -93,7 +94,8 @@ def evaluate(
     precision = "64-true" if "64" in str(trainer_options(trainer)["precision"]) else "32-true"
     with open_local_trainer(trainer, log_dir, precision=precision) as lightning:
         for logger in lightning.loggers:
-            logger.log_hyperparams(recorded(load_config("method", method)) | {"seed": seed})
+            if not isinstance(logger, CSVLogger):  # whose files lie beside the run's own config
+                logger.log_hyperparams(recorded(load_config("method", method)) | {"seed": seed})
         _build_matrices(case, load_config("method", method))
         lightning.test(module, ScanData(Rays(case.sinogram, weights)), verbose=False)
     return module.evaluation

@@ -104,7 +104,6 @@ class QuboLayer(nn.Module):
 
     def _images(self, part: Part) -> list[Tensor]:
         job, shape = part.job, part.job.projector.image_shape
-        job = replace(job, start=None if job.start is None else job.start.detach())
         return [part.inner(in_true_shape(stage.image, shape)) for stage in self.solved(job)]
 
     @property

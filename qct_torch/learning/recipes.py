@@ -68,6 +68,9 @@ class Recipe:
         kept: dict[int, list[Examples]] = {}
         lasting = self.config["reuse"] and whole("reuse", self.config["reuse"])
 
+        if not lasting and share.step == 1:  # so a run of an earlier release resumes on its scans
+            kept[0] = self.simulated(split.training, random, prepared, True)
+
         def training(epoch: int) -> list[Examples]:
             if (turn := epoch // lasting if lasting else 0) not in kept:
                 kept.clear()

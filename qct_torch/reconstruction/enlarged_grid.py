@@ -159,6 +159,7 @@ def _with_room(job: Job, asked: Geometry, extent: float, method: Mapping[str, An
         )
     start = None
     if "start" in traits.takes:
+        views = views.detach() if traits.poses_qubos else views  # FBP with gradients rounds apart
         start = filtered_backprojection(views, wider, filter="hann").clamp(min=0)
         if job.start is not None:
             Part(job, extent, asked.shape).inner(start).copy_(job.start)

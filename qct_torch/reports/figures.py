@@ -37,7 +37,7 @@ class Panel(NamedTuple):
     high: float
     colours: str = "gray"
     stretched: bool = False  # to a square, as suits a sinogram
-    unit: str = "Grey level"  # of its values
+    unit: str = "Value"  # of its values
     pixel: tuple[float, str] = (1.0, "px")  # a pixel's side, and the unit of that
     aspect: float = 1.0  # a pixel's height over its width
 
@@ -230,7 +230,7 @@ def comparison_figure(
         below.set(title=f"{psnr(image, truth, peak):.2f} dB", xticks=[], yticks=[])
     for axes in (*top, *bottom):
         axes.title.set_fontsize(points)
-    for axes, label in ((top[-1], "Grey level"), (bottom[-1], "Absolute error")):
+    for axes, label in ((top[-1], "Value"), (bottom[-1], "Absolute error")):
         bar = axes.inset_axes((1.05, 0, 0.06, 1))
         figure.colorbar(axes.images[0], cax=bar, label=label, format="%g")
     return figure

@@ -117,14 +117,23 @@ def test_lodopabs_files_give_the_scores_of_its_cases():
 
 @pytest.fixture
 def given():
-    A = qct.Projector(qct.ParallelBeam((16, 16), np.arange(30) * math.pi / 30, 24), "strip")
+    geometry = qct.ParallelBeam(shape=(16, 16), angles=np.arange(30) * math.pi / 30, bins=24)
+    A = qct.Projector(geometry, "strip")
     truths = torch.stack([simulate(name, size=16).truth for name in ("head", "abdomen")]) / 5000
     np.save("truths.npy", truths.numpy())
     np.save("sinograms.npy", A(truths).numpy())
     return truths, A
 
 
-GIVEN = ("compare", "sinograms.npy", "angles=180", "centre=11.5", "methods=[fbp]", "out=out")
+GIVEN = (
+    "compare",
+    "sinograms.npy",
+    "beam=parallel",
+    "arc=180",
+    "offset=0",
+    "methods=[fbp]",
+    "out=out",
+)
 
 
 def test_given_sinograms_are_scored_against_given_truths(given):

@@ -109,7 +109,7 @@ def test_trainer_options_reach_the_training(case):
         ({"precision": 8}, "32-true"),
         ({"max_steps": 0}, "max_steps"),
         ({"max_time": 5}, "DD:HH:MM:SS"),
-        ({"loggers": ["cvs"]}, "csv, tensorboard"),
+        ({"loggers": ["cvs"]}, "csv, .*tensorboard"),
         ({"loggers": True}, "list of names"),
         ("cpu", "mapping"),
     ],
@@ -144,7 +144,7 @@ def test_simulate_needs_no_start_image_history_or_residual(method, monkeypatch):
 
 def test_the_manuals_new_method_runs_with_no_word_from_lightning():
     page = (ROOT / "docs/extending.md").read_text().partition("## Adding a method")[2]
-    code, settings, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    code, settings, command, *_ = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     Path("landweber.py").write_text(code)
     Path("mine/method").mkdir(parents=True)
     Path("mine/method/landweber.yaml").write_text(settings)

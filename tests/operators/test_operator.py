@@ -30,8 +30,11 @@ def astra_matrix(geometry):
     import astra
 
     volume, projection = astra_setup(geometry)
-    matrix = astra.projector.matrix(astra.create_projector("strip", projection, volume))
-    return sparse.csr_array(astra.matrix.get(matrix))
+    matrix = astra.projector.matrix(made := astra.create_projector("strip", projection, volume))
+    entries = sparse.csr_array(astra.matrix.get(matrix))
+    astra.matrix.delete(matrix)
+    astra.projector.delete(made)
+    return entries
 
 
 def with_noise(data, share=0.005):

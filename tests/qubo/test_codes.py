@@ -127,7 +127,7 @@ def test_the_default_method_takes_other_numbers_of_bits(bits, solver):
     case = simulate("head", "clinical", size=24, views=12)
     y, A = case.sinogram, case.projector
     usual, other = (qct.reconstruct(y, A, solver=solver, bits=each).image for each in (2, bits))
-    assert qct.build_qubo(y, A, usual, bits=bits).num_variables == 24 * 24 * bits
+    assert qct.build_qubo(y, A, usual, "qubo", bits=bits).num_variables == 24 * 24 * bits
     assert not torch.equal(usual, other)
     assert psnr(other, case.truth) > psnr(usual, case.truth) - 1
 

@@ -104,7 +104,8 @@ def test_the_prior_in_the_manual_works_as_written(case):
     exec(code, names := {"y": case.sinogram, "A": case.projector})
     image, default = names["result"].image, image_of(case)
     assert not torch.equal(image, default)
-    assert psnr(image, case.truth) > psnr(default, case.truth) - 1.5
+    direct = qct.fbp(case.sinogram, case.projector, "hann")
+    assert psnr(image, case.truth) > psnr(direct, case.truth) + 3
 
 
 def test_an_own_quadratic_is_minimised_with_the_misfit(case):

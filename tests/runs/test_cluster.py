@@ -106,7 +106,7 @@ def test_a_step_meets_on_its_own_first_node_and_port(team):
     assert len(ports) == 2
 
 
-@pytest.mark.parametrize("command", ["simulate", "compare", "train", "reproduce"])
+@pytest.mark.parametrize("command", ["simulate", "compare", "solvers", "reproduce"])
 def test_a_command_of_one_process_refuses_several_tasks(command, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "environ", {**os.environ, **srun(4)})

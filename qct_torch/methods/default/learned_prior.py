@@ -28,7 +28,7 @@ _USUAL_DETAIL = 0.02
 _EXACT_BLUR = 1e-3
 _LEAST_FIRST_STEP = 1e-3
 _TOLD = 0.85  # the built-in network learned from noise that was read in air, which is less
-_FIRM_HOLD = 100.0
+_FIRM_HOLD = 1e4
 
 
 def looks_exact(scan: Calibration) -> Tensor:

@@ -14,6 +14,7 @@ from oracles import parallel, psnr, random_tensor
 import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.data import simulate
+from qct_torch.methods.default import preset
 from qct_torch.priors import network, proposal
 from qct_torch.priors.outlines import beyond
 from qct_torch.priors.veil import Veil
@@ -60,15 +61,16 @@ def test_it_steps_aside_on_the_exact_slice_of_a_batch():
     assert torch.equal(learned.image[0], qct.reconstruct(y[0], A, prior="builtin").image)
 
 
-def test_it_steps_back_where_it_would_predict_other_views_worse(builtin):
+def test_it_steps_back_where_it_would_predict_other_views_worse(builtin, monkeypatch):
     case = simulate("shepp_logan", "clinical", size=48, views=120, noise=0.0005)
     used, y = np.arange(120) % 3 == 0, case.sinogram
     A, rest = (
         case.projector.with_geometry(case.projector.geometry.with_views(views))
         for views in (used, ~used)
     )
-    unchecked = qct.LearnedPrior.load("builtin").train()
-    images = [qct.reconstruct(y[used], A, prior=p).image for p in (None, builtin, unchecked)]
+    images = [qct.reconstruct(y[used], A, prior=p).image for p in (None, builtin)]
+    monkeypatch.setattr(preset, "trusted_share", lambda scan, _: torch.ones_like(scan.grey))
+    images.append(qct.reconstruct(y[used], A, prior=builtin).image)
     default, checked, free = ((rest(image) - y[~used]).norm() for image in images)
     assert checked - default < (free - default) / 3
     assert max(images, key=lambda image: psnr(image, case.truth)) is images[1]
