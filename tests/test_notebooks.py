@@ -20,6 +20,8 @@ REDUCED = {
     "4": "size = 32",
     "5": "size, views, steps = 16, 8, 2",
     "6": "size, views = 16, 12",
+    "7": "size, views, scans, epochs = 16, 8, 8, 1",
+    "8": "size, views, scans, epochs = 16, 8, 4, 1",
 }
 
 
