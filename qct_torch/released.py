@@ -135,7 +135,8 @@ def present_config(config: Mapping[str, Any], kind: str = "") -> dict[str, Any]:
         elif str(key).endswith("_target_") and isinstance(value, str):
             present[key] = present_path(value)
     if "_target_" in config:
-        kind = config.get("name", "") if str(config["_target_"]).startswith(_ROOT) else ""
+        is_ours = str(config["_target_"]).startswith(_ROOT) and "function" not in config
+        kind = config.get("name", "") if is_ours else ""
     return present | {key: value for key, value in ADDED.get(kind, {}).items() if key not in config}
 
 

@@ -43,6 +43,8 @@ _OF_TRUTHS = ("metrics", "data_range", "hounsfield")
 
 
 def run(job: Invocation) -> None:
+    if job.config["truth"]:
+        raise ValueError(f"truth= goes with a file of sinograms, which {job.file} is not")
     methods, contest = methods_of(job), contest_of(job)  # a misspelt one fails before any work
     folder = RunFolder(job.out, _FILES, job.config["overwrite"], job.inputs)
     case, scan = _measured(job, contest) if "angles" in job.config else (simulate_case(job), None)

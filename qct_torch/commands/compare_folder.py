@@ -15,6 +15,7 @@ from qct_torch.commands.simulate import planned_for, require_methods, simulate_c
 from qct_torch.comparing.case_files import CaseFiles, given_pairs, images_in, lodopab_pairs
 from qct_torch.comparing.summary import FILES, Comparison
 from qct_torch.config import load_config
+from qct_torch.data.lodopab import observations_in
 from qct_torch.reports.figures import save_figure
 from qct_torch.runs.billing import billed
 from qct_torch.runs.folder import CASES, RECORD, RunFolder, write_tiff
@@ -116,10 +117,12 @@ def _keep(image: Tensor, path: Path) -> None:
 
 
 def _cases(job: Invocation, tells: bool) -> CaseFiles:
-    if job.config["truth"] is None:
-        return images_in(Path(job.file), lambda image: simulate_case(job, image=image), tells)
-    pairs = given_pairs if "angles" in job.config else lodopab_pairs
-    return pairs(Path(job.file), Path(job.config["truth"]), job.config)
+    path, truths = Path(job.file), job.config["truth"] and Path(job.config["truth"])
+    if "angles" in job.config:
+        return given_pairs(path, truths, job.config)
+    if truths or (job.config["units"] == "lodopab" and observations_in(path)):
+        return lodopab_pairs(path, truths, job.config)
+    return images_in(path, partial(simulate_case, job), tells)
 
 
 def _asked(job: Invocation) -> Settings:

@@ -77,13 +77,16 @@ def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
     """Its module or config: `qct compare` takes an image, a folder of them, or a scan."""
     if command != "compare" or not os.path.exists(file):  # noqa: PTH110 - Path's raises if long
         return command
+    from qct_torch.data.lodopab import observations_in
     from qct_torch.scans.formats.readers import is_surely_a_scan
 
     keys = {item.partition("=")[0] for item in overrides}
     scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
     scan_keys |= set() if {"units=physical"} & {*overrides} else {"pixel_size"}
+    if "case=lodopab" in overrides and ("truth" in keys or observations_in(Path(file))):
+        return "compare_folder"
     if "truth" in keys:
-        return "compare_folder" if "case=lodopab" in overrides else "compare_pairs"
+        return "compare_pairs"
     if keys & scan_keys or is_surely_a_scan(Path(file)):
         return "compare_scan"
     is_volume = {"beam=cone", "volume=true"} & {item.lower() for item in overrides}

@@ -44,12 +44,20 @@ def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, l
     for key, value in _entries({key: saved[key] for key in saved if key not in dropped}):
         if key in given or (key in usual and usual[key] == value):
             continue
-        if key.rpartition(".")[2] in PATH_KEYS and isinstance(value, str):
-            value = _located(value, origin)
+        value = _with_paths_located(key.rpartition(".")[2], value, origin)
         is_plain_path = key in PATH_KEYS and isinstance(value, str)
         repeated.append(f"{key}={value if is_plain_path else _written(value)}")
     file = origin.get("input")
     return _located(file, origin) if isinstance(file, str) else "", [*repeated, *overrides]
+
+
+def _with_paths_located(key: str, value: Any, origin: Mapping[str, Any]) -> Any:
+    if isinstance(value, list):  # such as methods, whose entries may name files
+        return [_with_paths_located("", item, origin) for item in value]
+    if isinstance(value, dict):
+        return {own: _with_paths_located(own, item, origin) for own, item in value.items()}
+    is_path = key in (*PATH_KEYS, "checkpoint") and isinstance(value, str)
+    return _located(value, origin) if is_path else value
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -108,7 +108,7 @@ def run(job: Invocation) -> None:
 
 
 def simulate_case(
-    job: Invocation, methods: Iterable[Mapping[str, Any]] = (), image: Any = None
+    job: Invocation, methods: Iterable[Mapping[str, Any]] = (), image: Any = None, **more: Any
 ) -> Case:
     """Build the case from the top level of the job's config, and see that `methods` can take it."""
     options = Protocol.keys_in(job.config)
@@ -118,7 +118,7 @@ def simulate_case(
         job.file if image is None else image,
         job.choices["case"],
         seed=job.config["seed"],
-        **options,
+        **options | more,
     )
     if flag("volume", job.config["volume"]) and case.truth.ndim == 2:
         warn_idle(["volume"], "on a single slice")

@@ -39,7 +39,7 @@ from qct_torch.store import Settings, released_case, released_defaults
 PRIOR, CHECKPOINT, _FIGURE = "prior.pt", "last.ckpt", "figure.png"
 _LOGS = (LOG, "hparams.yaml", "sample.png")
 _EPOCHS = (2, 10)  # of the prior, and of a model
-_OF_PRIORS = ("prior", "warm_epochs", "width", "depth", "renewals", "bfloat16", "solver")
+_OF_PRIORS = ("prior", "warm_epochs", "width", "depth", "renewals", "bfloat16")
 # A descent direction is enough here, and the learned quadratic is well conditioned.
 _CG_ITERATIONS = 10
 _CHECKPOINT_COPIES = 4  # of the weights: the latest, the best and the optimiser's two
@@ -58,11 +58,13 @@ def _run(job: Invocation, team: Team, held: ExitStack) -> None:
     config, going_on = job.config, bool(checkpoint)
     seed, batch = whole("seed", config["seed"], 0), whole("batch", config["batch"])
     check_loggers(trainer_options(config["trainer"])["loggers"])
+    if config["trainer"].get("limit_val_batches") == 0:
+        raise ValueError("Validation picks the weights, so trainer.limit_val_batches cannot be 0")
     recipe, fitter = _fitter(job)
     warm_epochs, prior = getattr(fitter, "warm_epochs", 0), recipe.prior
     epochs = whole("warm_epochs + epochs", warm_epochs + fitter.epochs)
     split = _split(job, random := np.random.default_rng(seed))
-    if going_on and len(checkpoint["history"]) >= epochs and (job.out / RECORD).exists():
+    if going_on and checkpoint["epoch"] + 1 >= epochs and (job.out / RECORD).exists():
         raise ValueError(f"{job.out} has finished its epochs; raise epochs to train on")
     asked = _asked(job)
     identity = {
@@ -130,7 +132,9 @@ def _run(job: Invocation, team: Team, held: ExitStack) -> None:
 
 
 def _fitter(job: Invocation) -> tuple[Recipe, Fitter]:
-    config, name = job.config, job.config["model"]["name"]
+    config, name = job.config, job.choices["model"]
+    if config["model"].get("name") != name:  # by which its file is found again
+        raise ValueError(f"model/{name}.yaml must have the line: name: {name}")
     rate, epochs = positive("learning_rate", config["learning_rate"]), config["epochs"]
     epochs = whole("epochs", _EPOCHS[name != "prior"] if epochs is None else epochs, 0)
     if name != "prior":
@@ -202,7 +206,7 @@ def _resumed(job: Invocation) -> tuple[Invocation, Mapping[str, Any]]:
     job, run = resumed(job, "train", read, _asked, images, _FREE_KEYS, takes_over=resume)
     if run is None:
         return job, {}
-    print(f"Resuming {job.out} after epoch {len(run.record['history'])}", file=sys.stderr)
+    print(f"Resuming {job.out} after epoch {run.record['epoch'] + 1}", file=sys.stderr)
     return job, {**run.record, "given": run.settings.given}
 
 

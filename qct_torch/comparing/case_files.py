@@ -8,13 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 from qct_torch.config import load_config
 from qct_torch.data import Case, load_image
 from qct_torch.data.images import is_image, read_image
-from qct_torch.data.lodopab import LodopabScanner, filled_places
+from qct_torch.data.lodopab import LodopabScanner, filled_places, observations_in
 from qct_torch.data.protocol import Protocol
+from qct_torch.data.samples import pixel_spacing
 from qct_torch.operators.projector import Projector
 from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.scans import open_scan
@@ -29,7 +28,7 @@ class CaseFiles(NamedTuple):
     files: list[Path]
 
 
-def images_in(folder: Path, simulated: Callable[[torch.Tensor], Case], tells: bool) -> CaseFiles:
+def images_in(folder: Path, simulated: Callable[..., Case], tells: bool) -> CaseFiles:
     """A stack stands for its middle slice, since its neighbours are no independent cases."""
 
     def case(file: Path) -> Case:
@@ -38,7 +37,8 @@ def images_in(folder: Path, simulated: Callable[[torch.Tensor], Case], tells: bo
                 "Of a file with several slices, only the middle one is used.", stacklevel=1
             )
         try:
-            return simulated(image if image.ndim == 2 else image[len(image) // 2])
+            image = image if image.ndim == 2 else image[len(image) // 2]
+            return simulated(image=image, spacing=pixel_spacing(file))
         except ValueError as error:
             raise ValueError(f"{file}: {error}") from error
 
@@ -50,12 +50,17 @@ def images_in(folder: Path, simulated: Callable[[torch.Tensor], Case], tells: bo
     return CaseFiles({file.name: partial(case, file) for file in images}, images)
 
 
-def lodopab_pairs(observations: Path, truths: Path, config: Mapping[str, Any]) -> CaseFiles:
-    """Two HDF5 files, or folders whose `observation_*` and `ground_truth_*` files end alike."""
-    pairs = [(observations, truths)]
-    if observations.is_dir():
-        found = sorted(observations.glob("observation*.h*5"))
-        pairs = [(at, truths / at.name.replace("observation", "ground_truth", 1)) for at in found]
+def lodopab_pairs(observations: Path, truths: Path | None, config: Mapping[str, Any]) -> CaseFiles:
+    """Two HDF5 files, or folders whose `observation_*` and `ground_truth_*` files end alike.
+
+    Without `truths`, they lie beside the observations.
+    """
+    pairs = [
+        (at, (truths or at.parent) / at.name.replace("observation", "ground_truth", 1))
+        for at in observations_in(observations)
+    ]
+    if truths and not truths.is_dir():
+        pairs = [(observations, truths)]
     scanner = LodopabScanner(Protocol(**Protocol.keys_in(config)))
     makers: dict[str, Callable[[], Case]] = {
         f"{pair[0].name}[{index}]": partial(scanner.read, *pair, index)
@@ -95,7 +100,7 @@ def given_pairs(path: Path, truths: Path, config: Mapping[str, Any]) -> CaseFile
             truth[at], scan.sinogram[at], A, weights, config["data_range"], config["hounsfield"]
         )
 
-    places: dict[str, Any] = {f"{path.name}[{at}]": at for at in range(len(truth))}
+    places: dict[str, Any] = {f"{path.name}[{own}]": at for at, own in enumerate(source.wanted)}
     if geometry.is_volume or config["volume"]:
         places = {path.name: slice(None)}
     makers: Any = {name: partial(case, at) for name, at in places.items()}

@@ -7,6 +7,7 @@ import torch
 
 from qct_torch.checks import positive
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.tensors import as_real
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class Case:
     weights: torch.Tensor | None = None  # each ray's inverse variance; None if all are alike
     data_range: float | None = None
     hounsfield: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("truth", "sinogram", "weights"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_real(name, values))
 
     @property
     def peak(self) -> float:

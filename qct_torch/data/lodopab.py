@@ -93,6 +93,12 @@ class LodopabScanner:
         return self.case(truth, sinogram[:: self.stride])
 
 
+def observations_in(path: Path) -> list[Path]:
+    """The data set's files of sinograms in a folder, or the one that `path` is."""
+    pattern = "observation*.h*5"
+    return sorted(path.glob(pattern)) if path.is_dir() else [path] * path.match(pattern)
+
+
 def filled_places(observations: Path, truths: Path) -> list[int]:
     """The last file of a part may be filled up with blank samples."""
     with _data(observations) as rays, _data(truths) as images:

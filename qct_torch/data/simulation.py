@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from qct_torch.operators.projector import Projector
 
 PEAK = 255.0
 """Simulated images span 0 to this grey level, unless their units are physical."""
+_MOST_DARK = 0.05  # of the rays
 _WATER = 0.02  # its attenuation per millimetre
 
 
@@ -31,13 +33,15 @@ def simulate(
     case: str = "paper",
     *,
     seed: int = 0,
+    spacing: float = 1.0,
     **options: Any,
 ) -> Case:
     """Scan a built-in sample, an image file, a folder with a DICOM series, or an array.
 
     `case` names a protocol in conf/case, and `options` override its keys: `size`, `views`, `arc`
     (degrees), `beam`, `noise`, `photons` and so on. `seed` fixes the noise. A volume gets a cone
-    beam; giving `beam="fan"` or `"parallel"` scans it as a stack of slices.
+    beam; giving `beam="fan"` or `"parallel"` scans it as a stack of slices. `spacing` is the side
+    of an array's pixels in millimetres, for `units="physical"`.
     """
     implied = {"stack": True} if options.get("beam") == "fan" else {}
     protocol = Protocol(**load_config("case", case, **implied | options))
@@ -55,7 +59,7 @@ def simulate(
         original = drawn_object(sample, max(shape) * (4 if protocol.fine_grid else 1), seed)
     factor = max(1, round(max(original.shape[-2:]) / max(shape[-2:])))
     if protocol.units == "physical" and protocol.pixel_size is None:
-        own = pixel_spacing(image) if isinstance(image, str | os.PathLike) else 1.0
+        own = pixel_spacing(image) if isinstance(image, str | os.PathLike) else spacing
         protocol = replace(protocol, pixel_size=own * max(original.shape[-2:]) / max(shape[-2:]))
     return scanner_for(protocol, shape, factor, sample).scan(original, random)
 
@@ -135,6 +139,12 @@ class Scanner:
         counts = random.poisson(photons * light).astype(float)
         if not counts.any():
             raise ValueError(f"with photons={photons:g} none reached the detector; send more")
+        if protocol.units == "physical" and (dark := (counts == 0).mean()) > _MOST_DARK:
+            warnings.warn(
+                f"{dark:.0%} of the rays got no photons. With units=physical the image must be in "
+                "HU or in attenuation per millimetre; check that, pixel_size= and photons=.",
+                stacklevel=2,
+            )
         seen = torch.from_numpy(spread(counts, protocol.crosstalk, geometry))
         # A starved ray has no logarithm. It is floored at one count, and its weight is zero.
         measured = torch.log(photons / seen.clamp(min=1)) / scale

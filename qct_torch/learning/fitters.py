@@ -21,7 +21,7 @@ class Fitter(LightningModule):
     """The learning rate rises, holds, and falls to 0 over the second half of each phase.
 
     Attributes:
-        history: One row an epoch.
+        history: One row a validation.
         best: The contents of `file` for the weights that have scored best in validation.
         sample: The truth, the `baseline` and the result for one validation scan.
     """
@@ -73,7 +73,8 @@ class Fitter(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        size = torch.nn.utils.clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT)
+        largest = _LARGEST_GRADIENT if self.trainer.gradient_clip_val is None else torch.inf
+        size = torch.nn.utils.clip_grad_norm_(self.parameters(), largest)
         if not (size.isfinite() or getattr(self.trainer.precision_plugin, "scaler", None)):
             raise ValueError("Training diverged; lower learning_rate")
 
@@ -88,7 +89,8 @@ class Fitter(LightningModule):
         row = {key: float(torch.cat(parts).mean()) for key, parts in self._scores.items()}
         if all(row["validation_psnr"] > past["validation_psnr"] for past in self.history):
             self.best = self.record()
-        self.history.append({"epoch": len(self.history) + 1, "steps": self.global_step, **row})
+        epoch = self.current_epoch + (self.trainer.state.fn == "fit")
+        self.history.append({"epoch": epoch, "steps": self.global_step, **row})
         self._scores = {}
         self.log_dict(row, logger=False)  # for callbacks
         self._log(self.history[-1:])

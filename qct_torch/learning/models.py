@@ -12,7 +12,6 @@ from qct_torch.config import bind, load_config, names, options
 from qct_torch.methods.default.start import grey_range, softened
 from qct_torch.methods.functions import called
 from qct_torch.methods.traits import Cost, declares
-from qct_torch.operators.ramp import bridged
 from qct_torch.priors.network import read_checkpoint
 from qct_torch.rounds.job import Job
 
@@ -28,6 +27,8 @@ def unit_of(images: Tensor) -> Tensor:
 
 def built(config: Mapping[str, Any]) -> nn.Module:
     """The untrained module of a config in conf/model."""
+    if any(isinstance(value, Mapping) and "_target_" in value for value in config.values()):
+        raise ValueError("A model's options are plain values; build its parts in its __init__")
     try:
         module = bind(config)()
     except (TypeError, KeyError, ImportError) as error:
@@ -72,10 +73,8 @@ def _method(name: str | None, volumes: bool) -> Callable[..., Tensor]:
         cost=lambda *_: Cost(images=400, sinograms=120),
     )
     def method(job: Job, *, checkpoint: Any) -> Tensor:
-        """A network takes no weights, so rays that are to be left out are bridged."""
         if not isinstance(checkpoint, str | os.PathLike):
             raise ValueError(f"checkpoint= must name the model.pt of qct train, got {checkpoint!r}")
-        job.sinogram = bridged(job.sinogram, job.weights > 0)
         return called(job, function=load_model(checkpoint, name).to(job.sinogram))
 
     return method

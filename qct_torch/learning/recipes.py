@@ -49,6 +49,8 @@ class Recipe:
         protocol = Protocol(**Protocol.keys_in(self.config))
         if protocol.size is None:
             raise ValueError("Training needs one size for all images; give size=")
+        if protocol.units == "physical" and protocol.pixel_size is None:
+            raise ValueError("Training needs one geometry for all images; give pixel_size=")
         shape = protocol.shape((1, 1))
         self.scanner = scanner_for(
             protocol, shape, max(1, min(_MOST_FINER, _FINEST_SIDE // max(shape)))

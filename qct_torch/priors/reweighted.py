@@ -76,8 +76,10 @@ def checked_graph(graph: Any, image: Tensor) -> Graph:
     offsets = tuple(map(tuple, graph.offsets))
     if any(not 2 <= len(at) < image.ndim or at[0] < 0 or not any(at) for at in offsets):
         raise ValueError(f"Offsets are (down, right) steps with down ≥ 0, got {offsets}")
-    weights = graph.weights.to(image) * neighbours(offsets, torch.ones_like(image))
-    anchor = graph.anchor and Anchor(*(part.to(image).expand_as(image) for part in graph.anchor))
+    weights = torch.as_tensor(graph.weights).to(image) * neighbours(offsets, torch.ones_like(image))
+    anchor = graph.anchor and Anchor(
+        *(torch.as_tensor(part).to(image).expand_as(image) for part in graph.anchor)
+    )
     if not all(
         part.ge(0).all() and part.isfinite().all() for part in (weights, *(anchor or ())[:1])
     ):

@@ -75,6 +75,9 @@ def test_a_trained_baseline_beats_fbp_and_is_a_method(name, case):
     assert psnr(image, case.truth) > psnr(qct.fbp(y, A, "hann"), case.truth) + 1.5
     torch.testing.assert_close(load_model("out/model.pt")(y[None] / 512, A)[0] * 512, image)
 
+    double = qct.reconstruct(y.double().numpy(), A, load_model("out/model.pt")).image
+    torch.testing.assert_close(double, image.double())
+
     methods = (f"methods=[fbp,{name}]", f"options.{name}.checkpoint=out/model.pt")
     assert main(["compare", "abdomen", "case=clinical", *SCAN, *methods, "out=table"]) == 0
     _, scores = json.loads(Path("table/run.json").read_text())["metrics"].values()
@@ -111,6 +114,28 @@ def test_a_stopped_training_goes_on_to_the_same_weights():
     assert not Path("parts/model.pt").exists()
     assert main(["train", *TINY, "reuse=1", "out=parts"]) == 0
     torch.testing.assert_close(state("parts/model.pt"), state("whole/model.pt"))
+
+
+def test_validations_within_an_epoch_count_as_no_epochs():
+    keys = (*TINY, "batch=2", "trainer.val_check_interval=0.5", "out=out")
+    assert main(["train", *keys]) == 0
+    assert main(["train", *keys, "resume=true", "epochs=3"]) == 0
+    assert [row["epoch"] for row in history("out")] == [1, 1, 2, 2, 3, 3]
+
+
+def test_a_users_clipping_replaces_ours():
+    assert main(["train", *TINY, "out=ours"]) == 0
+    assert main(["train", *TINY, "trainer.gradient_clip_val=0", "out=none"]) == 0
+    ours, none = (state(f"{out}/model.pt")["unet.tail.weight"] for out in ("ours", "none"))
+    assert not torch.equal(ours, none)
+
+
+def test_a_saved_config_finds_its_checkpoint_from_another_folder(monkeypatch):
+    assert main(["train", *TINY, "out=net"]) == 0
+    methods = "methods=[{name:unet,checkpoint:net/model.pt}]"
+    assert main(["compare", "head", *SCAN, methods, "out=first"]) == 0
+    monkeypatch.chdir("net")
+    assert main(["compare", "--config", "../first/config.yaml", "out=again"]) == 0
 
 
 def test_lightnings_options_reach_it_and_the_run_is_logged():

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import shutil
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,7 @@ import pytest
 import tifffile
 import torch
 from oracles import astra_projection
+from pydicom.data import get_testdata_file
 from scipy import stats
 from skimage.metrics import peak_signal_noise_ratio
 
@@ -75,6 +77,28 @@ def test_physical_units_follow_a_dicom_file_and_leave_other_values_alone():
     assert case.hounsfield is None
 
 
+def test_a_folder_in_physical_units_follows_each_files_pixel_size():
+    Path("slices").mkdir()
+    shutil.copy(get_testdata_file("CT_small.dcm"), "slices/spine.dcm")
+    keys = (*SMALL, "case=clinical", "units=physical", "photons=1e4")
+    assert main(["compare", "slices", *keys, "out=all"]) == 0
+    assert main(["compare", "slices/spine.dcm", *keys, "out=one"]) == 0
+    assert rows_of("all/table.csv")[0]["psnr"] == rows_of("one/table.csv")[0]["psnr"]
+
+
+def test_an_image_that_stops_all_photons_is_named():
+    grey = simulate("head", size=16).truth
+    with pytest.warns(UserWarning, match="no photons"):
+        simulate(grey, "clinical", size=16, units="physical", photons=1e5)
+
+
+def test_a_case_takes_arrays_and_a_method_may_be_named_like_ours():
+    case = simulate("head", size=16)
+    own = Case(case.truth.numpy(), case.sinogram.numpy(), case.projector, data_range=255)
+    first, second = compare({"own": own, "usual": case}, [qct.fbp]).rows
+    assert first["psnr"] == second["psnr"]
+
+
 def test_lodopab_has_the_published_geometry_units_and_noise():
     case = simulate(water_disc(512), "lodopab", views=8)
     geometry = case.projector.geometry
@@ -106,10 +130,12 @@ def test_lodopabs_files_give_the_scores_of_its_cases():
     assert main(["compare", "observation", "truth=ground_truth", *keys, "out=all"]) == 0
     one = ("observation/observation_test_000.hdf5", "truth=ground_truth/ground_truth_test_000.hdf5")
     assert main(["compare", *one, *keys, "out=one"]) == 0
+    shutil.copytree("ground_truth", "observation", dirs_exist_ok=True)
+    assert main(["compare", one[0], *keys, "out=beside"]) == 0
     fewer = simulate("head", "lodopab", size=24, views=200)
     image = qct.fbp(fewer.sinogram, fewer.projector).numpy()
     expected = peak_signal_noise_ratio(fewer.truth.numpy(), image, data_range=fewer.peak)
-    for out in ("all", "one"):
+    for out in ("all", "one", "beside"):
         first, _ = rows_of(f"{out}/table.csv")
         assert float(first["psnr"]) == pytest.approx(expected, abs=1e-3)
         assert float(first["rmse_hu"]) > 0
@@ -152,6 +178,10 @@ def test_truths_that_do_not_belong_to_the_sinograms_are_named(given, capsys):
     np.save("one.npy", truths[0].numpy())
     assert main([*GIVEN, "truth=one.npy"]) != 0
     assert "one.npy has shape" in capsys.readouterr().err
+    assert main(["compare", "head", "truth=one.npy"]) != 0
+    assert "file of sinograms" in capsys.readouterr().err
+    assert main([*GIVEN[:-1], "truth=truths.npy", "slices=1", "out=second"]) == 0
+    assert rows_of("second/table.csv")[0]["image"] == "sinograms.npy[1]"
     np.save("swapped.npy", truths.flip(0).numpy())
     assert main([*GIVEN, "truth=swapped.npy"]) == 0
     assert "differ from the sinograms" in capsys.readouterr().err

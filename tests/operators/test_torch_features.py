@@ -52,6 +52,13 @@ def test_torch_compile_takes_the_whole_graph(geometry, backend):
     torch.compiler.reset()
 
 
+def test_fbp_runs_inside_a_compiled_function():
+    A, y = qct.Projector(geometry := fan((6, 7), 4)), random_tensor(*geometry.sinogram_shape)
+    compiled = torch.compile(lambda y: qct.fbp(2 * y, A).sin(), backend="aot_eager")
+    torch.testing.assert_close(compiled(y), qct.fbp(2 * y, A).sin())
+    torch.compiler.reset()
+
+
 @pytest.mark.parametrize("geometry", [parallel((24, 24), 9), cone((4, 8, 8), 5)])
 def test_workers_project_after_their_parent_has(geometry):
     A, images = qct.Projector(geometry, backend="native"), random_tensor(3, *geometry.shape)

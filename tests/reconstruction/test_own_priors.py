@@ -155,6 +155,15 @@ def test_any_function_or_module_is_a_method(case, method):
     assert rows[0]["psnr"] == pytest.approx(rows[1]["psnr"], abs=1e-3)
 
 
+def test_a_function_never_sees_rays_of_weight_0(case):
+    y, weights = case.sinogram.clone(), torch.ones_like(case.sinogram)
+    y[:, 20], weights[:, 20] = 1e5, 0
+    images = (qct.reconstruct(y, case.projector, m, weights=weights) for m in (qct.fbp, "fbp"))
+    torch.testing.assert_close(*(result.image for result in images), atol=1e-2, rtol=0)
+    with pytest.raises(ValueError, match="NaN"):
+        image_of(case, method=lambda y, A: A.adjoint(y) * torch.nan)
+
+
 def test_a_function_that_returns_the_wrong_shape_is_told_so(case):
     with pytest.raises(ValueError, match=r"shape \(1, 32, 32\)"):
         image_of(case, method=lambda y, A: y)
