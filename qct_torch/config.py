@@ -42,8 +42,7 @@ def load_config(group: str, choice: Any, /, **overrides: Any) -> dict[str, Any]:
     A method may also be a function or module of (y, A).
     """
     if group == "method" and callable(choice) and not isinstance(choice, type):
-        name = getattr(choice, "__name__", type(choice).__name__)
-        config = {"_target_": _CALLED, "name": name, "function": choice}
+        config = {"_target_": _CALLED, "name": name_of(choice), "function": choice}
     elif not isinstance(choice, Mapping):
         config = _defaults(group, choice)
     elif "_target_" in choice:
@@ -55,6 +54,11 @@ def load_config(group: str, choice: Any, /, **overrides: Any) -> dict[str, Any]:
     for key in overrides:
         one_of(f"{config.get('name', choice)} option", key, options(config))
     return {**config, **overrides}
+
+
+def name_of(function: Any) -> str:
+    """Of a function, or of a module's class."""
+    return getattr(function, "__name__", type(function).__name__)
 
 
 def options(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -39,14 +39,16 @@ def run(job: Invocation) -> None:
 
 
 def _run(job: Invocation, team: Team) -> None:
-    files = _cases(job, tells=not team.rank).files
+    makers, files = _cases(job, tells=not team.rank)
     job, earlier = resumed(job, "compare", _stored, _asked, lambda _: stamps(files), (), False)
     if is_resumed := earlier is not None:
         print(f"Resuming {job.out}", file=sys.stderr)
     alone = replace(job, config=job.config | {"trainer": job.config["trainer"] | _ALONE})
     contest, methods = contest_of(alone), methods_of(job)
     configs = [load_config("method", method) for method in methods.values()]
-    cases, plans = list(_cases(job, tells=False).makers.items()), []
+    if is_resumed:  # it may have brought other settings
+        makers = _cases(job, tells=False).makers
+    cases, plans = list(makers.items()), []
     for _, make in cases:  # a bad image must not end the run hours in
         require_methods(job, case := make(), configs)
         positive("data_range", case.peak)

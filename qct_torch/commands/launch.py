@@ -40,6 +40,7 @@ _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_su
 # The config and the module of each variant of a command.
 _CONFIGS = {"compare_folder": "compare", "compare_pairs": "compare_scan"}
 _MODULES = {"compare_scan": "compare", "compare_pairs": "compare_folder"}
+_SHARING = ("reconstruct", "compare_folder", "train")  # their work, among processes
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
@@ -82,7 +83,8 @@ def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
 
     keys = {item.partition("=")[0] for item in overrides}
     scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
-    scan_keys |= set() if {"units=physical"} & {*overrides} else {"pixel_size"}
+    if "units=physical" not in overrides:
+        scan_keys.add("pixel_size")
     if "case=lodopab" in overrides and ("truth" in keys or observations_in(Path(file))):
         return "compare_folder"
     if "truth" in keys:
@@ -107,11 +109,7 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 def _run(command: str, variant: str, job: Invocation) -> None:
     module = _import_for_good(f"qct_torch.commands.{(name := _MODULES.get(variant, variant))}")
-    if name not in (
-        "reconstruct",
-        "compare_folder",
-        "train",
-    ):  # these share their work among processes
+    if name not in _SHARING:
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
     with warnings.catch_warnings(), logged_warnings():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch.checks import positive, whole
+from qct_torch.config import name_of
 from qct_torch.kernels.stencils import neighbours
 from qct_torch.operators.tensors import as_real
 from qct_torch.qubo.graph import Anchor, Graph, anchored
@@ -99,7 +100,3 @@ def denoised(denoiser: Callable[..., Any], images: Tensor, sigma: float) -> Tens
     if not (result := torch.stack(results)).isfinite().all():
         raise ValueError(f"The denoiser returned NaN or infinity at sigma={sigma:.3g}")
     return result.view(images.shape).to(images)
-
-
-def name_of(function: Any) -> str:
-    return getattr(function, "__name__", type(function).__name__)

@@ -16,7 +16,7 @@ from qct_torch.methods.functions import evaluating
 from qct_torch.operators.operator import Operator
 from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import LearnedPrior
-from qct_torch.priors.reweighted import QuadraticPrior, name_of
+from qct_torch.priors.reweighted import QuadraticPrior
 from qct_torch.qubo.problem import Qubo
 from qct_torch.reconstruction.enlarged_grid import parts
 from qct_torch.reconstruction.fit_check import warn_of_poor_fit
@@ -147,7 +147,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, LearnedPrior | QuadraticPrior):
         return value.source
     if callable(value):
-        return name_of(value)
+        return config.name_of(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
