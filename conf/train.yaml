@@ -8,7 +8,7 @@ defaults:
 recipe: scan  # scan: the case's; general: scans of every kind; shapes: a prior for materials
 prior: null  # builtin, or a file, to start from; it brings its own width and renewals
 scans: 800  # to simulate; a folder's images are turned, mirrored and zoomed to make up the number
-reuse: null  # simulate new scans after so many epochs
+reuse: null  # simulate new scans after so many epochs, of a folder's next images
 phantom_share: 0.5  # with a folder: this share of the training scans are phantoms all the same
 validation: 0.06  # the share of the subjects that is kept out of training
 split: subject  # or file: each file of one image by itself, and no stacks

@@ -29,7 +29,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qct_torch.config import load_config, own_folders, usual_solver
+from qct_torch.commands.variants import CONFIGS, MODULES, variant_of
+from qct_torch.config import own_folders, usual_solver
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.warning_log import logged_warnings
 
@@ -37,21 +38,18 @@ from qct_torch.runs.warning_log import logged_warnings
 PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior", "truth")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
-# The config and the module of each variant of a command.
-_CONFIGS = {"compare_folder": "compare", "compare_pairs": "compare_scan"}
-_MODULES = {"compare_scan": "compare", "compare_pairs": "compare_folder"}
 _SHARING = ("reconstruct", "compare_folder", "train")  # their work, among processes
 
 
 def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> None:
     """Run qct_torch.commands.<command> with conf/<command>.yaml."""
     paths, overrides = _split_paths(overrides)
-    variant = _variant(command, file, overrides)
+    variant = variant_of(command, file, overrides)
     given = tuple(item.partition("=")[0].lstrip("+") for item in overrides)
     out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        name = _CONFIGS.get(variant, variant)
+        name = CONFIGS.get(variant, variant)
         overrides = _checked(hydra, name, overrides, mode)
         config = hydra.compose_config(name, overrides, mode)
         if not sweep:
@@ -74,32 +72,11 @@ def launch(command: str, file: str, overrides: Sequence[str], sweep: bool) -> No
                 import_module("qct_torch.commands.sweeps").publish_table(out, jobs)
 
 
-def _variant(command: str, file: str, overrides: Sequence[str]) -> str:
-    """Its module or config: `qct compare` takes an image, a folder of them, or a scan."""
-    if command != "compare" or not os.path.exists(file):  # noqa: PTH110 - Path's raises if long
-        return command
-    from qct_torch.data.lodopab import observations_in
-    from qct_torch.scans.formats.readers import is_surely_a_scan
-
-    keys = {item.partition("=")[0] for item in overrides}
-    scan_keys = load_config("scan", "default").keys() - load_config("case", "paper").keys()
-    if "units=physical" not in overrides:
-        scan_keys.add("pixel_size")
-    if "case=lodopab" in overrides and ("truth" in keys or observations_in(Path(file))):
-        return "compare_folder"
-    if "truth" in keys:
-        return "compare_pairs"
-    if keys & scan_keys or is_surely_a_scan(Path(file)):
-        return "compare_scan"
-    is_volume = {"beam=cone", "volume=true"} & {item.lower() for item in overrides}
-    return "compare_folder" if Path(file).is_dir() and not is_volume else command
-
-
 def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
     """Return the config that these overrides give, as YAML."""
     paths, overrides = _split_paths(overrides)
-    variant = _variant(command, file, overrides)
-    command = _CONFIGS.get(variant, variant)
+    variant = variant_of(command, file, overrides)
+    command = CONFIGS.get(variant, variant)
     out = Path(paths.get("out") or _new_folder(command))
     with _hydra(command) as hydra:
         overrides = _checked(hydra, command, overrides, RunMode.RUN)
@@ -108,7 +85,7 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 
 def _run(command: str, variant: str, job: Invocation) -> None:
-    module = _import_for_good(f"qct_torch.commands.{(name := _MODULES.get(variant, variant))}")
+    module = _import_for_good(f"qct_torch.commands.{(name := MODULES.get(variant, variant))}")
     if name not in _SHARING:
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.

@@ -15,7 +15,7 @@ from qct_torch.data.objects import random_levels, random_object, textured_object
 from qct_torch.data.phantoms import random_phantom
 from qct_torch.data.protocol import Protocol
 from qct_torch.data.simulation import Case, Scanner
-from qct_torch.learning.training_images import Source, image_of, moved
+from qct_torch.learning.training_images import Source, image_of, moved, pixels_of
 from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.priors.veil import Veil
 
@@ -26,65 +26,82 @@ class Family(NamedTuple):
     """Scans of one sort. Each mapping gives values with their shares.
 
     Attributes:
+        share: Of all scans.
         finer: The grid that is scanned, against the reconstruction's.
         views: The least and the most, for each pixel of the side.
         noise: The usual share of the largest ray, at 512 pixels of the image's own a side.
         photons: The share of the scans that count them.
+        depths: The range of the darkest ray's line integral, in those.
     """
 
+    share: float
     sides: dict[int, float]
     finer: dict[int, float]
     views: tuple[float, float]
     noise: float
     photons: float
+    depths: tuple[float, float] = (1, 7)
     narrow_arcs: float = 0.0
     is_flawed: bool = False
 
 
-_FAMILIES = (
-    Family(
-        {64: 0.15, 96: 0.35, 128: 0.48, 192: 0.02},
-        {1: 0.2, 2: 0.25, 4: 0.55},
-        (0.1, 0.5),
-        0.0018,
-        0.3,
-        0.22,
-    ),
-    Family({64: 0.15, 96: 0.7, 128: 0.15}, {1: 0.85, 2: 0.15}, (0.4, 2.0), 0.015, 0.85),
-    Family(
-        {96: 0.3, 128: 0.5, 192: 0.15, 256: 0.05},
-        {1: 0.6, 2: 0.4},
-        (0.05, 0.5),
-        0.008,
-        1,
-        0.05,
-        True,
-    ),
+_FEW_VIEWS = Family(
+    0.59,
+    {64: 0.1, 96: 0.25, 128: 0.65},
+    {1: 0.15, 2: 0.2, 4: 0.65},
+    (0.1, 0.5),
+    0.0018,
+    0.3,
+    narrow_arcs=0.2,
 )
-_SHARES = {0: 0.52, 1: 0.24, 2: 0.24}  # of few views, a low dose, and a real scanner
+_LOW_DOSE = Family(0.09, {96: 0.7, 128: 0.3}, {1: 0.6, 2: 0.4}, (0.4, 2.0), 0.013, 0.85)
+_REAL_SCANNER = Family(
+    0.17,
+    {96: 0.3, 128: 0.55, 192: 0.15},
+    {1: 0.5, 2: 0.5},
+    (0.05, 0.5),
+    0.006,
+    1,
+    (0.3, 3.5),
+    narrow_arcs=0.05,
+    is_flawed=True,
+)
+# Only a whole slice at its own resolution has the noise and the contrasts of a real one.
+_LARGE = {"sides": {256: 0.5, 360: 0.5}, "finer": {1: 1.0}, "narrow_arcs": 0.0}
+_FAMILIES = (
+    _FEW_VIEWS,
+    _LOW_DOSE,
+    _REAL_SCANNER,
+    _REAL_SCANNER._replace(share=0.05, views=(0.07, 0.3), noise=0.01, **_LARGE),  # type: ignore[arg-type]
+    _LOW_DOSE._replace(share=0.1, views=(0.35, 2.2), noise=0.01, depths=(3, 7), **_LARGE),  # type: ignore[arg-type]
+)
 _SHAPE_SIDES = {64: 0.25, 96: 0.4, 128: 0.35}
 _MATERIALS = {2: 0.72, 3: 0.18, 4: 0.1}
 _FINEST_SIDE, _PHANTOM_SIDE = 512, 256
 _MOST_VIEWS = 32
+_WHOLE = 0.72  # of an image's side: a part this large is taken from its middle
 VEILS = 4
-MEAN_PIXELS = 120**2
+MEAN_PIXELS = 160**2
+_CANDIDATES = 3  # parts of an image, of which the one with the most detail is scanned
 
 
 def general_groups(sources: Sequence[Source], size: int, random: Random) -> Iterator[list[Case]]:
     """Scans of the images or of parts of them, `size` to a geometry."""
     order = random.permutation(len(sources))
+    ends = np.cumsum([family.share for family in _FAMILIES])
+    areas = np.array([min(pixels_of(source), _FINEST_SIDE**2) for source in sources])
     for first in range(0, len(sources), size):
-        family = _FAMILIES[_chosen(_SHARES, random)]
+        family = _FAMILIES[np.searchsorted(ends, first / len(sources), "right")]
+        chosen = order[first : first + size]
+        if family is _FAMILIES[-1]:  # a small image would have to be magnified
+            chosen = random.choice(len(sources), len(chosen), p=areas / areas.sum())
         side = _chosen(family.sides, random)
         factor = min(_chosen(family.finer, random), _FINEST_SIDE // side)
         fewest, most = family.views
         views = max(7, round(side * _spread(fewest * (0.9 + 0.1 * factor), most, random)))
         arc = random.uniform(40, 170) if random.random() < family.narrow_arcs else None
         scanner = _scanner(side, factor, views, arc, random, family.is_flawed)
-        images = (
-            _section(sources[at], side * factor, random, family.is_flawed)
-            for at in order[first : first + size]
-        )
+        images = (_section(sources[at], side * factor, random, family.is_flawed) for at in chosen)
         # A small part of a large image has the shorter rays, but must have its noise.
         noise = family.noise * math.sqrt(_FINEST_SIDE / (side * factor))
         yield [_scanned(scanner, image, noise, family, random) for image in images]
@@ -145,7 +162,7 @@ def _scanned(scanner: Scanner, image: Tensor, noise: float, family: Family, rand
     noise *= math.exp(np.clip(random.normal(0, 0.9), -2.2, 1.9))
     keys: dict[str, Any] = {"noise": noise, "photons": None, "max_attenuation": 4.0}
     if random.random() < family.photons:
-        depth = random.uniform(0.3, 3.5) if family.is_flawed else random.uniform(1, 7)
+        depth = random.uniform(*family.depths)
         photons = max(math.exp(depth / 2) / (depth * noise) ** 2, 4 * math.exp(depth))
         keys = {"noise": None, "photons": photons, "max_attenuation": depth}
     scanner.protocol = protocol = replace(scanner.protocol, **keys)
@@ -174,7 +191,8 @@ def _section(source: Source, side: int, random: Random, magnified: bool = False)
     elif magnified:
         span = round(span * _spread(0.45, 1.1, random))
     for _ in range(8):
-        image = _part(whole.float(), span, side, random)
+        count = 1 if span > _WHOLE * longest else _CANDIDATES
+        image = max((_part(whole.float(), span, side, random) for _ in range(count)), key=_detail)
         if (image > 0.1 * image.max()).float().mean() > 0.1 and image.max() > 0.1 * (
             whole.max() - whole.min()
         ):
@@ -184,8 +202,14 @@ def _section(source: Source, side: int, random: Random, magnified: bool = False)
     return _section(None, side, random)
 
 
+def _detail(image: Tensor) -> float:
+    """The mean slope, on a grid that is coarse enough to hide the image's own noise."""
+    coarse = functional.avg_pool2d(image[None], 4)[0]
+    return float(coarse.diff(dim=0).abs().mean() + coarse.diff(dim=1).abs().mean())
+
+
 def _part(whole: Tensor, span: int, side: int, random: Random) -> Tensor:
-    is_whole = span > 0.7 * max(whole.shape)
+    is_whole = span > _WHOLE * max(whole.shape)
     if span > 1.3 * side:
         whole = functional.interpolate(
             whole[None, None], scale_factor=side / span, mode="bilinear", antialias=True

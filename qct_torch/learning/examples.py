@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import groupby, islice
-from operator import attrgetter
+from operator import attrgetter, call
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, default_collate
 
 from qct_torch.checks import whole
 from qct_torch.config import load_config, options
@@ -27,9 +28,12 @@ from qct_torch.reconstruction.inputs import checked_job
 from qct_torch.rounds.job import Gauge, Job, Judgement
 from qct_torch.rounds.loop import refine
 
-# By kind: the side of a warm epoch's crops, how many it takes of each example, and how many
+# By kind: the side of a warm epoch's crops, the least that it takes of each example, and how many
 # times larger its batches are.
 _CROPS = {"plain": (64, 4, 2), "general": (96, 1, 2), "shapes": (128, 1, 3)}
+_PASSES = 4  # of a later epoch over the scans that it crops: to simulate one costs about two
+
+Batch = Callable[[], Any]  # it is made only when its turn comes
 
 
 class Examples(NamedTuple):
@@ -39,6 +43,7 @@ class Examples(NamedTuple):
         default: The image to improve on: the default method's for a prior, and else FBP.
         features: A prior's input for that image.
         error: The correction that it should predict.
+        projector: Without one, a prior learns from crops of them in every epoch.
         strength: The factor on the prior that cross-validation found.
         peak: Each truth's data range.
     """
@@ -53,8 +58,11 @@ class Examples(NamedTuple):
     strength: Tensor | None = None
     peak: Tensor | None = None
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Examples":
+        return Examples._make(function(own) if isinstance(own, Tensor) else own for own in self)
+
     def picked(self, scans: Any) -> "Examples":
-        return Examples._make(part[scans] if isinstance(part, Tensor) else part for part in self)
+        return self.mapped(lambda part: part[scans])
 
     def job(self, solver: Any, seed: int = 0) -> Job:
         _, job = checked_job(
@@ -107,11 +115,12 @@ def default_examples(
     preset = AdaptivePreset(job, settings, None)
     with warnings.catch_warnings(action="ignore", category=WorseThanFbpWarning):
         (default,) = (stage.image.contiguous() for stage in refine(preset, job))
-    scan, strength = preset.scan, preset.verdict().strength.cpu()
+    scan, strength = preset.scan, preset.verdict().strength
     scan.tells_flaws = knows_flaws
     inputs = features(scan, default, None if kind == "plain" else default).half()
-    parts = (sinogram, weights, default, truth, inputs, (truth - default) / scan.grey)
-    return Examples._make([*(part.cpu() for part in parts), projector, strength, _peaks(group)])
+    error = (truth - default) / scan.grey
+    made = Examples(sinogram, weights, default, truth, inputs, error, projector, strength)
+    return made.mapped(Tensor.cpu)._replace(peak=_peaks(group))
 
 
 def paired_examples(group: list[Case]) -> Examples:
@@ -189,13 +198,15 @@ class ExampleData(LightningDataModule):
         epoch = self.trainer.current_epoch if self.trainer else 0
         random, groups = np.random.default_rng([self.seed, epoch]), self.training(epoch)
         if epoch < self.warm_epochs:
-            crops = _Crops(groups, self.kind, random)
-            return DataLoader(crops, batch_sampler=self._in_step(crops.batches(self.batch, random)))
-        batches = [
-            (group, scans)
+            return _loader(self._in_step(_crop_batches(groups, self.kind, self.batch, random)))
+        batches: list[Batch] = [
+            partial(group.picked, scans)
             for group in groups
+            if group.projector is not None
             for scans in torch.from_numpy(random.permutation(len(group.truth))).split(self.batch)
         ]
+        if cropped := [group for group in groups if group.projector is None]:
+            batches += _crop_batches(_PASSES * cropped, self.kind, self.batch, random)
         return _loader(self._in_step(_mixed(batches, random) if len(groups) > 1 else batches))
 
     def _in_step(self, batches: list[Any]) -> list[Any]:
@@ -207,7 +218,7 @@ class ExampleData(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Any]:
         return _loader(
             [
-                (group, scans)
+                partial(group.picked, scans)
                 for group in self.validation
                 for scans in torch.arange(len(group.truth)).split(WIDEST)
             ]
@@ -215,46 +226,52 @@ class ExampleData(LightningDataModule):
 
 
 def _loader(batches: Any) -> DataLoader[Any]:
-    return DataLoader(batches, batch_size=None, collate_fn=lambda pair: pair[0].picked(pair[1]))
+    return DataLoader(batches, batch_size=None, collate_fn=call)
 
 
 def _mixed(items: list[Any], random: np.random.Generator) -> list[Any]:
     return [items[index] for index in random.permutation(len(items))]
 
 
-class _Crops(Dataset[tuple[Tensor, Tensor, Tensor]]):
-    """Features, error and the whole image's mean squared error."""
+def _crop_batches(
+    groups: Sequence[Examples], kind: str, batch: int, random: np.random.Generator
+) -> list[Batch]:
+    """Of features, error and the whole image's mean squared error, each of crops of one shape."""
+    side, least, larger = _CROPS[kind]
+    by_shape: dict[tuple[int, ...], list[Batch]] = {}
+    for group in groups:
+        shape = np.array(group.error.shape[1:])
+        alike = by_shape.setdefault(tuple(shape.clip(max=side)), [])
+        for pair in max(least, shape.prod() // side**2) * [
+            *zip(group.features, group.error, strict=True)
+        ]:
+            corners = random.integers((shape - side).clip(0) + 1, size=(2, 2))
+            flips = random.random(3) < 0.5 * (kind != "plain")
+            alike.append(partial(_crop, *pair, side, corners, flips))
+    batches = [
+        partial(_collated, crops[at : at + larger * batch])
+        for crops in (_mixed(alike, random) for alike in by_shape.values())
+        for at in range(0, len(crops), larger * batch)
+    ]
+    return _mixed(batches, random)
 
-    def __init__(self, groups: Sequence[Examples], kind: str, random: np.random.Generator) -> None:
-        (self.side, count, self.larger), self.turns = _CROPS[kind], kind != "plain"
-        self.examples = [
-            pair for group in groups for pair in zip(group.features, group.error, strict=True)
-        ]
-        self.order = random.permutation(count * len(self.examples)) % len(self.examples)
-        self.shapes = np.array([error.shape for _, error in self.examples])[self.order]
-        self.corners = random.integers((self.shapes - self.side).clip(0) + 1)
-        self.flips = random.random((len(self.order), 3)) < 0.5 * self.turns
 
-    def batches(self, size: int, random: np.random.Generator) -> list[list[int]]:
-        """Each of crops of one shape."""
-        size *= self.larger
-        kinds, kind_of = np.unique(self.shapes.clip(max=self.side), axis=0, return_inverse=True)
-        alike = (np.flatnonzero(kind_of == kind).tolist() for kind in range(len(kinds)))
-        batches = [crops[at : at + size] for crops in alike for at in range(0, len(crops), size)]
-        return _mixed(batches, random) if len(kinds) > 1 else batches
+def _collated(crops: list[Batch]) -> Any:
+    return default_collate([crop() for crop in crops])
 
-    def __len__(self) -> int:
-        return len(self.order)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
-        (inputs, error), (row, col) = self.examples[self.order[index]], self.corners[index]
-        crop = (..., slice(row, row + self.side), slice(col, col + self.side))
-        layers = torch.cat([error[None][crop], inputs[crop].to(error)])
-        *mirrors, is_transposed = self.flips[index]
-        for axis in np.flatnonzero(mirrors).tolist():
-            layers = layers.flip(1 + axis)
-            layers[MIRRORED_FEATURE] *= -1
-        if is_transposed and layers.shape[1] == layers.shape[2]:
-            layers = layers.mT
-            layers[TRANSPOSED_FEATURE] *= -1
-        return layers[1:], layers[0], error.square().mean()
+def _crop(
+    inputs: Tensor, error: Tensor, side: int, corners: np.ndarray, flips: np.ndarray
+) -> tuple[Tensor, Tensor, Tensor]:
+    """At the corner that has more to learn from."""
+    crops = ((..., slice(row, row + side), slice(col, col + side)) for row, col in corners)
+    crop = max(crops, key=lambda crop: float(error[crop].norm()))
+    layers = torch.cat([error[None][crop], inputs[crop].to(error)])
+    *mirrors, is_transposed = flips
+    for axis in np.flatnonzero(mirrors).tolist():
+        layers = layers.flip(1 + axis)
+        layers[MIRRORED_FEATURE] *= -1
+    if is_transposed and layers.shape[1] == layers.shape[2]:
+        layers = layers.mT
+        layers[TRANSPOSED_FEATURE] *= -1
+    return layers[1:], layers[0], error.square().mean()

@@ -50,7 +50,7 @@ class PriorFitter(Fitter):
         return (done - self.warm_epochs) / self.epochs, _LAYER_PACE * self.learning_rate
 
     def loss(self, batch: Any) -> Tensor:
-        if self.current_epoch < self.warm_epochs:
+        if not isinstance(batch, Examples):
             inputs, error, power = batch
             prediction = self.layer.prior(inputs)
             left = prediction.correction - error

@@ -24,6 +24,7 @@ _FINEST_SIDE = 512
 _MOST_FINER = 4
 # Of an example, while they are being joined.
 _BYTES_PER_PIXEL, _BYTES_PER_FEATURE, _BYTES_PER_RAY = 48, 4, 16
+_LARGEST_IN_LAYER = 192  # pixels a side; the rounds of a larger scan take too long
 _VALIDATION_GROUP = 4  # small, so that few scans cover many conditions
 
 Preparation = Callable[[list[Case]], Examples]
@@ -77,7 +78,8 @@ class Recipe:
             if (turn := epoch // lasting if lasting else 0) not in kept:
                 kept.clear()
                 own = np.random.default_rng([self.config["seed"], turn, 1 + share.start])
-                kept[turn] = self.simulated(split.training[share], own, prepared, True)
+                sources = split.training.renewed(turn)[share]
+                kept[turn] = self.simulated(sources, own, prepared, True)
             return kept[turn]
 
         return training, self.simulated(split.validation, random, prepared, False)
@@ -105,7 +107,13 @@ class GeneralRecipe(Recipe):
             count = math.ceil(self.config["validation"] * self.config["scans"] / 3)
             sources = list(islice(cycle(sources), count))
         size = WIDEST if for_training else _VALIDATION_GROUP
-        return [*map(prepared, general_groups(sources, size, random))]
+        groups = [*map(prepared, general_groups(sources, size, random))]
+        if self.prior is None or not for_training:
+            return groups
+        return [
+            own._replace(projector=None) if own.truth.shape[-1] > _LARGEST_IN_LAYER else own
+            for own in groups
+        ]
 
     def _sizes(self) -> tuple[float, float]:
         return MEAN_PIXELS, MEAN_PIXELS / 2

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import cycle
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
@@ -47,11 +47,23 @@ class Page:
 Source = Path | Page | None  # None stands for a phantom
 
 
+class Draw(list[Source]):
+    """The sources of one set of scans: the `turn`-th run of images in the pool, then phantoms."""
+
+    def __init__(self, pool: Sequence[Source], images: int, phantoms: int, turn: int = 0) -> None:
+        self.recipe = pool, images, phantoms
+        super().__init__([*islice(cycle(pool), turn * images, (turn + 1) * images)])
+        self.extend([None] * phantoms)
+
+    def renewed(self, turn: int) -> "Draw":
+        return Draw(*self.recipe, turn)
+
+
 @dataclass(frozen=True)
 class Split:
     """The source of each scan."""
 
-    training: list[Source]
+    training: Draw
     validation: list[Source]
 
 
@@ -70,15 +82,15 @@ def split_images(
     by_subject = one_of("split", by, ("subject", "file")) == "subject"
     if source == PHANTOMS:
         held = math.ceil(validation * scans)
-        return Split([None] * (scans - held), [None] * held)
+        return Split(Draw((), 0, scans - held), [None] * held)
     images = _readable_images(Path(source), stacks=by_subject)
     subjects = _subjects(images, Path(source)) if by_subject else [[image] for image in images]
     subjects = [subjects[index] for index in random.permutation(len(subjects))]
     held = math.ceil(validation * min(len(subjects), scans))
     checked = _in_turn(subjects[:held], random)[: math.ceil(validation * scans)]
     rest, left = _in_turn(subjects[held:], random), scans - len(checked)
-    own = [rest[index % len(rest)] for index in range(left - int(phantom_share * left))]
-    return Split([*own, *[None] * (left - len(own))], checked)
+    phantoms = int(phantom_share * left)
+    return Split(Draw(rest, left - phantoms, phantoms), checked)
 
 
 def drawn_images(
@@ -118,7 +130,7 @@ def _in_turn(subjects: list[list[Path | Page]], random: np.random.Generator) -> 
     """Every image. The subjects take turns, each as often as the root of its pixel count."""
     if all(len(images) == 1 for images in subjects):
         return [images[0] for images in subjects]
-    paces = [math.sqrt(sum(map(_pixels, images))) for images in subjects]
+    paces = [math.sqrt(sum(map(pixels_of, images))) for images in subjects]
     end = max(len(images) / pace for images, pace in zip(subjects, paces, strict=True))
     turns = []
     for images, pace in zip(subjects, paces, strict=True):
@@ -127,7 +139,9 @@ def _in_turn(subjects: list[list[Path | Page]], random: np.random.Generator) -> 
     return [image for _, image in sorted(turns, key=lambda turn: turn[0])]
 
 
-def _pixels(image: Path | Page) -> int:
+def pixels_of(image: Source) -> int:
+    if image is None:
+        return _USUAL_PIXELS // 4
     return image.image.numel() if isinstance(image, Page) else _USUAL_PIXELS
 
 

@@ -17,7 +17,8 @@ import qct_torch as qct
 from qct_torch.cli import main
 from qct_torch.data import simulate
 from qct_torch.data.phantoms import random_phantom
-from qct_torch.learning import conditions
+from qct_torch.learning import conditions, recipes
+from qct_torch.learning.examples import ExampleData, Examples
 from qct_torch.learning.prior_training import PriorFitter
 from qct_torch.learning.training_images import image_of, split_images
 
@@ -228,6 +229,32 @@ def test_stacks_and_series_are_split_by_subject(seed):
     assert min(image_of(source).min() for source in split.training) == -1000
 
 
+def test_renewed_scans_go_through_all_the_images_that_validation_lacks():
+    images_in("many", 12)
+    split = split_images("many", 5, 0.2, 0.25, np.random.default_rng(0))
+    draws = [split.training.renewed(turn) for turn in range(4)]
+    assert draws[0] == split.training
+    assert {(len(draw), draw.count(None)) for draw in draws} == {(4, 1)}
+    seen = {source for draw in draws for source in draw}
+    assert len(seen - {None}) == 11 and not seen & set(split.validation)
+
+
+def test_large_scans_are_learned_from_as_crops_beside_the_whole_ones():
+    def scans(side, projector):
+        features = torch.zeros(2, 12, side, side)
+        features[:, 0] = error = torch.arange(2.0 * side**2).view(2, side, side)
+        return Examples(error, error, error, error, features, error, projector)
+
+    data = ExampleData(lambda _: [scans(32, "A"), scans(200, None)], [], 2, kind="general")
+    batches = list(data.train_dataloader())
+    assert [own.truth.shape for own in batches if isinstance(own, Examples)] == [(2, 32, 32)]
+    crops = [own for own in batches if not isinstance(own, Examples)]
+    inputs, errors, _ = map(torch.cat, zip(*crops, strict=True))
+    assert errors.shape == (4 * 2 * 4, 96, 96)  # passes, scans, and crops that cover one
+    assert torch.equal(inputs[:, 0], errors)
+    assert len(errors[:, 0, 0].unique()) > 24
+
+
 def test_one_subject_alone_is_split_by_slice_with_a_warning():
     subject_folders()
     Path("alone").mkdir()
@@ -235,6 +262,16 @@ def test_one_subject_alone_is_split_by_slice_with_a_warning():
     with pytest.warns(UserWarning, match="one subject"):
         split = split_images("alone", 20, 0.2, 0, np.random.default_rng(0))
     assert (len(set(split.training)), len(split.validation)) == (4, 1)
+
+
+def test_every_family_of_scans_gets_its_share(monkeypatch):
+    families = [own._replace(sides={16 + at: 1}) for at, own in enumerate(conditions._FAMILIES)]
+    monkeypatch.setattr(conditions, "_FAMILIES", families)
+    monkeypatch.setattr(conditions, "_PHANTOM_SIDE", 32)
+    groups = conditions.general_groups([None] * 20, 1, np.random.default_rng(0))
+    sides = [len(case.truth) for (case,) in groups]
+    for at, family in enumerate(families):
+        assert 0 < sides.count(16 + at) == pytest.approx(20 * family.share, abs=1)
 
 
 def test_a_lab_goes_on_from_the_built_in_weights():
@@ -257,9 +294,11 @@ def test_a_lab_goes_on_from_the_built_in_weights():
 def test_the_recipes_of_the_built_in_priors_run_and_resume(keys, monkeypatch):
     sides = {24: 0.5, 32: 0.5}
     families = [family._replace(sides=sides) for family in conditions._FAMILIES]
+    families = [families[0]._replace(share=0.5), families[-1]._replace(share=0.5, sides={40: 1})]
     monkeypatch.setattr(conditions, "_FAMILIES", families)
+    monkeypatch.setattr(recipes, "_LARGEST_IN_LAYER", 32)
     monkeypatch.setattr(conditions, "_SHAPE_SIDES", sides)
-    command = ["train", "scans=18", "width=16", "warm_epochs=1", *keys]
+    command = ["train", "scans=20", "width=16", "warm_epochs=1", *keys]
     assert main([*command, "out=whole"]) == 0
     start = PriorFitter.on_train_batch_start
 
