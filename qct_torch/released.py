@@ -84,6 +84,8 @@ _NAMES = {
     "runs.method_choice.rehearse": "comparing.contest.rehearse",
     "operators.external.astra_backend.GpuCone": "operators.external.astra_backend.AstraCone",
     "methods.default.learned_prior.predicted_graph": "priors.proposal.predicted_graph",
+    "methods.default.learned_prior.MIRRORED_FEATURE": "priors.network.MIRRORED_FEATURE",
+    "methods.default.learned_prior.TRANSPOSED_FEATURE": "priors.network.TRANSPOSED_FEATURE",
     "methods.default.start.noise_level": "priors.noise.noise_level",
     "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",

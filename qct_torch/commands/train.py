@@ -60,7 +60,7 @@ def _run(job: Invocation, team: Team, held: ExitStack) -> None:
     check_loggers(trainer_options(config["trainer"])["loggers"])
     if config["trainer"].get("limit_val_batches") == 0:
         raise ValueError("Validation picks the weights, so trainer.limit_val_batches cannot be 0")
-    recipe, fitter = _fitter(job)
+    recipe, fitter = _fitter(job, going_on)
     warm_epochs, prior = getattr(fitter, "warm_epochs", 0), recipe.prior
     epochs = whole("warm_epochs + epochs", warm_epochs + fitter.epochs)
     split = _split(job, random := np.random.default_rng(seed))
@@ -131,7 +131,7 @@ def _run(job: Invocation, team: Team, held: ExitStack) -> None:
         _publish(job, replace(folder, overwrite=True), fitter, data, split, began)
 
 
-def _fitter(job: Invocation) -> tuple[Recipe, Fitter]:
+def _fitter(job: Invocation, going_on: bool) -> tuple[Recipe, Fitter]:
     config, name = job.config, job.choices["model"]
     if config["model"].get("name") != name:  # by which its file is found again
         raise ValueError(f"model/{name}.yaml must have the line: name: {name}")
@@ -144,7 +144,9 @@ def _fitter(job: Invocation) -> tuple[Recipe, Fitter]:
             return kind(config, None), ModelFitter(config["model"], rate, epochs)
     if make_solver(config["solver"]).is_paid:
         raise ValueError("Training takes tens of thousands of rounds; use a local solver")
-    recipe = _recipe(config | {"epochs": epochs}, job.file)
+    recipe = _recipe(
+        config | {"epochs": epochs}, job.file, job.out / CHECKPOINT if going_on else None
+    )
     layer = QuboLayer(
         recipe.scanner.projector,
         solver=config["solver"],
@@ -158,10 +160,10 @@ def _fitter(job: Invocation) -> tuple[Recipe, Fitter]:
     )
 
 
-def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
-    """With a new network, or the one to start from."""
+def _recipe(config: Mapping[str, Any], file: str, checkpoint: Path | None) -> Recipe:
+    """With a new network, the one to start from, or the checkpoint's: that one may have changed."""
     name = one_of("recipe", config["recipe"], RECIPES)
-    recipe, start = RECIPES[name], config["prior"]
+    recipe, start = RECIPES[name], checkpoint or config["prior"]
     if name == "shapes" and (file != PHANTOMS or config["epochs"]):
         raise ValueError(
             "recipe=shapes makes its own objects, in warm epochs only: give no folder, and epochs=0"
@@ -176,7 +178,7 @@ def _recipe(config: Mapping[str, Any], file: str) -> Recipe:
             )
     with seeded(config["seed"]):
         prior.deepen(max(prior.depth, whole("depth", config["depth"])))
-    prior.knows_flaws |= name == "general"
+    prior.knows_flaws |= name == "general" and not checkpoint
     prior.is_mixed = flag("bfloat16", config["bfloat16"])
     return recipe(config, prior)
 

@@ -18,12 +18,13 @@ from qct_torch.config import load_config, options
 from qct_torch.data.simulation import Case, Scanner
 from qct_torch.kernels.lanes import WIDEST
 from qct_torch.learning.conditions import veiled_shapes
-from qct_torch.methods.default.learned_prior import MIRRORED_FEATURE, TRANSPOSED_FEATURE, features
+from qct_torch.methods.default.learned_prior import features
 from qct_torch.methods.default.preset import AdaptivePreset, QuboSettings
 from qct_torch.methods.default.withheld_rounds import WorseThanFbpWarning
 from qct_torch.operators.fbp import fbp
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged
+from qct_torch.priors.network import MIRRORED_FEATURE, TRANSPOSED_FEATURE
 from qct_torch.reconstruction.inputs import checked_job
 from qct_torch.rounds.job import Gauge, Job, Judgement
 from qct_torch.rounds.loop import refine
@@ -31,7 +32,6 @@ from qct_torch.rounds.loop import refine
 # By kind: the side of a warm epoch's crops, the least that it takes of each example, and how many
 # times larger its batches are.
 _CROPS = {"plain": (64, 4, 2), "general": (96, 1, 2), "shapes": (128, 1, 3)}
-_PASSES = 4  # of a later epoch over the scans that it crops: to simulate one costs about two
 
 Batch = Callable[[], Any]  # it is made only when its turn comes
 
@@ -206,7 +206,7 @@ class ExampleData(LightningDataModule):
             for scans in torch.from_numpy(random.permutation(len(group.truth))).split(self.batch)
         ]
         if cropped := [group for group in groups if group.projector is None]:
-            batches += _crop_batches(_PASSES * cropped, self.kind, self.batch, random)
+            batches += _crop_batches(cropped, self.kind, self.batch, random)
         return _loader(self._in_step(_mixed(batches, random) if len(groups) > 1 else batches))
 
     def _in_step(self, batches: list[Any]) -> list[Any]:

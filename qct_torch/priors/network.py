@@ -16,11 +16,15 @@ from qct_torch.files import written_whole
 from qct_torch.priors.nonlocal_tv import disc_offsets
 from qct_torch.priors.reweighted import DenoiserPrior, QuadraticPrior
 
-FORMAT_VERSION = 3  # version 1 had only the plain kind, and 2 neither `depth` nor `knows_flaws`
+FORMAT_VERSION = 3  # version 1 had only the plain kind, and 2 none of `_THIRD_VERSION`
+_THIRD_VERSION = {"depth": 1, "knows_flaws": False, "mirrors": False}  # as earlier priors have them
+_EARLIER_RENEWALS = 3  # of the built-in prior in format version 2
 RECORD_KEY = "qct_prior"
 BUILTIN, BUILTIN_KINDS = "builtin", ("general", "shapes")
 OFFSETS = disc_offsets(1.5)
 FEATURES = 4
+# The features that a mirror image, and a transposed one, turn to their negatives.
+MIRRORED_FEATURE, TRANSPOSED_FEATURE = -1, -2
 OUTLINES = (400, 192)  # how many a prior for shapes knows, and the directions of their radii
 SPREAD = 0.05  # of the grey range: what a hold of 1 stands for
 _CORRECTION = 0.1
@@ -73,6 +77,7 @@ class LearnedPrior(nn.Module):
     Attributes:
         knows_flaws: It has learned from a real scanner's noise too, and is told all that
             cross-validation finds.
+        mirrors: A general prior also looks at the mirror image, and averages the two answers.
     """
 
     outlines: Tensor
@@ -81,7 +86,7 @@ class LearnedPrior(nn.Module):
         self, width: int = 32, renewals: int = 2, kind: str = "plain", depth: int = 1
     ) -> None:
         super().__init__()
-        self.depth, self.knows_flaws = 1, False
+        self.depth, self.knows_flaws, self.mirrors = 1, False, False
         self.width = whole("width", width, most=512)
         self.renewals = whole("renewals", renewals, most=20)
         self.kind = one_of("kind", kind, KINDS)
@@ -121,9 +126,14 @@ class LearnedPrior(nn.Module):
 
     def forward(self, features: Tensor) -> Prediction:
         """`features` is (slices, inputs, rows, cols), of any size, device and type."""
+        (rows, cols), coarsest = features.shape[-2:], 2 ** len(self.down)
+        padding = (0, -cols % coarsest, 0, -rows % coarsest)
+        padded = functional.pad(features.to(self.head.weight), padding, mode="replicate")
         with torch.autocast(self.head.weight.device.type, torch.bfloat16, self.is_mixed):
-            output = self._output(features)
-        output = output.to(features)
+            output = self._output(padded).to(features)
+            if self.mirrors and self.kind == "general":
+                output = (output + self._mirrored_output(padded).to(features)) / 2
+        output = output[..., :rows, :cols]
         if self.kind == "shapes":
             mean, even = (
                 _limited(_LOGIT_GAIN * output, _LOGIT_RANGE).sigmoid(),
@@ -137,10 +147,7 @@ class LearnedPrior(nn.Module):
         return Prediction(_CORRECTION * output[:, 0], weights[:, 0], weights[:, 1:], spread)
 
     def _output(self, features: Tensor) -> Tensor:
-        (rows, cols), coarsest = features.shape[-2:], 2 ** len(self.down)
-        padding = (0, -cols % coarsest, 0, -rows % coarsest)
-        hidden = functional.pad(features.to(self.head.weight), padding, mode="replicate")
-        hidden = self.head(hidden.contiguous(memory_format=torch.channels_last))
+        hidden = self.head(features.contiguous(memory_format=torch.channels_last))
         skips, deeper = [], iter(self.deeper)
         for encoder, down in zip(self.encoders, self.down, strict=True):
             skips.append(next(deeper)(encoder(hidden)))
@@ -148,15 +155,38 @@ class LearnedPrior(nn.Module):
         hidden = next(deeper)(self.middle(hidden))
         for decoder, up in zip(self.decoders[::-1], self.up[::-1], strict=True):
             hidden = next(deeper)(decoder(up(hidden) + skips.pop()))
-        return self.tail(hidden)[..., :rows, :cols]
+        return self.tail(hidden)
+
+    def _mirrored_output(self, features: Tensor) -> Tensor:
+        mirrored = features.flip(-1)
+        mirrored[:, MIRRORED_FEATURE] *= -1
+        correction, hold, right, down_left, down, down_right, spread = (
+            self._output(mirrored).flip(-1).unbind(1)
+        )
+        # An edge is listed at its upper end, or else at its left one.
+        edges = right.roll(-1, -1), down_right, down, down_left
+        return torch.stack([correction, hold, *edges, spread], 1)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """A module that was stored with an earlier built-in prior in it gets that one back."""
+        is_shallow = not any(key.startswith(f"{prefix}deeper.") for key in state)
+        if (
+            self.source == BUILTIN
+            and self.depth > 1
+            and is_shallow
+            and f"{prefix}tail.bias" in state
+        ):
+            self.deeper = nn.ModuleList(nn.Sequential() for _ in self.deeper)
+            vars(self).update(_THIRD_VERSION, renewals=_EARLIER_RENEWALS)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def record(self) -> dict[str, Any]:
         """What a file holds: plain values and tensors, in the earliest format that has them all."""
         state = {name: value.detach().cpu().clone() for name, value in self.state_dict().items()}
         settings = {"width": self.width, "renewals": self.renewals, "kind": self.kind}
         version = 1 if self.kind == "plain" else 2
-        if self.depth > 1 or self.knows_flaws:
-            settings, version = settings | {"depth": self.depth, "knows_flaws": self.knows_flaws}, 3
+        if (later := {key: getattr(self, key) for key in _THIRD_VERSION}) != _THIRD_VERSION:
+            settings, version = settings | later, 3
         return {"format_version": version, RECORD_KEY: {**settings, "state": state}}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -172,6 +202,7 @@ class LearnedPrior(nn.Module):
                 prior = cls(stored["width"], stored["renewals"], stored.get("kind", "plain"))
                 prior.deepen(stored.get("depth", 1))
             prior.knows_flaws = bool(stored.get("knows_flaws"))
+            prior.mirrors = bool(stored.get("mirrors"))
             prior.load_state_dict(stored["state"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"The prior in {path} is damaged: {str(error)[:200]}") from error

@@ -250,9 +250,9 @@ def test_large_scans_are_learned_from_as_crops_beside_the_whole_ones():
     assert [own.truth.shape for own in batches if isinstance(own, Examples)] == [(2, 32, 32)]
     crops = [own for own in batches if not isinstance(own, Examples)]
     inputs, errors, _ = map(torch.cat, zip(*crops, strict=True))
-    assert errors.shape == (4 * 2 * 4, 96, 96)  # passes, scans, and crops that cover one
+    assert errors.shape == (2 * 4, 96, 96)  # four crops cover a scan
     assert torch.equal(inputs[:, 0], errors)
-    assert len(errors[:, 0, 0].unique()) > 24
+    assert len(errors[:, 0, 0].unique()) == 8
 
 
 def test_one_subject_alone_is_split_by_slice_with_a_warning():
@@ -274,6 +274,16 @@ def test_every_family_of_scans_gets_its_share(monkeypatch):
         assert 0 < sides.count(16 + at) == pytest.approx(20 * family.share, abs=1)
 
 
+def test_a_run_goes_on_when_the_prior_that_it_began_with_has_changed():
+    qct.LearnedPrior(width=2).save("first.pt")
+    command = ["train", *SCAN, "scans=4", "warm_epochs=0", "prior=first.pt", "out=run"]
+    assert main([*command, "epochs=1"]) == 0
+    qct.LearnedPrior(width=2, depth=2).save("first.pt")
+    assert main([*command, "epochs=2", "resume=true"]) == 0
+    assert len(record("run")["history"]) == 2
+    assert qct.LearnedPrior.load("run/prior.pt").depth == 1
+
+
 def test_a_lab_goes_on_from_the_built_in_weights():
     subject_folders()
     brief = ("scans=6", "warm_epochs=0", "epochs=1", "learning_rate=1e-4")
@@ -281,7 +291,7 @@ def test_a_lab_goes_on_from_the_built_in_weights():
     ours, shipped = (qct.LearnedPrior.load(source) for source in ("ours/prior.pt", "builtin"))
     assert ours.kind == "general"
     assert 0 < (ours.tail.weight - shipped.tail.weight).norm() < 0.1 * shipped.tail.weight.norm()
-    assert torch.load("ours/prior.pt", weights_only=True)["format_version"] == 2
+    assert torch.load("ours/prior.pt", weights_only=True)["format_version"] == 3
 
 
 @pytest.mark.parametrize(

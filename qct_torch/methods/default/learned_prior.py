@@ -19,8 +19,6 @@ from qct_torch.rounds.cross_validation import BestStep
 
 RENEWAL_ROUNDS = 10
 RENEWAL_MOMENTUM = 0.6
-# The features that a mirror image, and a transposed one, turn to their negatives.
-MIRRORED_FEATURE, TRANSPOSED_FEATURE = -1, -2
 # In units of the grey range: the sizes of the inputs.
 _USUAL_BLUR = 0.03
 _USUAL_ERROR = 0.05
@@ -39,12 +37,16 @@ def looks_exact(scan: Calibration) -> Tensor:
 def trusted_share(scan: Calibration, step: BestStep) -> Tensor:
     """How much of a network's change to keep, given the `step` along it that predicts best.
 
-    All of it, if that predicts withheld views no worse than none. They are blind to the noise that
-    a network takes for detail; so one that knows only independent noise gets no more than that
-    one's share of the variance.
+    All of it, if that predicts withheld views no worse than none; and nothing for a short step,
+    since later renewals go further than the one that was tried. The views are blind to the noise
+    that a network takes for detail; so it gets no more than the share of independent noise in the
+    variance. One that has learned from other noise too loses up to a half, for correlation alone.
     """
-    familiar = scan.strength.seen_share.square() / scan.strength.level.correlation
-    return (2 * step.best).clamp(0, 1).minimum(familiar + scan.tells_flaws)
+    correlation = scan.strength.level.correlation
+    familiar = scan.strength.seen_share.square() / correlation
+    if scan.tells_flaws:
+        familiar = correlation.pow(-2).clamp(min=1 / 2)
+    return (3 * step.best - 1 / 2).clamp(0, 1).minimum(familiar)
 
 
 def _told_blur(scan: Calibration) -> Tensor:

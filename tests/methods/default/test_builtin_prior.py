@@ -61,16 +61,18 @@ def test_it_steps_aside_on_the_exact_slice_of_a_batch():
     assert torch.equal(learned.image[0], qct.reconstruct(y[0], A, prior="builtin").image)
 
 
-def test_it_steps_back_where_it_would_predict_other_views_worse(builtin, monkeypatch):
+def test_it_steps_back_where_it_would_predict_other_views_worse(monkeypatch):
+    rash = qct.LearnedPrior.load("builtin")
+    rash.tail.weight.data[0] *= 2.5  # its corrections overshoot
     case = simulate("shepp_logan", "clinical", size=48, views=120, noise=0.0005)
     used, y = np.arange(120) % 3 == 0, case.sinogram
     A, rest = (
         case.projector.with_geometry(case.projector.geometry.with_views(views))
         for views in (used, ~used)
     )
-    images = [qct.reconstruct(y[used], A, prior=p).image for p in (None, builtin)]
+    images = [qct.reconstruct(y[used], A, prior=p).image for p in (None, rash)]
     monkeypatch.setattr(preset, "trusted_share", lambda scan, _: torch.ones_like(scan.grey))
-    images.append(qct.reconstruct(y[used], A, prior=builtin).image)
+    images.append(qct.reconstruct(y[used], A, prior=rash).image)
     default, checked, free = ((rest(image) - y[~used]).norm() for image in images)
     assert checked - default < (free - default) / 3
     assert max(images, key=lambda image: psnr(image, case.truth)) is images[1]
@@ -114,6 +116,31 @@ def test_tiles_and_volumes_give_what_whole_images_do(builtin, monkeypatch):
     of_volume = proposal.predicted(builtin, inputs.transpose(0, 1)[None])
     for ours, theirs in zip(of_volume, whole, strict=True):
         assert (ours[0].movedim(-3, 0) - theirs).norm() < 1e-3 * theirs.norm()
+
+
+@torch.no_grad()
+def test_a_mirror_image_gets_the_mirrored_quadratic(builtin):
+    inputs, image = random_tensor(1, 12, 16, 24) - 0.5, random_tensor(1, 16, 24)
+    mirrored = inputs.flip(-1)
+    mirrored[:, network.MIRRORED_FEATURE] *= -1
+    ours, theirs = (
+        proposal.graph_around(each.correction, each) for each in map(builtin, (inputs, mirrored))
+    )
+    torch.testing.assert_close(
+        ours.pull(image), theirs.pull(image.flip(-1)).flip(-1), rtol=1e-3, atol=1e-3
+    )
+
+
+def test_a_layer_that_was_stored_with_the_earlier_built_in_prior_gives_what_it_gave():
+    case, earlier = (
+        simulate("head", "clinical", size=24, views=8),
+        qct.LearnedPrior(32, 3, "general"),
+    )
+    torch.nn.init.normal_(earlier.tail.weight, std=0.01, generator=torch.Generator().manual_seed(0))
+    stored, layer = (qct.QuboLayer(case.projector, prior=own) for own in (earlier, "builtin"))
+    layer.load_state_dict(stored.state_dict())
+    with torch.no_grad():
+        assert torch.equal(layer(case.sinogram), stored(case.sinogram))
 
 
 def test_the_weights_are_small_and_hold_no_pickle():
