@@ -226,7 +226,7 @@ class ExampleData(LightningDataModule):
 
 
 def _loader(batches: Any) -> DataLoader[Any]:
-    return DataLoader(batches, batch_size=None, collate_fn=call)
+    return DataLoader(batches, batch_size=None, collate_fn=call)  # type: ignore[arg-type]
 
 
 def _mixed(items: list[Any], random: np.random.Generator) -> list[Any]:
@@ -242,12 +242,12 @@ def _crop_batches(
     for group in groups:
         shape = np.array(group.error.shape[1:])
         alike = by_shape.setdefault(tuple(shape.clip(max=side)), [])
-        for pair in max(least, shape.prod() // side**2) * [
+        for inputs, error in max(least, shape.prod() // side**2) * [
             *zip(group.features, group.error, strict=True)
         ]:
             corners = random.integers((shape - side).clip(0) + 1, size=(2, 2))
             flips = random.random(3) < 0.5 * (kind != "plain")
-            alike.append(partial(_crop, *pair, side, corners, flips))
+            alike.append(partial(_crop, inputs, error, side, corners, flips))
     batches = [
         partial(_collated, crops[at : at + larger * batch])
         for crops in (_mixed(alike, random) for alike in by_shape.values())
