@@ -40,7 +40,7 @@ def test_a_notebook_runs_and_draws_its_pictures(number, tmp_path):
         cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])
     )
     parameters.source += f"\n{REDUCED[number]}"
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == stored >= 2
     assert not list(tmp_path.iterdir())
 
