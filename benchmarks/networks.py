@@ -18,6 +18,7 @@ from common import print_table
 from qct_torch.cli import main
 from qct_torch.comparing import compare
 from qct_torch.comparing.case_files import images_in
+from qct_torch.comparing.tuning import tuned
 from qct_torch.config import load_config
 from qct_torch.data import Case, simulate
 
@@ -35,7 +36,7 @@ TRAININGS = {
     "learned_pd": "model=learned_pd reuse=4 learning_rate=1.5e-3",
     "prior": "warm_epochs=1 reuse=10 renewals=3 learning_rate=2e-3",
 }
-# These take up to a minute a run. So one slice that is not scored tunes them, in factors of 3.
+# One slice that is not scored tunes pnp and these. They take a minute a run, so in factors of 3.
 DIALS = {"dip": "tv_weight", "gaussian": "lambda_tv", "spener": "lambda_prior"}
 OTHERS = {"builtin": {"name": "qubo", "prior": "builtin"}}
 METHODS = ("fbp", "pnp", *DIALS, "qubo", *TRAININGS, *OTHERS)
@@ -53,10 +54,17 @@ def trained(name: str, out: Path, minutes: int) -> dict[str, Any]:
 
 
 def tuned_apart(name: str, case: Case) -> dict[str, Any]:
+    def psnr(method: dict[str, Any]) -> float:
+        return compare({"": case}, [method]).rows[0]["psnr"]
+
+    if name not in DIALS:
+        found = tuned({"name": name}, psnr, case.sinogram, case.projector.geometry)
+        return {"name": name, **found.options}
+
     def setting(step: int) -> dict[str, Any]:
         return {"name": name, DIALS[name]: load_config("method", name)[DIALS[name]] * 3.0**step}
 
-    score = cache(lambda step: compare({"": case}, [setting(step)]).rows[0]["psnr"])
+    score = cache(lambda step: psnr(setting(step)))
     best, last = 0, None
     while best != last:
         last, best = best, max(range(best - 1, best + 2), key=score)
@@ -68,7 +76,7 @@ def scores(name: str, keys: dict[str, Any], out: Path, minutes: int) -> dict[str
     method = OTHERS.get(name, {"name": name})
     if name in TRAININGS:
         method = trained(name, out, minutes)
-    elif name in DIALS:
+    elif name in ("pnp", *DIALS):
         method = tuned_apart(name, scan(data_folder() / "slices/chest.dcm"))
     makers = images_in(data_folder() / "corpus/test", scan, False).makers
     found = compare({subject: case() for subject, case in makers.items()}, [method], tune=True)

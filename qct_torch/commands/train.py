@@ -178,7 +178,8 @@ def _recipe(config: Mapping[str, Any], file: str, checkpoint: Path | None) -> Re
             )
     with seeded(config["seed"]):
         prior.deepen(max(prior.depth, whole("depth", config["depth"])))
-    prior.knows_flaws |= name == "general" and not checkpoint
+    if name == "general" and not checkpoint:
+        prior.knows_flaws = prior.mirrors = True
     prior.is_mixed = flag("bfloat16", config["bfloat16"])
     return recipe(config, prior)
 

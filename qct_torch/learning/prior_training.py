@@ -49,6 +49,15 @@ class PriorFitter(Fitter):
             return done / self.warm_epochs, self.learning_rate
         return (done - self.warm_epochs) / self.epochs, _LAYER_PACE * self.learning_rate
 
+    def training_step(self, batch: Any) -> Tensor:
+        """The scans come mirrored at random, so looking at each one twice would only cost time."""
+        prior = self.layer.prior
+        mirrors, prior.mirrors = prior.mirrors, False
+        try:
+            return super().training_step(batch)
+        finally:
+            prior.mirrors = mirrors
+
     def loss(self, batch: Any) -> Tensor:
         if not isinstance(batch, Examples):
             inputs, error, power = batch
