@@ -1,6 +1,8 @@
 """The `qct` command. Nothing heavy is imported here, so that help is instant."""
 
 import argparse
+import errno
+import io
 import os
 import re
 import shlex
@@ -65,8 +67,8 @@ examples:
         default_file="",
         details="""\
 SCAN is a Nikon, SkyScan or Waygate folder, a Zeiss .txrm, a HelTomo .mat, a Data
-Exchange or NXtomo HDF5 file, an MRC file, a TIFF stack or folder, or a .npy, .npz
-or .tif sinogram.
+Exchange or NXtomo HDF5 file, an MRC, MetaImage or DICOM file, a TIFF stack, a folder
+of TIFF, PNG, BMP or JPEG frames, or a .npy, .npz or .tif sinogram.
 Finished slices are kept: after an interruption, the same command goes on from there.
 
 common keys (--cfg job shows all, with their values):
@@ -198,6 +200,9 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="replace")  # a terminal may lack × or a file's letters
     name = _main_parser().parse_args(argv[:1]).command
     options, unknown = _command_parser(name).parse_known_intermixed_args(argv[1:])
     if options.config and options.config.is_dir():
@@ -335,7 +340,12 @@ def _explained(error: Exception) -> str:
     """Empty for a fault of ours, which keeps its traceback."""
     cure = "out of memory; reduce size, views, bins or batch"
     if isinstance(error, RuntimeError):  # torch has no class for a failed allocation on the CPU
-        return cure if re.search("allocate memory|out of memory|bad_alloc", str(error)) else ""
+        wordings = "allocate memory|out of memory|not enough memory|bad_alloc"
+        return cure if re.search(wordings, str(error)) else ""
+    if isinstance(error, MemoryError) and re.match("Unable to allocate|$", str(error)):
+        return cure + f" ({error})" * bool(str(error))
+    if isinstance(error, OSError) and error.errno in (errno.EFBIG, errno.ENOSPC, errno.EDQUOT):
+        return f"cannot write the result ({error}). Make room, or choose another out="
     return str(error) or cure
 
 

@@ -89,6 +89,8 @@ _NAMES = {
     "methods.default.start.noise_level": "priors.noise.noise_level",
     "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",
+    "scans.formats.tiff_files.png_header": "scans.formats.picture_files.png_header",
+    "scans.formats.tiff_files.png_pixels": "scans.formats.picture_files.png_pixels",
 } | {
     f"volumes.runner.{name}": "volumes.runner.Runner"
     for name in ("Slicewise", "Slabwise", "work_for")
@@ -113,7 +115,8 @@ ADDED: dict[str, dict[str, Any]] = {
     | {"depth": 1, "reuse": None, "model": {"name": "prior"}},
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
-    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False),
+    | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False)
+    | {"bad_pixels": False},
 }
 
 

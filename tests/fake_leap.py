@@ -23,6 +23,7 @@ from numba import njit
 TOKEN = "FAKE-0f1e2d3c4b5a"
 HYBRID, QPU = "fake_hybrid", "fake_qpu"
 QPU_MICROSECONDS = 60_000  # in each hybrid call
+GARBLED = {"empty": [], "error_entry": [{"error_code": 500, "error_msg": "Internal error"}]}
 
 
 class Dropped(Exception):
@@ -71,7 +72,8 @@ class FakeLeap(ThreadingHTTPServer):
         faults: By stage ("solvers", "upload", "submit", "poll", "list", "load"), what its next
             requests meet: None, an HTTP status or "drop". A submission can also be accepted all
             the same ("drop_reply"; "late", which replies 504 and is listed only after `reveal`),
-            or meet "reject" or a fate: "FAILED", "OFFLINE", "CANCELLED" or "PENDING".
+            or meet "reject" or a fate: "FAILED", "OFFLINE", "CANCELLED" or "PENDING". A poll, a
+            listing and an accepted submission can get a reply of `GARBLED`, with status 200.
         before: Called with the stage of each request, before it is handled.
         problems: All that were accepted, by id.
         waiting: Set once a client has polled a problem that stays pending.
@@ -180,11 +182,13 @@ class FakeLeap(ThreadingHTTPServer):
             return 200, [{"error_code": 403, "error_msg": "Insufficient solver access time"}]
         answer = self._hybrid_answer(job) if job["type"] == "bqm" else self._qpu_answer(job)
         key = str(uuid4())
-        fate = "COMPLETED" if fault in (None, "drop_reply", "late") else fault
+        fate = "COMPLETED" if fault in (None, "drop_reply", "late", *GARBLED) else fault
         self.problems[key] = job | {"answer": answer, "fate": fate}
         if fault == "late":
             self.unlisted.add(key)
             return _error(504)
+        if fault in GARBLED:
+            return _error(fault)
         if fault == "drop_reply":
             raise Dropped
         return 200, [self._status(key) | {"status": "PENDING"}]
@@ -261,6 +265,8 @@ def isolate(monkeypatch, server, home):
 
 
 def _error(status):
+    if status in GARBLED:
+        return 200, GARBLED[status]
     # A careless server or proxy may quote the request.
     return status, {"error_code": status, "error_msg": f"Error {status} for {TOKEN}"}
 

@@ -12,7 +12,7 @@ detector_distance: null  # from the axis
 offset: null  # of the axis from the detector's middle, in bins before binning
 row_size: null  # of a cone: a detector row's height before binning; null is as bin_size
 row_offset: null  # of the orbit's plane from the detector's middle, in rows before binning
-tilt: null  # radians; of a cone's axis within the detector's plane
+tilt: null  # radians; of the axis within the detector's plane, in a cone or a parallel beam
 transpose: null  # true if the axis lies horizontally in the stored projections
 size: null  # the image's side, [rows, cols] or a cone's [slices, rows, cols]; alone, it keeps the field of view
 pixel_size: null  # alone, it keeps the field of view
@@ -28,6 +28,7 @@ darks: null
 views: null  # a range such as ::6, or a list of indices
 slices: null  # a range such as 10:20, an index, or a list of indices
 binning: 1  # neighbouring bins to average, and as many rows of a cone
+bad_pixels: true  # leave out pixels, rows and borders that are stuck, dead, unlit or never finite
 zingers: true  # leave out stray hits, in projections, flats and darks
 blank_frames: true  # leave out frames that were taken without beam, and placeholder flats and darks
 drift: true  # follow a beam that changes from view to view, or whose air reads far above 0

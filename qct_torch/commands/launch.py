@@ -31,6 +31,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from qct_torch.commands.variants import CONFIGS, MODULES, variant_of
 from qct_torch.config import own_folders, usual_solver
+from qct_torch.inputs import logged_inputs
 from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.warning_log import logged_warnings
 
@@ -127,8 +128,9 @@ def _run_in_sweep(
     if settings["overwrite"] is False and sweeps.is_finished(out, asked):
         print(f"{out} is finished, and is skipped", flush=True)
     else:
-        _run(command, variant, job)
-        sweeps.mark_finished(out, asked)
+        with logged_inputs() as read:
+            _run(command, variant, job)
+        sweeps.mark_finished(out, asked, read)
     return str(out)
 
 

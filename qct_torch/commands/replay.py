@@ -4,6 +4,7 @@ It can then do no more than a command line: it chooses methods by name, and impo
 """
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -70,7 +71,19 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not the config.yaml of a run. A geometry file goes beside the scan, "
             "as geometry=FILE"
         )
+    for key in _keys(saved):
+        if key == "hydra" or not re.fullmatch(r"[\w-]+", key):
+            raise ValueError(
+                f"{path} has the key {key!r}, which no run saves. Settings that can import code, "
+                "such as Hydra's own, are taken from the command line alone"
+            )
     return saved
+
+
+def _keys(value: Any) -> Iterator[str]:
+    yield from map(str, _mapping(value))
+    for item in value if isinstance(value, list) else _mapping(value).values():
+        yield from _keys(item)
 
 
 def _origin(path: Path, saved: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 from qct_torch.comparing.pooling import pooled, pooled_table, sweep_figure
 from qct_torch.comparing.summary import Row
 from qct_torch.files import written_together, written_whole
+from qct_torch.inputs import State, first_changed
 from qct_torch.reports.figures import save_figure
 from qct_torch.reports.tables import Cell, Table, write_rows
 from qct_torch.runs.folder import RECORD
@@ -37,11 +38,13 @@ def identity(command: str, job: Invocation, overrides: list[str]) -> dict[str, A
 
 def is_finished(out: Path, asked: Mapping[str, Any]) -> bool:
     stored = _stored(out)
-    return bool(stored) and all(stored.get(key) == value for key, value in asked.items())
+    is_same = bool(stored) and all(stored.get(key) == value for key, value in asked.items())
+    return is_same and not first_changed(stored.get("read", {}))
 
 
-def mark_finished(out: Path, asked: Mapping[str, Any]) -> None:
-    save_record(out / _JOB, FORMAT_VERSION, {**asked, "result": _stamp(out)})
+def mark_finished(out: Path, asked: Mapping[str, Any], read: State | None = None) -> None:
+    """`read` are the files that its scan turned out to need."""
+    save_record(out / _JOB, FORMAT_VERSION, {**asked, "read": read or {}, "result": _stamp(out)})
 
 
 def publish_table(out: Path, jobs: list[Path]) -> None:

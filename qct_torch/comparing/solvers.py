@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, product
 from typing import Any, NamedTuple
 
 import torch
@@ -120,6 +120,10 @@ def compare_solvers(
     repeats, whole_runs = whole("repeats", repeats), flag("whole_runs", whole_runs)
     if case.is_stack and not volume:
         raise ValueError("A stack's slices have no round in common; give one slice, or volume=true")
+
+    for solver, work in product(chosen.values(), planned(config, case.truth.shape)):
+        if isinstance(solver, SamplerSolver):
+            solver.require_memory(work.pixels, work.bits)
 
     def run(solver: Solver) -> Reconstruction:
         keys: dict[str, Any] = {"weights": case.weights, "volume": volume}

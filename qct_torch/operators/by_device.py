@@ -12,6 +12,7 @@ from qct_torch.operators.backend import Backend
 from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
 from qct_torch.operators.external.gpu_library import missing_gpu
 from qct_torch.operators.external.matrix_free import AstraCpu
+from qct_torch.operators.matrix.astra_matrix import has_astra
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiles import TiledMatrix
 from qct_torch.operators.native import Native
@@ -79,7 +80,7 @@ class Automatic(ByDevice):
         size = _size(self.geometry)
         is_narrow = self.geometry.radius * self.geometry.convergence < _WIDE_FAN
         return (
-            TiledMatrix if size <= _SMALL and is_narrow else Native,
+            TiledMatrix if size <= _SMALL and is_narrow and has_astra() else Native,
             SparseMatrix if size <= _SMALL or lacks_astra_cuda() else AstraCuda,
         )
 

@@ -16,6 +16,7 @@ from qct_torch.operators.upright import Upright
 
 _RAYS_PER_CHUNK = 2**25
 _LEAST_COVER = 0.3  # of an upright ray by measured ones
+_ROW_REACH = 2
 
 
 def fdk(
@@ -63,8 +64,27 @@ def _upright(sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None) -> tu
         sinogram = sums / measured.clamp(min=_LEAST_COVER)
         measured = measured > _LEAST_COVER
     if weights is not None or detector.is_tilted:
-        sinogram = bridged(sinogram, (measured > 0).expand_as(sinogram))
+        sinogram = _bridged_both_ways(sinogram, (measured > 0).expand_as(sinogram))
     return sinogram, detector.geometry
+
+
+def _bridged_both_ways(sinogram: Tensor, measured: Tensor) -> Tensor:
+    """Across the bins, but for dead rows and wide clusters, which are bridged across the rows."""
+    along_bins = bridged(sinogram, measured)
+    if measured.all():
+        return along_bins
+    is_wide = ~(measured.roll(1, -1) | measured.roll(-1, -1) | measured)
+    is_wide = (is_wide | is_wide.roll(1, -1) | is_wide.roll(-1, -1)) & ~measured
+    if not is_wide.any():
+        return along_bins
+    by_row = measured.movedim(1, -1)
+    along_rows = bridged(sinogram.movedim(1, -1), by_row).movedim(-1, 1)
+    near = functional.max_pool1d(
+        by_row.flatten(0, -2).to(sinogram), 2 * _ROW_REACH + 1, 1, _ROW_REACH
+    )
+    has_rows = near.view(by_row.shape).movedim(-1, 1) > 0
+    is_dead = ~measured.any(-1, keepdim=True)
+    return torch.where(is_wide & (has_rows | is_dead), along_rows, along_bins)
 
 
 def _missing_rows(geometry: ConeBeam) -> int:

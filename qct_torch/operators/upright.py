@@ -18,6 +18,14 @@ from qct_torch.operators.matrix.sparse_matrix import sparse_pair, times
 _MOST_SIZE = 1.25**2  # of a ray's shares together, which sum to 1
 
 
+def cubic_shares(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The four samples around each place, along a new last axis, with Catmull and Rom's weights."""
+    near = np.floor(places)[..., None] + np.arange(-1, 3)
+    apart = np.abs(near - places[..., None])
+    inner, outer = (1.5 * apart - 2.5) * apart**2 + 1, (1 - apart) * (2 - apart) ** 2 / 2
+    return near, np.where(apart < 1, inner, outer)
+
+
 class Upright:
     def __init__(self, real: Any) -> None:
         self.real = self.geometry = real
@@ -99,11 +107,7 @@ class Upright:
         from scipy import sparse
 
         places = np.stack([place.ravel() - math.floor(place.min()) + 1 for place in self._places()])
-        near = np.floor(places)[:, :, None] + np.arange(-1, 3)
-        apart = np.abs(near - places[:, :, None])
-        # Catmull and Rom's weights.
-        inner, outer = (1.5 * apart - 2.5) * apart**2 + 1, (1 - apart) * (2 - apart) ** 2 / 2
-        across, up = np.where(apart < 1, inner, outer)
+        near, (across, up) = cubic_shares(places)
         height = self.geometry.detector_rows
         rays = (near[0, :, :, None] * height + near[1, :, None]).astype(np.int32).ravel()
         shares, shape = across[:, :, None] * up[:, None], (len(up), self.geometry.bins * height)

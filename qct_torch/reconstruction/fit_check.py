@@ -37,7 +37,8 @@ _CAUSES = (
     "Likely causes: the axis (offset= counts bins from the detector's middle, not from its edge); "
     "the angles' unit, arc or direction; the beam, distances or bin size; data of the wrong sign, "
     "or counts taken for line integrals (signal=); an object that reaches outside the image "
-    "(size=, pixel_size=); too few rounds or iterations."
+    "(size=, pixel_size=); views and bins swapped (transpose=true); frames out of order; movement "
+    "of the sample or stage; too few rounds or iterations."
 )
 
 

@@ -88,7 +88,7 @@ def _latex_text(text: str) -> str:
 
 def markdown_text(text: str) -> str:
     """Escape what Markdown would interpret. An underscore inside a word is harmless."""
-    return re.sub(r"[\\`*|<>\[\]&]|\b_|_\b", r"\\\g<0>", " ".join(text.split()))
+    return re.sub(r"[\\`*|<>\[\]&$~]|\b_|_\b", r"\\\g<0>", " ".join(text.split()))
 
 
 def write_csv(rows: Iterable[Iterable[object]], path: Path) -> None:

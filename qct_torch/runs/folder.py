@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +113,9 @@ class RunFolder:
         writers = {**copies, **writers}
         folder = replace(self, names=tuple(dict.fromkeys([*self.names, *writers])))
         versions = {"qct-torch": __version__, "python": platform.python_version()}
-        versions |= {name: version(name) for name in _LIBRARIES}
+        for name in _LIBRARIES:
+            with suppress(PackageNotFoundError):  # pip has no ASTRA for some platforms
+                versions[name] = version(name)
         heard = list(dict.fromkeys([*warnings_so_far(), *record.get("warnings", ())]))
         origin = {key: value for key, value in config.get(ORIGIN, {}).items() if key in _NAMING}
         record = {"format_version": FORMAT_VERSION, **origin, **record}

@@ -1,33 +1,46 @@
-"""Find a cone beam's axis, its tilt and the direction of rotation from opposite rays."""
+"""Find a scan's axis and its tilt, and a cone's orbit and direction, or say that they are open."""
 
 import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads scipy.stats, which is slow, at its first use
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from qct_torch.checks import finite
-from qct_torch.geometry import ConeBeam, Geometry, SureRadians
+from qct_torch.geometry import Geometry, SureRadians
 from qct_torch.scans import axis
 from qct_torch.scans.layout import Layout
+from qct_torch.scans.mean_views import CLEARLY, Axis, orbit_height, symmetry_axis
+from qct_torch.scans.movement import movement
 from qct_torch.scans.preprocessing import Preprocessing, spread_rows
 
+OPEN = "not determined"
+FEWEST_TILTED_ROWS = 16  # of a parallel beam
 _LEAST_CONTRAST = 0.2  # of the clearest row's
 _SEEDS = 3  # rows that are searched across the whole detector
 _STEEPEST = 0.05  # bins of offset a bin of height, for the window that the others are searched in
 _FEWEST_FOR_TILT = 4  # rows
 _LEAST_SHIFT = 0.25  # bins after binning, by which a tilt must move the outermost row
+_MOST_ERROR = 0.3  # of the axis, in bins after binning
 _JUDGES = 7  # the rows nearest the orbit's plane decide the direction
 _JUDGED_BINS = 128
 _MATCH_FLOOR = 1e-3  # a round object matches about this well in both directions
-_CLEARLY = 1.3
 _FEWEST_MEANED, _MEANED_VIEWS, _MEANED_ROWS = 16, 120, 128
-_MOST_TILT = 0.2
+_WIDEST_SEAM = math.radians(3.1)
+_KEYS = ("offset", "tilt", "row_offset")
+
+
+class _Value(NamedTuple):
+    """What the data say of one key, if they do."""
+
+    value: float | None
+    source: str
+    error: float = 0.0
 
 
 def aligned(
@@ -38,48 +51,262 @@ def aligned(
     notes: Mapping[str, Any],
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The records of the axis and of the direction, for the fan of the views with beam."""
-    doubts = set(notes.get("unverified", ()))
-    doubts -= {key for key in ("offset", "tilt") if layout.is_given(key)}
-    doubts -= {"direction"} if layout.is_given("angles", "arc") else set()
-    stated: dict[str, float] = {
-        key: finite(key, layout.keys[key]) for key in ("offset", "tilt") if key in layout.keys
-    }
-    given = {key: value for key, value in stated.items() if key not in doubts}
-    if -detector.bins / 2 < (column := notes.get("stated_axis", math.nan)) < detector.bins:
-        stated.setdefault("offset", axis.stated_offset(column, detector.bins))
-    cone = layout.cone(detector, rows, 1, given.get("tilt", 0.0))
-    found: dict[str, Any] = {}
-    direction: dict[str, Any] = {"reversed": False}
-    reason = "the arc is too short"
-    if axis.is_searchable(detector):
-        reason = "no opposite rays match"
-        probes = zip(_heights(cone, preprocessing.probed), preprocessing.probes, strict=True)
-        sinograms = {float(at): probe[preprocessing.good_views] for at, probe in probes}
-        ahead, back = _matches(sinograms, detector)
-        direction = _direction(ahead, back, "direction" in doubts)
-        best = back if direction.get("mismatch_if_reversed", 1) < 1 / _CLEARLY else ahead
-        offsets = {at: offset for at, (offset, _) in best.items() if math.isfinite(offset)}
-        found = _line(offsets, given.get("tilt"), preprocessing.binning) if offsets else {}
-        if "tilt" in found and detector.views >= _FEWEST_MEANED and _is_closed(detector):
-            found = _by_symmetry(cone, preprocessing, found)
-    direction.setdefault("source", f"left: {reason}")
-    record: dict[str, Any] = {}
-    for key, label in (("offset", "source"), ("tilt", "tilt_source")):
-        choices = [
-            (given.get(key), "given"),
-            (found.get(key), "opposite rays" if key == "offset" or found.get(key) else "too small"),
-            (stated.get(key), "stated in the file, unverified"),
-            (0.0, "left: too few rows show the object" if found else f"left: {reason}"),
-        ]
-        record[key], record[label] = next(pair for pair in choices if pair[0] is not None)
-    if "tilt" in found and not _is_closed(detector):
-        record["tilt_source"] += "; rough, since the turn is not full"
-    _warn_of_guesses(record, direction, "direction" in doubts, reason)
-    return record, direction
+    search = Alignment(detector, preprocessing, rows, layout, notes)
+    return search.axis, search.direction
 
 
 def reversed_turn(geometry: Geometry) -> Geometry:
     return replace(geometry, angles=SureRadians(-angle for angle in geometry.angles))
+
+
+class Alignment:
+    """Each key is as given, else as found, else as the file states it, else 0.
+
+    Attributes:
+        axis, direction: The records of those steps.
+    """
+
+    def __init__(
+        self,
+        detector: Geometry,
+        preprocessing: Preprocessing,
+        rows: int,
+        layout: Layout,
+        notes: Mapping[str, Any],
+    ) -> None:
+        self._fan, self._preprocessing, self._binning = (
+            detector,
+            preprocessing,
+            preprocessing.binning,
+        )
+        doubts = {*notes.get("unverified", ()), *["row_offset"] * ("unverified" in notes)}
+        doubts -= {key for key in _KEYS if layout.is_given(key)}
+        doubts -= {"direction"} if layout.is_given("angles", "arc") else set()
+        stated = {key: finite(key, layout.keys[key]) for key in _KEYS if key in layout.keys}
+        self._given = {key: value for key, value in stated.items() if key not in doubts}
+        self._aspect, self._is_cone, self._notes = layout.aspect, layout.is_cone, notes
+        self._middle = (rows - 1) / 2 + stated.get("row_offset", 0) * layout.is_cone
+        self._stride = math.ceil(rows / _MEANED_ROWS)
+        self._rows = np.arange(self._stride // 2, rows, self._stride)
+        probes = (probe[preprocessing.good_views] for probe in preprocessing.probes)
+        self._probes = dict(zip(self._heights(preprocessing.probed).tolist(), probes, strict=True))
+        self.direction: dict[str, Any] = {"reversed": False}
+
+        keys = _KEYS if layout.is_cone else _KEYS[: 1 + (rows > 1 and not detector.convergence)]
+        reason = "the arc is too short"
+        found: dict[str, _Value] = {}
+        if axis.is_searchable(detector):
+            reason = "no opposite rays match"
+            found = (
+                self._of_a_cone("direction" in doubts) if layout.is_cone else self._of_slices(rows)
+            )
+        self.direction.setdefault("source", f"{OPEN}: {reason}")
+        if "offset" not in found and (hint := self._hinted_offset()) is not None:
+            stated.setdefault("offset", hint)
+        self.axis: dict[str, Any] = {}
+        for key in keys:
+            own, label = (
+                found.get(key, _Value(None, reason)),
+                f"{key}_source".removeprefix("offset_"),
+            )
+            choices = [
+                (self._given.get(key), "given"),
+                own[:2],
+                (stated.get(key), f"stated in the file; {OPEN}: {own.source}"),
+                (0.0, f"{OPEN}: {own.source}"),
+            ]
+            self.axis[key], self.axis[label] = next(pair for pair in choices if pair[0] is not None)
+        self._warn(found, stated, "direction" in doubts and layout.is_cone, rows)
+
+    def movement(self) -> dict[str, Any]:
+        """That step's record."""
+        surveyed = self._fan.with_views(self._views)
+        return movement(lambda: self._frames, surveyed, self._stride, self._binning)
+
+    def _of_slices(self, rows: int) -> dict[str, _Value]:
+        if "offset" in self._given:
+            return {"tilt": _Value(None, "offset= is given")}
+        if not (best := axis.estimate(list(self._probes.values()), self._fan)):
+            return {}
+        if math.isinf(best.error):
+            return {"offset": _Value(None, "noise hides it")}
+        found = {"offset": _Value(*best), "tilt": _Value(None, "too few rows")}
+        if rows < FEWEST_TILTED_ROWS or self._fan.convergence:
+            return found
+        shown = _shown(self._probes)
+        offsets = axis.row_offsets([self._probes[at] for at in shown], self._fan)
+        line = self._line(dict(zip(shown, offsets, strict=True)), best.source, best.error)
+        is_tilted = self._given.get("tilt") or ("tilt" in line and line["tilt"].value)
+        return found | {key: line[key] for key in line if is_tilted or key == "tilt"}
+
+    def _of_a_cone(self, may_reverse: bool) -> dict[str, _Value]:
+        ahead, back = _matches(self._probes, self._fan)
+        self.direction = _direction(ahead, back, may_reverse)
+        is_back = self.direction.get("mismatch_if_reversed", 1) < 1 / CLEARLY
+        turn = reversed_turn(self._fan) if is_back else self._fan
+        offsets = {at: offset for at, (offset, _) in (back if is_back else ahead).items()}
+        if not (rows := [at for at in offsets if math.isfinite(offsets[at])]):
+            return {}
+        clearest = max((self._probes[at] for at in rows), key=np.std)
+        error = 0.0 if "offset" in self._given else axis.opposite_scatter(clearest, turn)
+        if math.isinf(error):
+            return {"offset": _Value(None, "noise hides it")}
+        found = self._line(offsets, "opposite rays", error / math.sqrt(len(rows)))
+        if not self._is_closed:
+            return found | {"row_offset": _Value(None, "it takes a full turn of many views")}
+        at = Axis(*(self._given.get(key, found[key].value or 0.0) for key in _KEYS[:2]))
+        found["row_offset"] = _Value(None, "too little changes along the axis")
+        surveyed = turn.with_views(self._views)
+        plane = orbit_height(self._frames, self._shares, self._heights(self._rows), surveyed, at)
+        # A wrong height blurs by half a voxel at the edge of the field.
+        harmless = sum(turn.distances) / turn.bin_size / turn.bins * self._binning
+        assumed = self._middle - (self._preprocessing.rows - 1) / 2
+        if plane and abs(height := plane[0]) > max(harmless, plane[1]):
+            found["row_offset"] = _Value(round(assumed + height / self._aspect, 1), "opposite rays")
+            if "row_offset" not in self._given:
+                offset = round((at.offset + math.tan(at.tilt) * height) * 20) / 20
+                found["offset"] = found["offset"]._replace(value=offset)
+        elif plane and plane[1] < 2 * harmless:
+            found["row_offset"] = _Value(assumed, "borne out by opposite rays")
+        return found
+
+    def _line(self, offsets: Mapping[float, float], source: str, error: float) -> dict[str, _Value]:
+        """The offset where the height is 0 and the tilt, from the rows and then the mean view."""
+        if not (pairs := [pair for pair in offsets.items() if math.isfinite(pair[1])]):
+            return {}
+        heights, values = np.array(pairs).T
+        tilt, is_sure = self._given.get("tilt"), False
+        if tilt is None and len(heights) >= _FEWEST_FOR_TILT:
+            slope = scipy.stats.siegelslopes(values, heights).slope
+            scatter = scipy.stats.median_abs_deviation(values - slope * heights, scale="normal")
+            is_sure = abs(slope) > 4 * max(scatter, error) / heights.std() / math.sqrt(
+                len(heights) - 2
+            )
+            tilt = math.atan(slope) * is_sure * (abs(slope) * np.ptp(heights) / 2 > _LEAST_SHIFT)
+        line = Axis(float(np.median(values - math.tan(tilt or 0) * heights)), tilt or 0.0)
+        is_sure, rough = bool(line.tilt), "; rough, since the turn is not full"
+        if "tilt" not in self._given and (mean := self._symmetric_view()) is not None:
+            line, shows_tilt = symmetry_axis(mean, self._heights(self._rows), line)
+            is_sure, rough = is_sure or shows_tilt, ""
+        reach = max(self._fan.bins, np.ptp(self._heights(self._rows))) / 2
+        if not is_sure:
+            found = _Value(None, "the views do not show it")
+        elif abs(line.tilt) * reach > _LEAST_SHIFT * self._binning:
+            found = _Value(round(float(line.tilt), 5), "opposite rays" + rough)
+        else:
+            found = _Value(0.0, "too small")
+        return {"offset": _Value(round(line.offset * 20) / 20, source, error), "tilt": found}
+
+    def _symmetric_view(self) -> np.ndarray | None:
+        """The mean of a turn; or in a parallel beam, that of the first view and its opposite."""
+        if len(self._rows) < 10:
+            return None
+        if self._is_closed:
+            return np.tensordot(self._shares.astype(np.float32), self._frames, 1).astype(float)
+        angles = np.array(self._fan.angles)
+        apart = np.angle(np.exp(1j * (angles - angles.min() - math.pi)))
+        near, far = np.argsort(np.abs(apart))[:2]
+        if self._fan.convergence or abs(apart[near]) > _WIDEST_SEAM or apart[near] == apart[far]:
+            return None
+        share = apart[far] / (apart[far] - apart[near])
+        views = self._preprocessing.good_views[[angles.argmin(), near, far]]
+        return self._preprocessing.mean_view(self._rows, views, np.array([1, share, 1 - share]) / 2)
+
+    def _hinted_offset(self) -> float | None:
+        """A file may leave open where its figure counts from, or its sign."""
+        bins, notes = self._fan.bins, self._notes
+        if -bins / 2 < (column := notes.get("stated_axis", math.nan)) < bins:
+            return axis.stated_offset(column, bins)
+        if not 0 < abs(shift := notes.get("stated_shift", 0)) < bins / 2:
+            return None
+        clearest = max(self._probes.values(), key=np.std)
+
+        def mismatch(offset: float) -> float:
+            turns = (self._fan, reversed_turn(self._fan))
+            return min(
+                axis.opposite_mismatch(clearest, own, (bins - 1) / 2 + offset) for own in turns
+            )
+
+        return min(shift, -shift, key=mismatch)
+
+    def _heights(self, rows: np.ndarray) -> np.ndarray:
+        """From the orbit's plane as stated, in bins."""
+        return (rows - self._middle) * self._aspect
+
+    @cached_property
+    def _views(self) -> np.ndarray:
+        """Those that are surveyed in many rows, in the order of their angles."""
+        order = np.argsort(np.mod(self._fan.angles, 2 * math.pi))
+        return order[spread_rows(len(order), _MEANED_VIEWS)]
+
+    @cached_property
+    def _frames(self) -> np.ndarray:
+        return self._preprocessing.frames(self._rows, self._preprocessing.good_views[self._views])
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        angles = np.mod(self._fan.angles, 2 * math.pi)[self._views]
+        gaps = np.diff(angles, append=angles[0] + 2 * math.pi)
+        return (gaps + np.roll(gaps, 1)) / (4 * math.pi)
+
+    @property
+    def _is_closed(self) -> bool:
+        return len(self._views) >= _FEWEST_MEANED and self._shares.max() < 2.25 / len(self._views)
+
+    def _warn(
+        self, found: Mapping[str, _Value], stated: Mapping[str, float], doubts_turn: bool, rows: int
+    ) -> None:
+        record, said = self.axis, []
+        error = found["offset"].error if "offset" in found else 0
+        is_expected = (
+            self._is_cone
+            or "offset" in stated
+            or "stated_axis" in self._notes
+            or axis.is_searchable(self._fan)
+        )
+        if OPEN in record["source"] and is_expected:
+            figure = self._notes.get("stated_axis", self._notes.get("stated_shift"))
+            taken = (
+                f"the file's {figure:g} is taken to mean"
+                if figure and "offset" in stated
+                else "it is taken at"
+            )
+            said.append(
+                f"The rotation axis cannot be found in this scan ({record['source']}), so {taken} "
+                f"offset={record['offset']:g}. Otherwise give offset=."
+            )
+        elif record["source"] != "given" and error > _MOST_ERROR * self._binning:
+            record["source"] = f"{OPEN}: {record['source']} leaves an error of {error:.1f} bins"
+            said.append(
+                f"The rotation axis is uncertain: noise leaves offset={record['offset']:g} in "
+                f"doubt by about {2 * error:.1f} bins. Give offset= if you know it."
+            )
+        if doubts_turn and "mismatch_if_reversed" not in self.direction:
+            said.append(
+                f"The direction of rotation is {self.direction['source']}. It is taken from the "
+                "file; if edges come out double, give angles= or arc= with the other sign."
+            )
+        height = record.get("row_offset", 0)
+        seen = found["row_offset"].value if "row_offset" in found else None
+        if seen is not None and abs(seen - height) > 0.1:
+            said.append(
+                f"Opposite rays put the orbit's plane near row_offset={seen:g}. The given "
+                f"{height:g} is used, and may deform the image."
+            )
+        elif seen is None and abs(height) > rows / 2:
+            said.append(
+                f"row_offset={height:g} puts the orbit's plane beside the detector's {rows} rows, "
+                "so the image is likely to be wrong. It counts rows from the detector's middle."
+            )
+        for message in said:
+            warnings.warn(message, stacklevel=2)
+
+
+def _shown(sinograms: Mapping[float, np.ndarray]) -> list[float]:
+    """The heights of the rows that show the object, the clearest first."""
+    contrast = {at: float(sinogram.std(1).mean()) for at, sinogram in sinograms.items()}
+    shown = [at for at in contrast if contrast[at] > _LEAST_CONTRAST * max(contrast.values())]
+    return sorted(shown, key=lambda at: -contrast[at])
 
 
 # By a row's height in bins: the axis' offset there, and how ill the opposite rays match.
@@ -88,9 +315,7 @@ _Matches = dict[float, tuple[float, float]]
 
 def _matches(sinograms: Mapping[float, np.ndarray], fan: Geometry) -> tuple[_Matches, _Matches]:
     """With the angles as they are, and negated."""
-    contrast = {at: float(sinogram.std(1).mean()) for at, sinogram in sinograms.items()}
-    shown = [at for at in contrast if contrast[at] > _LEAST_CONTRAST * max(contrast.values())]
-    seeds = sorted(shown, key=lambda at: -contrast[at])[:_SEEDS]
+    seeds = (shown := _shown(sinograms))[:_SEEDS]
     turns = (fan, reversed_turn(fan))
     for turn in turns:
         columns = [axis.opposite_column(sinograms[at], turn) for at in seeds]
@@ -117,8 +342,8 @@ def _direction(ahead: _Matches, back: _Matches, may_reverse: bool) -> dict[str, 
     ratios = np.array([(other + _MATCH_FLOOR) / (own + _MATCH_FLOOR) for own, other in pairs])
     ratio = float(scipy.stats.gmean(ratios))
     record = {"reversed": False, "mismatch_if_reversed": round(ratio, 3), "source": "opposite rays"}
-    if max(ratio, 1 / ratio) < _CLEARLY or np.mean((ratios > 1) == (ratio > 1)) < 0.7:
-        return record | {"source": "left: both directions fit about as well"}
+    if max(ratio, 1 / ratio) < CLEARLY or np.mean((ratios > 1) == (ratio > 1)) < 0.7:
+        return record | {"source": f"{OPEN}: both directions fit about as well"}
     if ratio < 1 and not may_reverse:
         warnings.warn(
             f"Opposite rays match {1 / ratio:.1f} times better with the angles negated, so the "
@@ -128,92 +353,3 @@ def _direction(ahead: _Matches, back: _Matches, may_reverse: bool) -> dict[str, 
         )
         return record | {"source": "given, against the opposite rays"}
     return record | {"reversed": ratio < 1}
-
-
-def _line(offsets: Mapping[float, float], tilt: float | None, binning: int) -> dict[str, float]:
-    """The offset in the orbit's plane and, if enough rows tell, the tilt; 0 if it may be noise."""
-    heights, values = np.array(list(offsets.items())).T
-    found = {}
-    if tilt is None and len(heights) >= _FEWEST_FOR_TILT:
-        slope = scipy.stats.siegelslopes(values, heights).slope
-        left = values - slope * heights
-        error = scipy.stats.median_abs_deviation(left, scale="normal") / heights.std()
-        is_real = abs(slope) > 4 * error / math.sqrt(len(heights) - 2)
-        matters = abs(slope) * np.ptp(heights) / 2 > _LEAST_SHIFT * binning
-        tilt = found["tilt"] = round(math.atan(slope), 5) if is_real and matters else 0.0
-    offset = np.median(values - math.tan(tilt or 0) * heights)
-    return found | {"offset": round(float(offset) * 20) / 20}
-
-
-def _by_symmetry(
-    cone: ConeBeam, preprocessing: Preprocessing, line: dict[str, float]
-) -> dict[str, float]:
-    """The mean view of a turn is its own mirror image about the axis, however wide the cone.
-
-    The line of offsets misses the tilt of a rounded object, whose rows stay centred as it leans.
-    """
-    views = np.argsort(np.mod(cone.angles, 2 * math.pi))[spread_rows(cone.views, _MEANED_VIEWS)]
-    gaps = _gaps(cone.with_views(views))
-    shares = (gaps + np.roll(gaps, 1)) / (4 * math.pi)
-    stride = math.ceil(cone.detector_rows / _MEANED_ROWS)
-    rows = np.arange(stride // 2, cone.detector_rows, stride)
-    heights = _heights(cone, rows)
-    pitch, width = heights[1] - heights[0], max(1.0, cone.bins / _JUDGED_BINS)
-    mean = preprocessing.mean_view(rows, preprocessing.good_views[views], shares)
-    # Without the broadest shades, which an uneven beam spoils.
-    mean = ndimage.gaussian_filter(mean, (1, width), mode="nearest")
-    mean -= ndimage.gaussian_filter(mean, (3, 3 * width), mode="nearest")
-    middle = (cone.bins - 1) / 2
-    across = np.arange(0, middle - abs(line["offset"]) - 3 * width, width)
-    up = heights[3:-3, None]
-    if min(len(across), len(up)) < _FEWEST_FOR_TILT:
-        return line
-    spline, scale = ndimage.spline_filter(mean, mode="mirror"), 0.1 * mean.std()
-
-    def asymmetry(offset: float, tilt: float) -> np.ndarray:
-        cos, sin, sides = math.cos(tilt), math.sin(tilt), np.stack([across, -across])[:, None]
-        row = (up * cos - sides * sin - heights[0]) / pitch
-        column = middle + offset + sides * cos + up * sin
-        right, left = ndimage.map_coordinates(spline, [row, column], mode="mirror", prefilter=False)
-        return (right - left).ravel() / scale
-
-    fit = partial(optimize.least_squares, loss="soft_l1", max_nfev=30)
-    reach = max(across[-1], np.ptp(up) / 2)
-    held = fit(lambda x: asymmetry(x[0], line["tilt"]), [line["offset"]])
-    free = fit(lambda x: asymmetry(x[0], x[1] / reach), [held.x[0], line["tilt"] * reach])
-    offset, tilt = float(free.x[0]), float(free.x[1] / reach)
-    if held.cost < _CLEARLY * free.cost or abs(tilt) > _MOST_TILT:
-        return line
-    matters = abs(tilt) * reach > _LEAST_SHIFT * preprocessing.binning
-    return {"offset": round(offset * 20) / 20, "tilt": round(tilt, 5) if matters else 0.0}
-
-
-def _heights(cone: ConeBeam, rows: np.ndarray) -> np.ndarray:
-    """From the orbit's plane, in bins."""
-    return (rows - cone.axial[1]) * cone.row_size / cone.bin_size
-
-
-def _gaps(geometry: Geometry) -> np.ndarray:
-    angles = np.sort(np.mod(geometry.angles, 2 * math.pi))
-    return np.diff(angles, append=angles[0] + 2 * math.pi)
-
-
-def _is_closed(geometry: Geometry) -> bool:
-    return bool(_gaps(geometry).max() < 3.5 * 2 * math.pi / min(geometry.views, _MEANED_VIEWS))
-
-
-def _warn_of_guesses(
-    record: Mapping[str, Any], direction: Mapping[str, Any], doubts_direction: bool, reason: str
-) -> None:
-    if record["source"] not in ("given", "opposite rays"):
-        warnings.warn(
-            f"The rotation axis cannot be found in this scan ({reason}), so it is taken at "
-            f"offset={record['offset']:g} and tilt={record['tilt']:g}. Otherwise give those.",
-            stacklevel=2,
-        )
-    if doubts_direction and "mismatch_if_reversed" not in direction:
-        warnings.warn(
-            f"The direction of rotation cannot be checked in this scan ({reason}), and is taken "
-            "from the file. If edges come out double, give angles= or arc= with the other sign.",
-            stacklevel=2,
-        )

@@ -1,14 +1,16 @@
 """Find the bin that the rotation axis projects onto."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from qct_torch.geometry import Geometry, known
 from qct_torch.scans.corrections import air_at_edges
+from qct_torch.scans.intensities import edges, noise
 
 _TURN = 2 * math.pi
 _ANYWHERE = (-math.inf, math.inf)
@@ -18,7 +20,8 @@ _DENSE_BINS = 64
 _COARSE_BINS = 256
 _SAMPLED_VIEWS = 96
 _SAMPLED_SLICES = 3
-_LEAST_SURPLUS = math.radians(10)  # over half a turn, to compare opposite rays
+# Over half a turn: enough to compare opposite rays in a fan, and to prefer them in any beam.
+_LEAST_SURPLUS, _AMPLE_SURPLUS = math.radians(5), math.radians(10)
 _MOST_SHORTFALL = math.radians(30)  # of half a turn, for the centre of mass
 _WIDEST_SEAM = math.radians(15)
 _SEAM = math.radians(1.5)  # on each side
@@ -26,9 +29,14 @@ _SEAM = math.radians(1.5)  # on each side
 _LEAST_OVERLAP, _AMPLE_OVERLAP, _SEAM_OVERLAP = 0.02, 0.1, 0.35
 _MOST_SPECTRUM = 2**18  # rays; Vo's method transforms all of them for each place it tries
 _WORST_MATCH = 0.7  # unrelated rays give 1
+_TRIALS = 8
+_CLEAR = 30  # the contrast over the noise at which opposite rays need no trials
+_GOOD, _SIGNIFICANT = 0.15, 2.0  # an error in bins; and an offset, in errors
 
 # From twice the axis' column to how ill the rays match.
 Mismatch = Callable[[int], float]
+# From a sinogram and its rising angles to the axis' column, or NaN.
+Search = Callable[[np.ndarray, np.ndarray, Geometry], float]
 
 
 def is_searchable(geometry: Geometry) -> bool:
@@ -38,31 +46,55 @@ def is_searchable(geometry: Geometry) -> bool:
     return len(angles) >= _LEAST_VIEWS and np.ptp(angles) + _step(angles) >= least - 1e-5
 
 
+class Found(NamedTuple):
+    """The axis' offset from the detector's middle, the method, and the error that noise leaves."""
+
+    offset: float
+    source: str
+    error: float
+
+
 def find_offset(sinograms: Sequence[np.ndarray], geometry: Geometry) -> tuple[float, str] | None:
     """The axis' offset from the detector's middle and the method used, if one suits the scan."""
+    return found[:2] if (found := estimate(sinograms, geometry)) else None
+
+
+def estimate(sinograms: Sequence[np.ndarray], geometry: Geometry) -> Found | None:
+    """By the method that suits the scan, unless noise upsets that one more than another."""
     angles, order = _in_order(known(geometry))
     contrast = [float(sinogram.std()) for sinogram in sinograms]
     clearest = np.argsort(contrast)[::-1][:_SAMPLED_SLICES]
     slices = [sinograms[at][order] for at in clearest if contrast[at] > max(contrast) / 2]
-    whole_objects = [sinogram for sinogram in slices if len(air_at_edges(sinogram)) == 2]
-    step, surplus = _step(angles), np.ptp(angles) - math.pi
-    is_dense = step <= _DENSE_STEP and geometry.bins >= _DENSE_BINS
-    has_moments = whole_objects and (not geometry.convergence or surplus + 2.1 * step >= math.pi)
-    is_joined = is_dense and max(step, -surplus / 2) <= _SEAM
-    is_even = np.diff(angles).max() < 2.5 * step and surplus >= -2.1 * step
-    if geometry.convergence or surplus >= _LEAST_SURPLUS:
-        search = _by_moments if has_moments and not is_dense else _by_opposite_rays
-    elif has_moments and not is_joined:
-        search = _by_moments
-    elif has_moments and is_even and whole_objects[0].size <= _MOST_SPECTRUM:
-        search = _by_spectrum
-    else:
-        search = _by_mirrored_ends
-    suited = whole_objects if search in (_by_moments, _by_spectrum) else slices
-    columns = np.array([search(sinogram, angles, geometry) for sinogram in suited])
-    if not np.isfinite(columns).any():
-        return None
-    return round((float(np.nanmedian(columns)) - (geometry.bins - 1) / 2) * 20) / 20, _NAMES[search]
+    found = []
+    for search, suited in _searches(slices, angles, geometry):
+        columns = np.array([search(sinogram, angles, geometry) for sinogram in suited])
+        if not (is_found := np.isfinite(columns)).any():
+            continue
+        error = _scatter(search, suited[is_found.argmax()], angles, geometry)
+        error /= math.sqrt(is_found.sum())
+        offset = float(np.nanmedian(columns)) - (geometry.bins - 1) / 2
+        offset *= abs(offset) > _SIGNIFICANT * error  # scanners aim at the middle
+        found.append(Found(round(offset * 20) / 20, _NAMES[search], error))
+        if error < _GOOD:
+            break
+    return min(found, key=lambda own: own.error, default=None)
+
+
+def row_offsets(sinograms: Sequence[np.ndarray], geometry: Geometry) -> list[float]:
+    """Each sinogram's own offset; NaN where it shows none."""
+    angles, order = _in_order(geometry)
+
+    def column(sinogram: np.ndarray) -> float:
+        search, _ = next(_searches([sinogram], angles, geometry))
+        return _QUICKER.get(search, search)(sinogram, angles, geometry)
+
+    return [column(sinogram[order]) - (geometry.bins - 1) / 2 for sinogram in sinograms]
+
+
+def opposite_scatter(sinogram: np.ndarray, geometry: Geometry) -> float:
+    """The error that noise leaves in `opposite_column`."""
+    angles, order = _in_order(geometry)
+    return _scatter(_by_opposite_rays, sinogram[order], angles, geometry)
 
 
 def stated_offset(stated: float, bins: int) -> float:
@@ -96,6 +128,47 @@ def _in_order(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 def _step(angles: np.ndarray) -> float:
     return float(np.median(np.diff(angles))) if len(angles) > 1 else 0.0
+
+
+def _searches(
+    slices: list[np.ndarray], angles: np.ndarray, geometry: Geometry
+) -> Iterator[tuple[Search, list[np.ndarray]]]:
+    """The methods that suit the scan, the best first, each with the slices that suit it."""
+    whole_objects = [sinogram for sinogram in slices if len(air_at_edges(sinogram)) == 2]
+    step, surplus = _step(angles), np.ptp(angles) - math.pi
+    is_dense = step <= _DENSE_STEP and geometry.bins >= _DENSE_BINS
+    has_moments = whole_objects and (not geometry.convergence or surplus + 2.1 * step >= math.pi)
+    is_joined = is_dense and max(step, -surplus / 2) <= _SEAM
+    is_even = np.diff(angles).max() < 2.5 * step and surplus >= -2.1 * step
+    if geometry.convergence or surplus >= _AMPLE_SURPLUS:
+        if is_dense or not has_moments:
+            yield _by_opposite_rays, slices
+    elif not has_moments:
+        yield _by_mirrored_ends, slices
+    elif is_joined:
+        is_small = is_even and whole_objects[0].size <= _MOST_SPECTRUM
+        yield (_by_spectrum, whole_objects) if is_small else (_by_mirrored_ends, slices)
+    if has_moments:
+        yield _by_moments, whole_objects
+
+
+def _scatter(search: Search, sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
+    """How far the column moves when as much noise is added again, the flats' included."""
+    level, search = noise(sinogram[:: 1 + len(sinogram) // 64]), _QUICKER.get(search, search)
+    if search is _by_moments:  # then there is air, which has no detail to pass for noise
+        level = noise(np.hstack(edges(sinogram)).T)
+    if search is _by_opposite_rays and sinogram.std() > _CLEAR * level:
+        return 0.0
+    stripes = min(noise(sinogram.mean(0)), level)
+    random = np.random.default_rng(0)
+    white = level * random.standard_normal(sinogram.shape, np.float32)
+    trials = (
+        sinogram + random.permutation(white, 1) + random.normal(0, stripes, geometry.bins)
+        for _ in range(_TRIALS)
+    )
+    errors = np.array([search(own, angles, geometry) for own in trials])
+    errors -= search(sinogram, angles, geometry)
+    return math.sqrt(np.nanmean(errors**2)) if np.isnan(errors).mean() < 0.5 else math.inf
 
 
 def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
@@ -174,19 +247,28 @@ def _by_spectrum(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -
 
 
 def _by_moments(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> float:
-    """The centre of mass of an object that stays in view swings about the axis."""
-    net = sinogram - np.median(np.hstack(air_at_edges(sinogram)))
-    mass, moment = net.sum(1), net @ np.arange(geometry.bins)
-    if mass.min() <= 0:
-        return math.nan
-    if geometry.convergence:
-        gaps = np.diff(angles, append=angles[0] + _TURN)
-        shares = gaps + np.roll(gaps, 1)
-        return float(shares @ moment / (shares @ mass))
-    swing = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
-    return float(np.linalg.lstsq(swing, moment / mass)[0][0])
+    """The centre of mass of an object that stays in view swings about the axis.
+
+    Air adds only noise, so it is cut off at whichever distance leaves the smoothest swing.
+    """
+    air = np.hstack(edges(sinogram))
+    net, level = sinogram - np.median(air), noise(air.T)
+    orders = np.arange(1, 2 + 2 * bool(geometry.convergence) * (len(angles) > 12))[:, None]
+    swing = np.vstack([angles**0, np.cos(orders * angles), np.sin(orders * angles)]).T
+    gaps = np.diff(angles, append=angles[0] + _TURN)
+    shares, found = gaps + np.roll(gaps, 1), []
+    for width in (1, max(3, geometry.bins // 16), geometry.bins):
+        is_object = ndimage.uniform_filter1d(net, width) > 4 * level / math.sqrt(width)
+        kept = net * ndimage.maximum_filter1d(is_object, 2 * width + 1)
+        mass, moment = kept.sum(1), kept @ np.arange(geometry.bins)
+        if mass.min() > 0:
+            fit = np.linalg.lstsq(swing, moment / mass)[0]
+            column = shares @ moment / (shares @ mass) if geometry.convergence else fit[0]
+            found.append((float(np.std(moment / mass - swing @ fit)), float(column)))
+    return min(found)[1] if found else math.nan
 
 
+_QUICKER: dict[Search, Search] = {_by_spectrum: _by_mirrored_ends}
 _NAMES = {
     _by_opposite_rays: "opposite rays",
     _by_mirrored_ends: "mirrored ends",

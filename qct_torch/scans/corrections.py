@@ -41,6 +41,29 @@ def air_level(sinograms: Sequence[np.ndarray]) -> float | None:
     return level if abs(level) > 4 * spread(air) / np.sqrt(air.size) else 0.0
 
 
+def rises_from_the_edges(sinograms: Sequence[np.ndarray]) -> bool | None:
+    """Whether what passes for air thickens inwards on both sides; None if too little shows."""
+    rising = []
+    for sinogram in sinograms:
+        profile = np.percentile(sinogram[:: 1 + len(sinogram) // 128], 25, axis=0)
+        sides = [_rises(side) for side in (profile, profile[::-1])]
+        rising += [all(sides)] * (None not in sides)
+    return bool(np.mean(rising) > 0.5) if rising else None
+
+
+def _rises(profile: np.ndarray) -> bool | None:
+    """From the edge up to where the object begins, or for a quarter of the detector."""
+    outer = profile[: len(profile) // 4]
+    outer = outer[: np.argmax(np.append(outer, np.inf) > 1.3 * profile[:3].mean())]
+    if (lag := len(outer) // 2) < 3:
+        return None
+    gains = outer[lag : 2 * lag] - outer[:lag]
+    gain, at_edge = np.median(gains), np.median(gains[: lag // 2 + 1])
+    return bool(
+        gain > max(4 * spread(gains) / np.sqrt(lag), 0.01 * outer[0]) and at_edge > gain / 2
+    )
+
+
 def without_rings(rays: SliceRays, width: int) -> SliceRays:
     """Vo's sorting filter: a median across bins, once each bin's values are sorted."""
     from algotom.prep.removal import remove_stripe_based_sorting

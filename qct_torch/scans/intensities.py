@@ -90,10 +90,10 @@ def is_placeholder(name: str, frames: np.ndarray, data: np.ndarray) -> bool:
 def logarithm(
     counts: np.ndarray, flat: np.ndarray, dark: np.ndarray
 ) -> tuple[SliceRays, dict[str, int]]:
-    """Correct by the flat and dark of each bin. Also returns how much was masked."""
+    """Correct by the flat and dark of each bin, or of each ray. Also returns what was masked."""
     beam = np.nan_to_num(flat - dark, nan=0, posinf=0, neginf=0)
     typical = np.median(beam[beam > 0]) if (beam > 0).any() else 1.0
-    alive = beam > _LEAST_RESPONSE * typical
+    alive = np.atleast_2d(beam > _LEAST_RESPONSE * typical).all(0)
     net = counts - dark
     usable = alive & (net > 0) & np.isfinite(net)
     transmission = np.divide(net, beam, out=np.ones_like(net), where=usable)

@@ -20,6 +20,7 @@ from qct_torch.scans.formats.text_files import number, read_angles, read_mapping
 
 _GRID_KEYS = ("size", "pixel_size")
 _CONE_KEYS = ("row_size", "row_offset", "tilt")
+_MOST_SIDE, _MOST_MAGNIFICATION, _ODD_ASPECT = 2**15, 1e6, 30
 _HOW_TO_GIVE = {
     "beam": "beam= (parallel, fan or cone)",
     "angles": "angles= (a list or a file) with angle_unit=, or arc= (degrees)",
@@ -67,6 +68,23 @@ class Layout:
         return len(self._listed_angles()) if "angles" in self.keys else None
 
     @property
+    def listed_angles(self) -> np.ndarray | None:
+        """In their own unit."""
+        return self._listed_angles() if "angles" in self.keys else None
+
+    @property
+    def aspect(self) -> float:
+        """A detector row's height over a bin's width."""
+        width = positive("bin_size", self.keys.get("bin_size", 1.0))
+        key = "row_size" if self.is_cone or "row_size" in self.keys else "slice_spacing"
+        return positive(key, self.keys.get(key, width)) / width
+
+    def drop_spare_angle(self, views: int) -> None:
+        """A vendor's list includes the closing frame, which is left out."""
+        if self.listed_views == views + 1:
+            self.keys["angles"] = self._listed_angles()[:-1]
+
+    @property
     def states_size(self) -> bool:
         """Whether a file states the image's size."""
         return any("size" in layer for layer in self._layers[:-1])
@@ -94,12 +112,18 @@ class Layout:
             if self.keys["beam"] == "parallel"
             else FanBeam(**stated, **{key: self.keys[key] for key in DISTANCES})
         )
+        if geometry.magnification > _MOST_MAGNIFICATION:
+            raise ValueError(
+                f"source_distance and detector_distance give a magnification of "
+                f"{geometry.magnification:.3g}, which no scanner has; give both in one unit"
+            )
         pixel_size = bin_size / geometry.magnification
         # The corners must stay clear of the source.
         side = max(1, int(min(bins, 1.4 * geometry.focal_length / pixel_size)))
         grid: tuple[tuple[int, ...], float] = ((side, side), pixel_size)
         for layer in self._layers[:-1]:
             grid = _regridded(*grid, layer)
+        _require_sane("pixels a side", max(grid[0]), self._layers[:-1])
         return replace(geometry, shape=grid[0], pixel_size=grid[1])
 
     def binned(self, geometry: Geometry, offset: float, binning: int) -> Geometry:
@@ -113,19 +137,24 @@ class Layout:
         asked = {key: value for key, value in self._layers[-1].items() if key in _GRID_KEYS}
         grid = (geometry.shape, geometry.pixel_size)
         shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
+        _require_sane("pixels a side", max(shape), self._layers)
         return replace(
             geometry, shape=shape, pixel_size=pixel_size, bins=bins, bin_size=size, offset=offset
         )
 
-    def cone(self, plane: Geometry, rows: int, binning: int, tilt: float = 0.0) -> ConeBeam:
+    def cone(
+        self, plane: Geometry, rows: int, binning: int, tilt: float = 0.0, row_offset: Any = None
+    ) -> ConeBeam:
         """The cone around a fan, from the detector's rows before binning."""
         if (stated := self.keys.get("detector_rows", rows)) != rows:
             raise ValueError(
                 f"The projections have {rows} rows, and the geometry has detector_rows={stated}"
             )
         row_size = positive("row_size", self.keys.get("row_size", plane.bin_size / binning))
-        row_offset = finite("row_offset", self.keys.get("row_offset", 0.0))
-        rows, row_size, row_offset = joined(rows, row_size, row_offset, binning)
+        row_offset = self.keys.get("row_offset", 0.0) if row_offset is None else row_offset
+        rows, row_size, row_offset = joined(
+            rows, row_size, finite("row_offset", row_offset), binning
+        )
         slices_a_row = row_size / plane.magnification / plane.pixel_size
         height, slice_offset = rows * slices_a_row, row_offset * slices_a_row
         for layer in self._layers:
@@ -134,6 +163,13 @@ class Layout:
                 scale = layer.get("pixel_size", across) / plane.pixel_size
                 height = layer["slices"] * scale
                 slice_offset = finite("slice_offset", layer.get("slice_offset", 0.0)) * scale
+        _require_sane("slices", height, self._layers)
+        if not 1 / _ODD_ASPECT < self.aspect < _ODD_ASPECT:
+            warnings.warn(
+                f"row_size makes a detector row {self.aspect:.3g} times as high as a bin is wide. "
+                "Check that it has the unit of bin_size.",
+                stacklevel=2,
+            )
         shared = {field.name: getattr(plane, field.name) for field in fields(FanBeam)}
         shared["shape"] = (math.ceil(height - 1e-6), *plane.shape)
         return ConeBeam(
@@ -192,7 +228,8 @@ class Layout:
         if "beam" in self.keys:
             beams = ("parallel", "fan", "cone")
             beam = self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), beams)
-            if beam != "cone" and (unused := self._layers[-1].keys() & _CONE_KEYS):
+            unused = self._layers[-1].keys() & _CONE_KEYS
+            if beam != "cone" and (unused := unused - ({"tilt"} if beam == "parallel" else set())):
                 raise ValueError(f"A {beam} beam has no {min(unused)}; give beam=cone with it")
             if beam != "parallel":
                 needed += [*DISTANCES, "bin_size"]
@@ -229,6 +266,24 @@ class Layout:
                 stacklevel=2,
             )
         return SureRadians(np.deg2rad(angles))
+
+
+def _require_sane(what: str, count: float, layers: list[dict[str, Any]]) -> None:
+    """Refuse an absurd grid by the keys that led to it, before anything is planned for it."""
+    if not 1e-3 < count <= _MOST_SIDE:
+        keys = {
+            key: own[key]
+            for own in layers
+            for key in (*_GRID_KEYS, "slices", "row_size")
+            if key in own
+        }
+        named = ", ".join(f"{key}={value}" for key, value in keys.items()).replace(
+            "slices=", "size[0]="
+        )
+        raise ValueError(
+            f"The image would have {count:.3g} {what}, from {named or 'the geometry'}. Check "
+            f"those values and their unit; the most is {_MOST_SIDE:,}."
+        )
 
 
 def _layer(stated: Mapping[Any, Any]) -> dict[str, Any]:

@@ -2,28 +2,32 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from qct_torch import memory
-from qct_torch.checks import finite, flag, one_of, whole
-from qct_torch.scans import beam, corrections, intensities, zingers
+from qct_torch.checks import finite, whole
+from qct_torch.scans import beam, corrections, zingers
+from qct_torch.scans.exposure import Exposure, Row
 from qct_torch.scans.formats.recording import Recording, ScanError
 from qct_torch.scans.intensities import SliceRays
+from qct_torch.scans.resampling import Lean, between
 
 _PROBES = 5
-_JUDGED_BINS = 512
-_JUDGED_VIEWS = 256
+_JUDGED_VIEWS, _GLIMPSED_VIEWS = 256, 8
 _RING_WIDTH = 11
 _MOST_UNUSABLE = 0.1  # of a slice's rays
-_MOST_AIR = 0.7  # half the beam, or twice
+_WIDEST_GAP = 8  # dead rows whose slices are interpolated
+_MOST_AIR, _UNSURE_AIR = 0.7, 0.3  # half the beam; a quarter, where too little air shows to be sure
 _LEAST_HIGH_AIR = 0.02
-_NO_AIR = "left: the detector's edges show no air"
+_NO_AIR = "not determined: the detector's edges show no air"
 _VALUES_PER_READ = 2**25
 _WORKING_BYTES = 120  # a ray of the slice in hand, and of the probes
+
+Counted = tuple[SliceRays, dict[str, int]]
 
 
 class Preprocessing:
@@ -49,48 +53,41 @@ class Preprocessing:
         `probed` are the rows to probe, and `numbers` the views' places in the whole scan.
         """
         self._recording = recording
+        self._lean: Lean | None = None
         views, rows, bins = recording.data.shape
-        self.binning = whole("binning", options["binning"], most=bins)
+        self.rows, self.binning = rows, whole("binning", options["binning"], most=bins)
         self._ring_width = _ring_width(options["rings"], bins)
         self._hardening = _coefficients(options["beam_hardening"])
-        self._masks_zingers, drops_blanks, follows_drift = (
-            flag(key, options[key]) and recording.defaults.get(key, True)
-            for key in ("zingers", "blank_frames", "drift")
-        )
         cure = "Crop or bin the scan before saving it."
         memory.require(_WORKING_BYTES * views * bins, f"A sinogram of shape {(views, bins)}", cure)
         self._angles = np.array(angles) if len(angles) else np.arange(views) * 2 * np.pi / views
         self._numbers = np.arange(views) if numbers is None else numbers
         self.probed = probed = spread_rows(rows, _PROBES) if probed is None else probed
-        raw = list(self._raw(probed))
-        sample = np.array([row["data"] for row in raw], np.float32)
-        sample[~np.isfinite(sample)] = 0
-        glimpse = sample[..., :: 1 + bins // _JUDGED_BINS]
+        raw = list(self._raw(probed, np.arange(views)))
+        if not any(np.isfinite(row["data"]).any() for row in raw):
+            _refuse_non_finite(raw[0]["data"], probed[0], self._numbers)
+        self._exposure = exposure = Exposure(recording, options, raw, self._numbers)
+        self._recording, self.steps = exposure.recording, exposure.steps
+        self.good_views, self._told = exposure.good_views, set[str]()
 
-        self.steps: list[dict[str, Any]] = []
-        self.good_views = np.arange(views)
-        if drops_blanks:
-            self._set_placeholders_aside(raw, glimpse, options)
-        self._signal = self._choose_signal(options["signal"], sample, drops_blanks, follows_drift)
-        if drops_blanks:
-            self._drop_blank_frames(raw, glimpse)
-        self._open_beam = 1.0
-        if self._signal != "line_integrals":
-            self._plan_logarithm(sample[:, self.good_views])
-        asked = options["ray_weights"]
-        by_default = self._signal != "line_integrals"
-        self._by_intensity = by_default if asked is None else flag("ray_weights", asked)
-        if self._by_intensity:
-            self.steps.append({"name": "ray_weights", "proportional_to": "intensity"})
-
-        self._has_warned_of_losses = False
         self._probed = {at: self._measured(row, at) for at, row in zip(probed, raw, strict=True)}
-        hits = sum(masked.get("zingers", 0) for _, masked in self._probed.values())
-        if self._masks_zingers:
-            self.steps.append({"name": "zingers", "found": hits, "slices_probed": len(probed)})
-        self.has_weights = by_default or self._by_intensity or bool(recording.weights or hits)
-        probes = [rays.values for rays, _ in self._probed.values()]
-        self._air = self._plan_air(probes, options["air_offset"], follows_drift)
+        found = {
+            name: sum(masked.get(kind, 0) for _, masked in self._probed.values())
+            for name, kind in (("bad_pixels", "dead_bins"), ("zingers", "zingers"))
+        }
+        for name, is_on in zip(found, (exposure.masks_pixels, exposure.masks_zingers), strict=True):
+            self.steps += [
+                {"name": name, "found": found[name], "slices_probed": len(probed)}
+            ] * is_on
+        is_weighted = exposure.are_counts or exposure.by_intensity or recording.weights
+        self.has_weights = bool(is_weighted or any(found.values()))
+        probes = [_with_air_beyond(rays) for rays, _ in self._probed.values()]
+        live = [
+            probe
+            for probe, at in zip(probes, probed, strict=True)
+            if self._is_live(self._probed[at])
+        ]
+        self._air = self._plan_air(live, options["air_offset"], exposure.follows_drift)
         probes = [probe - self._air for probe in probes]
         _warn_if_negative(probes)
         self.probes = [self._in_all_views(probe) for probe in probes]
@@ -101,50 +98,60 @@ class Preprocessing:
         if self.binning > 1:
             self.steps.append({"name": "binning", "factor": self.binning})
 
-    def slices(
-        self, rows: np.ndarray, views: np.ndarray
-    ) -> Iterator[tuple[SliceRays, dict[str, int]]]:
-        """Each row's finished rays in the chosen views, and the count of what it masked."""
-        for index, row in zip(rows, self._raw(rows), strict=True):
-            lit = views[np.isin(views, self.good_views)]
-            _refuse_non_finite(row["data"][lit], index, self._numbers[lit])
-            rays, masked = self._probed.get(index) or self._measured(row, index)
-            rays = SliceRays(rays.values - self._air, rays.weights)
-            if self._ring_width:
-                rays = corrections.without_rings(rays, self._ring_width)
-            rays = SliceRays(*(self._in_all_views(part)[views] for part in rays))
-            if self._hardening:
-                rays = corrections.linearised(rays, self._hardening)
-            if self.binning > 1:
-                rays = corrections.binned(rays, self.binning)
-            yield rays, masked
+    def align(self, column: float, lean: Lean | None = None) -> None:
+        """Tell it where the axis lies, and how to stand it upright if it is to do that."""
+        self._exposure.axis, self._lean = column, lean
+        self._probed = {at: own for at, own in self._probed.items() if not own[1].get("dead_bins")}
 
-    def joined_rows(
-        self, rows: np.ndarray, views: np.ndarray
-    ) -> Iterator[tuple[SliceRays, dict[str, int]]]:
-        """As `slices`, for the rows of a detector that is binned both ways."""
+    def slices(self, rows: np.ndarray, views: np.ndarray) -> Iterator[Counted]:
+        """Each row's finished rays in the chosen views, and the count of what it masked."""
+        lean = self._lean
+        needs = [lean.rows_for(row) if lean else range(row, row + 1) for row in rows.tolist()]
+        last_use = {source: at for at, own in enumerate(needs) for source in own}
+        coming = self._corrected(np.array(list(last_use)), views)
+        held: dict[int, Counted] = {}
+        for at, (row, needed) in enumerate(zip(rows.tolist(), needs, strict=True)):
+            while not held.keys() >= {*needed}:
+                index, own = next(coming)
+                held[index] = own if self._is_live(own) else self._filled(index, own, views)
+            rays, masked = held[min(needed, key=lambda own: abs(own - row))]
+            if lean:
+                rays = lean.upright(row, {source: held[source][0] for source in needed})
+            held = {source: own for source, own in held.items() if last_use[source] > at}
+            yield self._binned(rays), masked
+
+    def joined_rows(self, rows: np.ndarray, views: np.ndarray) -> Iterator[Counted]:
+        """As `slices`, for the rows of a cone's detector, which is binned both ways."""
         fine = (rows[:, None] * self.binning + np.arange(self.binning)).ravel()
-        finished = self.slices(fine[fine < self._recording.data.shape[1]], views)
+        finished = self._corrected(fine[fine < self.rows], views)
         for _ in rows:
-            group, counts = zip(*islice(finished, self.binning), strict=True)
+            group, counts = zip(*(own for _, own in islice(finished, self.binning)), strict=True)
             masked = {name: sum(count[name] for count in counts) for name in counts[0]}
-            yield corrections.joined(group, self.binning), masked
+            yield corrections.joined([*map(self._binned, group)], self.binning), masked
+
+    def frames(self, rows: np.ndarray, views: np.ndarray) -> np.ndarray:
+        """Some views' line integrals as (views, rows, bins). A dead row copies a live one."""
+        found = np.empty((len(views), len(rows), self._recording.data.shape[2]), np.float32)
+        live = []
+        for at, (index, row) in enumerate(zip(rows, self._raw(rows, views), strict=True)):
+            if own := self._probed.get(index) if len(rows) <= len(self.probed) else None:
+                found[:, at] = own[0].values[np.searchsorted(self.good_views, views)]
+            else:
+                found[:, at] = (own := self._exposure.rays(row, views))[0].values
+            live += [at] * self._is_live(own)
+        for at in set(range(len(rows))) - set(live) if live else ():
+            found[:, at] = found[:, min(live, key=lambda other: abs(other - at))]
+        return found
 
     def mean_view(self, rows: np.ndarray, views: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """A weighted mean of some views' line integrals, as (rows, bins), with no corrections."""
-        stacks = {name: getattr(self._recording, name) for name in ("flats", "darks")}
-        fields = {name: np.median(stack.rows(rows), 1) for name, stack in stacks.items() if stack}
-        data = self._recording.data.take(views, rows)
-        measured = (
-            self._line_integrals({"data": data[:, at]} | {key: fields[key][at] for key in fields})
-            for at in range(len(rows))
-        )
-        return np.array([shares @ rays.values for rays, _ in measured])
+        return np.tensordot(shares, self.frames(rows, views), 1)
 
-    def _raw(self, rows: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
-        """Each row of every stack that the recording has, as (frames, bins)."""
+    def _raw(self, rows: np.ndarray, views: np.ndarray) -> Iterator[Row]:
+        """Each row of every stack that the recording has."""
         names = ("data", "flats", "darks", "weights")
         stacks = {name: stack for name in names if (stack := getattr(self._recording, name))}
+        stacks |= {name: stacks[name].frames(views) for name in stacks.keys() & {"data", "weights"}}
         row_size = sum(stack.shape[0] * stack.shape[2] for stack in stacks.values())
         count = max(1, _VALUES_PER_READ // row_size)
         for start in range(0, len(rows), count):
@@ -152,6 +159,24 @@ class Preprocessing:
             read = {name: stack.rows(group) for name, stack in stacks.items()}
             for at in range(len(group)):
                 yield {name: np.array(read[name][at], float, order="C") for name in read}
+
+    def _corrected(self, rows: np.ndarray, views: np.ndarray) -> Iterator[tuple[int, Counted]]:
+        """The steps that need no other row."""
+        lit, every = views[np.isin(views, self.good_views)], np.arange(len(self._angles))
+        for index, row in zip(rows.tolist(), self._raw(rows, every), strict=True):
+            is_masked = self._exposure.masks_pixels & (np.isfinite(row["data"]).mean(0) <= 0.5)
+            _refuse_non_finite(np.where(is_masked, 0, row["data"][lit]), index, self._numbers[lit])
+            rays, masked = self._probed.get(index) or self._measured(row, index)
+            rays = SliceRays(rays.values - self._air, rays.weights)
+            if self._ring_width:
+                rays = corrections.without_rings(rays, self._ring_width)
+            rays = SliceRays(*(self._in_all_views(part)[views] for part in rays))
+            if self._hardening:
+                rays = corrections.linearised(rays, self._hardening)
+            yield index, (rays, masked)
+
+    def _binned(self, rays: SliceRays) -> SliceRays:
+        return corrections.binned(rays, self.binning) if self.binning > 1 else rays
 
     def _in_all_views(self, values: np.ndarray) -> np.ndarray:
         """The good views' values in their places, and 0 in the others."""
@@ -161,139 +186,57 @@ class Preprocessing:
         placed[self.good_views] = values
         return placed
 
-    def _measured(
-        self, row: Mapping[str, np.ndarray], index: int
-    ) -> tuple[SliceRays, dict[str, int]]:
+    def _measured(self, row: Row, index: int) -> Counted:
         """One row's line integrals in the good views, with all that is unusable masked."""
         good = self.good_views if len(self.good_views) < len(self._angles) else slice(None)
         row = {name: row[name][good] if name in ("data", "weights") else row[name] for name in row}
-        hits = 0
-        for name in row.keys() & {"flats", "darks"}:
-            if self._masks_zingers:
-                row[name], found = zingers.field_mean(row[name], row["data"])
-                hits += found
-            else:
-                row[name] = row[name].mean(0)
-        rays, masked = self._line_integrals(row)
-        self._warn_of_losses(masked, rays.values.shape, index)
-        if self._masks_zingers:
+        rays, masked = self._exposure.rays(row, self.good_views)
+        self._warn_of_losses((rays, masked), index)
+        if self._exposure.masks_zingers:
             rays, found = zingers.without_zingers(rays, self._angles[good])
-            masked["zingers"] = hits + found
+            masked["zingers"] += found
         return rays, masked
 
-    def _warn_of_losses(self, masked: Mapping[str, int], shape: Sequence[int], row: int) -> None:
+    def _is_live(self, row: Counted) -> bool:
+        return row[1].get("dead_bins", 0) < self._recording.data.shape[2]
+
+    @cached_property
+    def _dead_rows(self) -> np.ndarray:
+        """As a mask. A few views of all rows are read for it, so only once a dead row is met."""
+        views = self.good_views[spread_rows(len(self.good_views), _GLIMPSED_VIEWS)]
+        rows = self._raw(np.arange(self.rows), views)
+        return np.array([not self._is_live(self._exposure.rays(row, views)) for row in rows])
+
+    def _filled(self, index: int, dead: Counted, views: np.ndarray) -> Counted:
+        """No other row's rays cross a parallel or fan slice, so a narrow gap is interpolated."""
+        live = np.flatnonzero(~self._dead_rows)
+        ends = np.concatenate([live[live < index][-1:], live[live > index][:1]])
+        if len(ends) < 2 or np.ptp(ends) > _WIDEST_GAP + 1 or not self._exposure.masks_pixels:
+            return dead
+        below, above = (rays for _, (rays, _) in self._corrected(ends, views))
+        return between(below, above, (index - ends[0]) / np.ptp(ends)), dead[1]
+
+    def _warn_of_losses(self, row: Counted, index: int) -> None:
+        (views, bins), masked = row[0].values.shape, row[1]
         dead, starved = masked.get("dead_bins", 0), masked.get("starved_rays", 0)
-        share = (dead + starved / shape[0]) / shape[1]
-        if share > _MOST_UNUSABLE and not self._has_warned_of_losses:
-            self._has_warned_of_losses = True
-            warnings.warn(
-                f"{share:.0%} of the rays of slice {row} are unusable: {starved:,} are starved (no "
-                f"brighter than the darks), and {dead:,} bins are dead (no beam in the flats). "
-                "Check flats= and darks=.",
-                stacklevel=2,
+        if dead == bins and 0 < self._dead_rows.sum() < len(self._dead_rows):
+            kind = "rows"
+            message = (
+                f"Detector rows {_spans(self._dead_rows)} are dead, stuck or unlit, and are left "
+                "out. In a parallel or fan beam, a narrow gap's slices are interpolated."
             )
-
-    def _line_integrals(self, row: Mapping[str, np.ndarray]) -> tuple[SliceRays, dict[str, int]]:
-        data = row["data"]
-        masked: dict[str, int] = {}
-        if self._signal == "line_integrals":
-            rays = intensities.bridged(SliceRays(data, np.isfinite(data).astype(float)))
-            if self._by_intensity:
-                rays = SliceRays(rays.values, rays.weights * np.exp(-rays.values.clip(min=0)))
+        elif (share := (dead + starved / views) / bins) > _MOST_UNUSABLE:
+            kind = "rays"
+            message = (
+                f"{share:.0%} of the rays of detector row {index} are unusable: {starved:,} are "
+                f"starved (no brighter than the darks), and {dead:,} bins are dead, stuck or in "
+                "an unlit border. If the detector is sound, check flats= and darks=."
+            )
         else:
-            level = np.ones(data.shape[1])
-            flat = row.get("flats", self._open_beam * level)
-            dark = row.get("darks", 0 * level)
-            rays, masked = intensities.logarithm(data, flat, dark)
-            if not self._by_intensity:
-                rays = SliceRays(rays.values, np.sign(rays.weights))
-        if "weights" not in row:
-            return rays, masked
-        if not (np.isfinite(row["weights"]) & (row["weights"] >= 0)).all():
-            raise ScanError("The scan's weights must be finite and at least 0")
-        return SliceRays(rays.values, rays.weights * row["weights"]), masked
-
-    def _set_placeholders_aside(
-        self, raw: list[dict[str, np.ndarray]], sample: np.ndarray, options: Mapping[str, Any]
-    ) -> None:
-        names = [name for name in ("flats", "darks") if name in raw[0] and options[name] is None]
-        fields = {name: np.array([row[name] for row in raw]) for name in names}
-        aside = [name for name in names if intensities.is_placeholder(name, fields[name], sample)]
-        if aside == ["flats"] and "darks" in fields and not fields["darks"].any():
-            aside.append("darks")  # or they would pass for proof that the data are counts
-        if not aside:
             return
-        unset: dict[str, Any] = dict.fromkeys(aside)
-        self._recording = replace(self._recording, **unset)
-        raw[:] = [{name: row[name] for name in row if name not in aside} for row in raw]
-        self.steps.append({"name": "placeholders", "set_aside": aside})
-        held = " and ".join(f"{name} hold only {fields[name].flat[0]:g}" for name in aside)
-        warnings.warn(
-            f"The scan's {held}, so they are set aside as placeholders. "
-            f"Give {aside[0]}= if real ones exist.",
-            stacklevel=2,
-        )
-
-    def _drop_blank_frames(self, raw: list[dict[str, np.ndarray]], glimpse: np.ndarray) -> None:
-        is_logarithm = self._signal == "line_integrals"
-        if "darks" in raw[0] and not is_logarithm:
-            glimpse = (
-                glimpse - np.nan_to_num([np.median(row["darks"]) for row in raw])[:, None, None]
-            )
-        blank = beam.blank_views(glimpse, is_logarithm)
-        self.good_views = np.flatnonzero(~blank)
-        self.steps.append({"name": "blank_frames", "left_out": self._numbers[blank].tolist()})
-        if blank.any():
-            warnings.warn(
-                f"{blank.sum()} of {len(blank)} frames show no beam and are left out, the first at "
-                f"view {self._numbers[blank][0]}. blank_frames=false keeps them.",
-                stacklevel=2,
-            )
-
-    def _choose_signal(
-        self, stated: Any, sample: np.ndarray, may_be_blank: bool, may_drift: bool
-    ) -> str:
-        recording = self._recording
-        if stated is not None:
-            return one_of("signal", stated, intensities.SIGNALS)
-        if recording.flats or recording.darks:
-            return "counts"
-        sample = sample[:, :: 1 + sample.shape[1] // _JUDGED_VIEWS] if may_drift else sample
-        if may_be_blank and (shown := ~beam.featureless(sample)).mean() > 0.1:
-            sample = sample[:, shown]
-        signal = (intensities.guess_uneven_signal if may_drift else intensities.guess_signal)(
-            sample
-        )
-        if signal is None and recording.usual_order == "projections":
-            raise ScanError(
-                "The scan has no flats, and no air at its edges tells what its values are. "
-                "Give flats=, signal=transmission or signal=line_integrals."
-            )
-        if signal in (None, "line_integrals") and intensities.could_be_counts(sample):
-            warnings.warn(
-                f"The scan's values reach {sample.max():g} and show no air, and are taken as line "
-                "integrals. If they are counts, give flats= or signal=counts.",
-                stacklevel=2,
-            )
-        signal = signal or "line_integrals"
-        self.steps.append({"name": "signal", "taken_as": signal})
-        return signal
-
-    def _plan_logarithm(self, sample: np.ndarray) -> None:
-        flats, darks = self._recording.flats, self._recording.darks
-        if self._signal == "counts":
-            frames = {"flats": flats.shape[0] if flats else 0}
-            frames["darks"] = darks.shape[0] if darks else 0
-            self.steps.append({"name": "flat_field", **frames})
-            if not flats:
-                self._open_beam = self.steps[-1]["open_beam"] = intensities.open_beam(sample)
-                warnings.warn(
-                    f"The scan has no flats, so the {self._open_beam:g} counts at the detector's "
-                    "edge stand for the open beam. Give flats=, or signal=line_integrals if the "
-                    "values are not counts.",
-                    stacklevel=2,
-                )
-        self.steps.append({"name": "logarithm"})
+        if kind not in self._told:
+            self._told.add(kind)
+            warnings.warn(message, stacklevel=2)
 
     def _plan_air(self, probes: list[np.ndarray], asked: Any, follows_drift: bool) -> np.ndarray:
         """What to subtract from each good view, as a column."""
@@ -305,15 +248,24 @@ class Preprocessing:
         if asked is False:
             return air
         if asked is None or asked is True:
-            level, source = corrections.air_level([probe - air for probe in probes]), "estimated"
+            levelled = [probe - air for probe in probes]
+            level, source = corrections.air_level(levelled), "estimated"
             if level is None and usual is not None and usual > _LEAST_HIGH_AIR:
                 level = usual
+            rises = bool(level and level > _LEAST_HIGH_AIR) and corrections.rises_from_the_edges(
+                levelled
+            )
             if level is None:
                 source = _NO_AIR
-            elif abs(level) > _MOST_AIR and self._signal != "line_integrals":
+            elif rises:
+                level, source = None, "not determined: the edges slope, as in a bath or a wide tube"
+            elif self._exposure.are_counts and abs(level) > (
+                _UNSURE_AIR if rises is None else _MOST_AIR
+            ):
                 warnings.warn(
                     f"Air is {np.exp(-level):.3g} times as bright as the flats say, which is "
-                    "corrected. If the detector's edges see no air, give air_offset=false.",
+                    "corrected. If the detector's edges see no air, as in a bath, give "
+                    "air_offset=false.",
                     stacklevel=2,
                 )
         else:
@@ -324,6 +276,20 @@ class Preprocessing:
 
 def spread_rows(rows: int, count: int) -> np.ndarray:
     return np.unique(((np.arange(count) + 0.5) * rows / count).astype(int))
+
+
+def _with_air_beyond(rays: SliceRays) -> np.ndarray:
+    """The estimates look for air at the edges, so a masked border mirrors the bins beside it."""
+    if not len(lit := np.flatnonzero(rays.weights.any(0))):
+        return rays.values
+    borders = lit[0], rays.values.shape[1] - 1 - lit[-1]
+    return np.pad(rays.values[:, lit[0] : lit[-1] + 1], ((0, 0), borders), "symmetric")
+
+
+def _spans(mask: np.ndarray) -> str:
+    starts, stops = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).T
+    named = [f"{a} to {b - 1}" if b > a + 1 else str(a) for a, b in zip(starts, stops, strict=True)]
+    return ", ".join(named[:8]) + ", ..." * (len(named) > 8)
 
 
 def _warn_if_negative(probes: Sequence[np.ndarray]) -> None:

@@ -15,17 +15,23 @@ import torch
 from qct_torch import config, memory
 from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.inputs import Inputs
 from qct_torch.operators.ramp import is_nearly_a_turn
-from qct_torch.scans import alignment, axis, grid
+from qct_torch.scans import axis, grid
+from qct_torch.scans.alignment import FEWEST_TILTED_ROWS, Alignment, reversed_turn
+from qct_torch.scans.closing_frame import without_closing_frame
 from qct_torch.scans.formats.arrangement import arranged, narrowed
+from qct_torch.scans.formats.folders import descriptions_in
+from qct_torch.scans.formats.frame_order import in_listed_order
 from qct_torch.scans.formats.readers import read_recording
-from qct_torch.scans.formats.recording import Reading
+from qct_torch.scans.formats.recording import Reading, Recording
 from qct_torch.scans.layout import Layout
 from qct_torch.scans.preprocessing import Preprocessing, spread_rows
+from qct_torch.scans.resampling import Lean
 from qct_torch.scans.scan import Scan
 from qct_torch.scans.selection import selected
 
-_CONE_PROBES = 15
+_CONE_PROBES, _TILT_PROBES = 15, 9
 _FEWEST_SEARCHED, _AMPLY_SEARCHED = 24, 60  # views
 
 
@@ -74,11 +80,9 @@ class ScanSource:
     """
 
     def __init__(self, path: Path, options: Mapping[str, Any], reading: Reading) -> None:
-        recording = read_recording(path, reading, options["entry"])
-        open_keys = {key: item for key, item in recording.defaults.items() if options[key] is None}
-        options = {**options, **open_keys}
-        layout = Layout(recording.geometry, options)
-        recording = arranged(recording, options, layout.listed_views, reading, layout.transposes)
+        recording, layout, options = _read(path, options, reading)
+        self.files = sorted({*reading.files, *layout.files})
+        self._inputs = Inputs(self.files)
         views, rows, bins = recording.data.shape
         detector = layout.geometry(len(recording.present), bins).with_views(recording.present)
         if isinstance(options["views"], Integral):
@@ -92,37 +96,27 @@ class ScanSource:
             probed = spread_rows(rows, _CONE_PROBES)
         else:
             self._rows = self.wanted = selected("slices", options["slices"], rows)
+            probed = spread_rows(rows, _TILT_PROBES) if rows >= FEWEST_TILTED_ROWS else None
         self._preprocessing = Preprocessing(recording, options, detector.angles, probed, frames)
 
-        notes = dict(recording.notes)
-        if layout.keys.get("angles") is not recording.geometry.get("angles"):
-            notes.pop("assumed_angles", None)
-        if "assumed_angles" in notes:
-            warnings.warn(
-                f"{path} lists no angles, so they are taken as {notes['assumed_angles']}. "
-                "Otherwise give angles= or arc=.",
-                stacklevel=2,
-            )
         good = self._preprocessing.good_views
         lit, probes = detector.with_views(good), self._preprocessing.probes
         if len(good) < len(frames):
             probes = [probe[good] for probe in probes]
-        binning, turn = self._preprocessing.binning, []
-        if probed is None:
-            given, stated = layout.keys.get("offset"), notes.get("stated_axis")
-            if "offset" in notes.get("unverified", ()) and not layout.is_given("offset"):
-                given, stated = None, given or stated
-            found = _find_axis(lit, probes, given, stated)
-        else:
-            found, direction = alignment.aligned(lit, self._preprocessing, rows, layout, notes)
-            turn = [{"name": "direction", **direction}]
-            detector = alignment.reversed_turn(detector) if direction["reversed"] else detector
+        search = Alignment(lit, self._preprocessing, rows, layout, recording.notes)
+        found, binning = search.axis, self._preprocessing.binning
+        column, lean = (bins - 1) / 2 + found["offset"], None
+        if found.get("tilt") and not layout.is_cone:
+            lean = Lean(finite("tilt", found["tilt"]), column, (rows, bins), layout.aspect)
+        self._preprocessing.align(column, lean)
+        detector = reversed_turn(detector) if search.direction["reversed"] else detector
         self.steps: list[dict[str, Any]] = [
             {"name": "read", "format": recording.kind, "views": views, "slices": rows, "bins": bins}
-            | notes,
+            | recording.notes,
             *self._preprocessing.steps,
-            {"name": "axis", "column": (bins - 1) / 2 + found["offset"], **found},
-            *turn,
+            {"name": "axis", "column": column, **found},
+            *[{"name": "direction", **search.direction}] * layout.is_cone,
+            {"name": "movement", **search.movement()},
         ]
         self._views = self._views[np.isin(self._views, good)]
         if not len(self._views):
@@ -134,7 +128,7 @@ class ScanSource:
         geometry = layout.binned(field, offset, binning)
         self.geometry = geometry.with_views(self._views)
         if layout.is_cone:
-            cone = layout.cone(self.geometry, rows, binning, found["tilt"])
+            cone = layout.cone(self.geometry, rows, binning, found["tilt"], found["row_offset"])
             self.geometry, self._rows = cone, np.arange(cone.detector_rows)
             self.wanted = selected("slices", options["slices"], cone.slices)
         for name, indices in (("views", chosen), ("slices", self.wanted)):
@@ -155,7 +149,6 @@ class ScanSource:
         pitch = geometry.pixel_size if layout.is_cone else pitch
         stride = max(1, int(np.gcd.reduce(np.diff(self.wanted))))
         self.slice_spacing = positive("slice_spacing", pitch) * stride
-        self.files = sorted({*reading.files, *layout.files})
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -183,15 +176,17 @@ class ScanSource:
         cure = "Choose some with slices=, or read them in turn through open_scan."
         memory.require(8 * np.prod(shape, dtype=float), f"Reading {len(rows)} slices", cure)
         sinogram = torch.empty(shape, dtype=torch.float32, device="cpu")
-        weights = torch.empty_like(sinogram) if self._preprocessing.has_weights else None
+        weights = torch.empty_like(sinogram)
         counts: dict[str, list[int]] = {}
+        is_weighted = self._preprocessing.has_weights
         for at, (rays, masked) in enumerate(finished(rows, self._views)):
             sinogram[at] = torch.from_numpy(rays.values)
-            if weights is not None:
-                weights[at] = torch.from_numpy(rays.weights)
+            weights[at] = torch.from_numpy(rays.weights if is_weighted else rays.weights > 0)
             for name, count in masked.items():
                 counts.setdefault(name, []).append(count)
-        return Scan(sinogram, geometry, weights, self.length_unit, spacing, steps, counts)
+        self._inputs.require_unchanged()
+        kept = weights if is_weighted or not weights.all() else None
+        return Scan(sinogram, geometry, kept, self.length_unit, spacing, steps, counts)
 
 
 def _cut(cone: ConeBeam, rows: range) -> tuple[ConeBeam, dict[str, Any]]:
@@ -210,27 +205,37 @@ def _needed_frames(detector: Geometry, chosen: np.ndarray, knows_axis: bool) -> 
     return np.union1d(frames, np.linspace(0, detector.views - 1, _AMPLY_SEARCHED).astype(int))
 
 
-def _find_axis(
-    detector: Geometry, probes: list[np.ndarray], given: Any, stated: float | None
-) -> dict[str, Any]:
-    """The axis as given, else as found, else as the file states it, else in the middle."""
-    if given is not None:
-        return {"offset": finite("offset", given), "source": "given"}
-    is_searchable = axis.is_searchable(detector)
-    if is_searchable and (found := axis.find_offset(probes, detector)):
-        return {"offset": found[0], "source": found[1]}
-    offset, taken = 0.0, "it is taken to project onto the detector's middle"
-    source = "left: not found" if is_searchable else "left: the arc is too short for a search"
-    if stated is not None and -detector.bins / 2 < stated < detector.bins:
-        offset = axis.stated_offset(stated, detector.bins)
-        origin = "middle" if offset == stated else "first bin"
-        taken = f"the file's {stated:g} is taken to count from the {origin}: offset={offset:g}"
-        source = "stated in the file"
-    elif stated is not None:
-        taken += f", since the file's {stated:g} lies beside the detector"
-    if is_searchable or stated:
+def _read(
+    path: Path, options: Mapping[str, Any], reading: Reading
+) -> tuple[Recording, Layout, dict[str, Any]]:
+    """The frames as they were taken, the keys that describe them, and the options in force."""
+    reading.angles = options["angles"]
+    recording = read_recording(path, reading, options["entry"])
+    open_keys = {key: item for key, item in recording.defaults.items() if options.get(key) is None}
+    options = {**options, **open_keys, "angles": reading.angles}
+    layout = Layout(recording.geometry, options)
+    if "unverified" in recording.notes and recording.present.size:
+        layout.drop_spare_angle(recording.present.size)
+    recording = in_listed_order(recording, layout.listed_angles)
+    recording = arranged(recording, options, layout.listed_views, reading, layout.transposes)
+    if "arc" in layout.keys:
+        arc, is_parallel = finite("arc", layout.keys["arc"]), layout.keys["beam"] == "parallel"
+        recording = without_closing_frame(recording, arc, is_parallel)
+    notes = dict(recording.notes)
+    if layout.keys.get("angles") is not recording.geometry.get("angles"):
+        notes.pop("assumed_angles", None)
+    if "assumed_angles" in notes:
         warnings.warn(
-            f"The rotation axis cannot be found in this scan, so {taken}. Otherwise give offset=.",
+            f"{path} lists no angles, so they are taken as {notes['assumed_angles']}. "
+            "Otherwise give angles= or arc=.",
             stacklevel=2,
         )
-    return {"offset": float(offset), "source": source}
+    if "geometry" in open_keys and not layout.is_given("angles", "arc"):
+        used = {file.resolve() for file in layout.files}
+        for file in descriptions_in(path if path.is_dir() else path.parent):
+            if file.resolve() not in used:
+                warnings.warn(
+                    f"{file} is not used. To use it, name it with angles= or geometry=.",
+                    stacklevel=2,
+                )
+    return replace(recording, notes=notes), layout, options

@@ -11,7 +11,7 @@ from torch import Tensor
 from qct_torch.checks import flag, one_of, whole
 from qct_torch.qubo.blocks import block_sizes, solve_in_blocks
 from qct_torch.qubo.codes import CODES, Code
-from qct_torch.qubo.problem import Qubo
+from qct_torch.qubo.problem import Qubo, require_model_memory
 from qct_torch.solvers.base import SEEDS, Request, Solution, Solver
 
 if TYPE_CHECKING:
@@ -74,6 +74,11 @@ class SamplerSolver(Solver):
         """The variables in each call that one slice's problem takes."""
         sizes = block_sizes(part.encoding, self.max_variables, self.encoding)
         return sizes * self.passes_for(warm) if len(sizes) > 1 else sizes
+
+    def require_memory(self, pixels: int, bits: int) -> None:
+        """Refuse a round whose model will not fit, before the work that leads up to it."""
+        variables = pixels * Code(self.encoding, bits).width
+        require_model_memory(min(variables, self.max_variables or variables))
 
     def answer(self, model: "dimod.BinaryQuadraticModel", seed: int) -> Answer:
         offered: dict[str, Any] = {"seed": seed}

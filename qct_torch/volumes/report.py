@@ -129,7 +129,7 @@ def check_log(choices: Any) -> None:
 def write_log(rows: Sequence[Mapping[str, float]], choices: Any, log_dir: str) -> None:
     """A row for each slice. The usual CSV file needs no Lightning."""
     if choices == ["csv"]:
-        with (Path(log_dir) / "metrics.csv").open("w", newline="") as file:
+        with (Path(log_dir) / "metrics.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, sorted({"step"}.union(*rows)))
             writer.writeheader()
             writer.writerows({**row, "step": index} for index, row in enumerate(rows))

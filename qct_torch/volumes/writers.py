@@ -72,7 +72,6 @@ def layer_writers(
 def _write_tiff(path: Path, name: str, pages: Iterable[np.ndarray], grid: Grid) -> None:
     page_bytes = math.prod(grid.shape) * np.dtype(LAYERS[name]).itemsize + _TIFF_DIRECTORY_BYTES
     is_stack = grid.slices > 1
-    unknown_unit = "pixel" if grid.pixel_size == 1 else "unit"
     tifffile.imwrite(
         path,
         iter(pages),
@@ -85,7 +84,7 @@ def _write_tiff(path: Path, name: str, pages: Iterable[np.ndarray], grid: Grid) 
             "axes": "ZYX" if is_stack else "YX",
             "spacing": grid.slice_spacing,
             # The description is ASCII, in which ImageJ reads "um" as micrometres.
-            "unit": (grid.unit or unknown_unit).replace("µ", "u"),
+            "unit": (grid.unit or "pixel").replace("µ", "u"),
         },
     )
 

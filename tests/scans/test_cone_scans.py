@@ -99,7 +99,8 @@ def test_only_chosen_frames_are_decoded_and_seldom(tmp_path, decoded, monkeypatc
     with open_scan(folder(tmp_path, truth), views="::4", **PLAIN) as opened:
         rays = torch.cat([opened.read(at, at + 4).sinogram for at in range(0, 44, 4)])
     assert torch.allclose(20 * rays, ball_chords(truth)[:, ::4], atol=1e-4)
-    assert sorted(decoded) == sorted(most * [f"proj_{view:03}.tif" for view in range(0, 96, 4)])
+    views = [0, 1, 94, 95, *most * [*range(0, 96, 4)]]  # the first four may show a closing frame
+    assert sorted(decoded) == sorted(f"proj_{view:03}.tif" for view in views)
 
 
 @pytest.fixture

@@ -228,7 +228,7 @@ def test_what_cannot_be_mended_gets_a_word(load):
     with pytest.warns(UserWarning, match="mostly negative"):
         load(-exact(60, bins=64, small=True))
     data, flats, darks = imperfect.counts(exact())
-    with pytest.warns(UserWarning, match="50% of the rays of slice 0 are unusable"):
+    with pytest.warns(UserWarning, match="50% of the rays of detector row 0 are unusable"):
         load(data, flats, darks + np.median(data) - 100)
     with pytest.raises(ValueError, match="rings=100001 is wider than the detector's 128"):
         load(data, flats, darks, rings=100001)

@@ -135,7 +135,9 @@ def test_the_air_offset_is_removed_only_where_there_is_air(load, radius, air, re
     values = value * disc_chords(geometry, radius).numpy() + air + noise((60, BINS), 0.002)
     scan = load(values, geometry, offset=0, signal="line_integrals")
     np.testing.assert_allclose(scan.sinogram, values - removed, atol=5e-4)
-    assert step(scan, "air_offset")["source"].startswith("left" if radius > 30 else "estimated")
+    assert step(scan, "air_offset")["source"].startswith(
+        "not determined" if radius > 30 else "estimated"
+    )
 
 
 def test_stripes_are_removed(load):

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from qct_torch.checks import one_of, positive, whole
 from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from qct_torch.operators.matrix.astra_matrix import require_astra
 
 _FLAT = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 _SOLID = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
@@ -163,11 +165,10 @@ def _window(volume: Mapping[str, Any], axis: str, count: int) -> tuple[float, fl
 
 def _vectors(projection: Mapping[str, Any]) -> np.ndarray:
     """(views, vectors, coordinates): source or ray, detector centre, bin step, and row step."""
-    import astra
-
     shape = (4, 3) if projection["type"] in _SOLID else (3, 2)
     if not projection["type"].endswith("_vec"):
-        projection = astra.geom_2vec(projection)
+        require_astra("geometry_from_astra")
+        projection = import_module("astra").geom_2vec(projection)
     vectors, columns = np.asarray(projection["Vectors"], dtype=np.float64), math.prod(shape)
     if vectors.shape[1:] != (columns,) or not vectors.size or not np.isfinite(vectors).all():
         raise ValueError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,20 +12,21 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators.external import self_check
 from qct_torch.operators.external.matrix_free import MatrixFree
+from qct_torch.operators.matrix.astra_matrix import NO_ASTRA, has_astra
 from qct_torch.operators.ramp import secants
 from qct_torch.operators.rebinning import Rebinning, rebinning
 
 
 def missing_gpu(*, for_astra: bool) -> str | None:
     """What to install before a CUDA library may be called, or None."""
-    import astra
-
+    if for_astra and not has_astra():
+        return NO_ASTRA
     if not torch.cuda.is_available():
         return (
             "torch finds no CUDA GPU. Install an NVIDIA driver and a CUDA build of torch "
             f"(this is {torch.__version__})."
         )
-    if for_astra and not astra.use_cuda():
+    if for_astra and not import_module("astra").use_cuda():
         return "ASTRA finds no CUDA GPU. Install an astra-toolbox that was built with CUDA."
     return None
 

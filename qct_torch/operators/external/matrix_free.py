@@ -13,6 +13,7 @@ from qct_torch.operators.matrix.astra_matrix import (
     astra_projector,
     centred_equivalent,
     cpu_projector_type,
+    require_astra,
 )
 from qct_torch.operators.matrix.sparse_matrix import SparsePair, sparse_pair, times
 from qct_torch.operators.native import Native
@@ -68,6 +69,7 @@ class AstraCpu(MatrixFree):
     """ASTRA's CPU projectors, which compute the matrix's entries anew in every product."""
 
     def _rebinning(self) -> Rebinning:
+        require_astra("backend=astra")
         return centred_equivalent(self.geometry, self.kernel)
 
     def _run(self, values: Tensor, transposed: bool) -> Tensor:

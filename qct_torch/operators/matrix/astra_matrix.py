@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from qct_torch.geometry import Geometry, known
+from qct_torch.operators.native import Native
 from qct_torch.operators.rebinning import Rebinning, rebinning
 
 KERNELS = ("line", "strip")
@@ -21,6 +23,19 @@ _PIXEL_VIEWS_PER_CHUNK = 2**21
 _SUB_BINS = 4
 _WIDEST_STRIP = 6  # pixels
 SMALLER_MATRIX = "Reduce the image size or the views, or store none: backend=auto or backend=astra."
+NO_ASTRA = (
+    "ASTRA is not installed. pip has it for x86-64 Linux and Windows; elsewhere try "
+    "`conda install -c conda-forge astra-toolbox`."
+)
+
+
+def has_astra() -> bool:
+    return find_spec("astra") is not None
+
+
+def require_astra(needed_by: str) -> None:
+    if not has_astra():
+        raise ValueError(f"{needed_by} cannot run here. {NO_ASTRA}")
 
 
 def matrix_name(geometry: Geometry) -> str:
@@ -140,17 +155,27 @@ def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
 
 def matrix_chunks(geometry: Geometry, kernel: str) -> Iterator[sparse.csr_matrix]:
     """The rows of the system matrix in order, in lengths of a pixel."""
+    views = max(1, _PIXEL_VIEWS_PER_CHUNK // math.prod(geometry.shape))
+    rows_of = _astra_rows if has_astra() else _native_rows
+    for first in range(0, geometry.views, views):
+        yield rows_of(geometry.with_views(slice(first, first + views)), kernel)
+
+
+def _astra_rows(geometry: Geometry, kernel: str) -> sparse.csr_matrix:
     import astra
 
     centred, pooling = centred_equivalent(geometry, kernel)
-    views = max(1, _PIXEL_VIEWS_PER_CHUNK // math.prod(geometry.shape))
-    for first in range(0, geometry.views, views):
-        part = centred.with_views(slice(first, first + views))
-        with ExitStack() as cleanup:
-            kind = cpu_projector_type(part, kernel)
-            identifier = astra.projector.matrix(cleanup.enter_context(astra_projector(part, kind)))
-            cleanup.callback(astra.matrix.delete, identifier)
-            rows = astra.matrix.get(identifier)
-        if pooling is not None:
-            rows = sparse.block_diag([pooling] * part.views, format="csr") @ rows
-        yield rows
+    with ExitStack() as cleanup:
+        kind = cpu_projector_type(centred, kernel)
+        identifier = astra.projector.matrix(cleanup.enter_context(astra_projector(centred, kind)))
+        cleanup.callback(astra.matrix.delete, identifier)
+        rows = astra.matrix.get(identifier)
+    if pooling is None:
+        return rows
+    return sparse.block_diag([pooling] * geometry.views, format="csr") @ rows
+
+
+def _native_rows(geometry: Geometry, kernel: str) -> sparse.csr_matrix:
+    columns = Native(geometry, kernel).columns(np.arange(math.prod(geometry.shape)))
+    columns.eliminate_zeros()
+    return sparse.csr_matrix(columns / geometry.pixel_size)

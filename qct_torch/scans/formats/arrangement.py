@@ -12,7 +12,16 @@ from qct_torch.checks import one_of
 from qct_torch.scans.formats.readers import read_fields
 from qct_torch.scans.formats.recording import Reading, Recording, Stack
 
-_PLAIN_ARRAYS = (".npy", ".npz", "MATLAB", "TIFF", "PNG")  # they do not name their axes
+_PLAIN_ARRAYS = (
+    ".npy",
+    ".npz",
+    "MATLAB",
+    "TIFF",
+    "PNG",
+    "BMP",
+    "JPEG",
+    "MetaImage",
+)  # they do not name their axes
 _BYTES_PER_RAY, _BYTES_PER_ANGLE = 32, 200  # the least that reading a slice takes
 _MOST_BUFFERED = 2**31  # bytes
 _STACKS = ("data", "weights", "flats", "darks")
@@ -26,7 +35,8 @@ def arranged(
     transpose: bool = False,
 ) -> Recording:
     """With flats, darks and `present` to match the data. `views` angles are listed, if any."""
-    recording = _ordered(recording, options["order"], views)
+    recording = _ordered(recording, options["order"], views, transpose)
+    transpose = transpose and "transposed" not in recording.notes
     frames, _, bins = recording.data.shape
     size = frames * (_BYTES_PER_RAY * bins + _BYTES_PER_ANGLE)
     cure = "If the file rightly declares so many, crop or bin the scan before saving it."
@@ -36,6 +46,8 @@ def arranged(
         given = getattr(recording, name) if options[name] is None else options[name]
         if given is not None:
             fields[name] = read_fields(name, given, recording.data.shape[1:], reading)
+    if options["flats"] is not None:
+        fields["flat_times"] = np.empty(0)
     recording = _unflipped(_placed(replace(recording, **fields), views), options["offset"])
     if not transpose:
         return recording
@@ -69,7 +81,7 @@ def _buffered(stack: Stack) -> Stack:
     return Stack(stack.shape, take) if stack.is_packed else stack
 
 
-def _ordered(recording: Recording, order: Any, views: int | None) -> Recording:
+def _ordered(recording: Recording, order: Any, views: int | None, transpose: bool) -> Recording:
     frames, rows, bins = recording.data.shape
     if order is None:
         by_count = {rows: "sinograms", frames: "projections"} if rows != frames else {}
@@ -86,8 +98,9 @@ def _ordered(recording: Recording, order: Any, views: int | None) -> Recording:
     if one_of("order", order, ("projections", "sinograms")) == "sinograms":
         recording = replace(_changed(recording, Stack.swapped), present=np.ones(0, bool))
         frames, rows = rows, frames
-    if recording.kind in _PLAIN_ARRAYS and rows == 1 and frames != views == bins:
-        note = {"transposed": f"from (bins, views), to suit the {views} angles"}
+    if recording.kind in _PLAIN_ARRAYS and rows == 1 and (transpose or frames != views == bins):
+        why = "as asked" if transpose else f"to suit the {views} angles"
+        note = {"transposed": f"from (bins, views), {why}"}
         return replace(_changed(recording, Stack.transposed), notes=recording.notes | note)
     return recording
 

@@ -53,7 +53,7 @@ def _read(file: Any, name: str, reading: Reading) -> Recording:
     data, present = stored_frames(frames, reading, axis)
     notes: dict[str, Any] = {}
     geometry: dict[str, Any] = {"beam": "parallel"}
-    theta = linked(group, "theta")
+    theta = nodes.asked_angles(file, reading) or linked(group, "theta")
     if theta is not None and not are_placeholders(listed := nodes.values(theta, reading)):
         geometry |= nodes.stated_angles(listed, theta, notes)
     else:

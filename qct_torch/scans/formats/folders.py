@@ -1,16 +1,17 @@
-"""Tell the projections, flats and darks in a folder of TIFF or PNG files by their names."""
+"""Tell the projections, flats and darks in a folder of pictures by their names."""
 
 import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from qct_torch.scans.formats.frame_order import by_name, places
+from qct_torch.scans.formats.picture_files import SUFFIXES, picture_kind
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError
-from qct_torch.scans.formats.tiff_files import picture_kind, tiff_stack
+from qct_torch.scans.formats.tiff_files import tiff_stack
 
 _ROLES = {
     "darks": re.compile(r"dark(s|fields?|frames?)?|d[fikc]"),
@@ -19,14 +20,16 @@ _ROLES = {
 _PROJECTIONS = re.compile(r"proj.*|tomo|radios?|raw")
 GEOMETRY_FILES = re.compile(r"geometry\.(ya?ml|json)")
 _ANGLE_FILES = re.compile(r"(angles?|thetas?)\.(txt|csv|npy)")
+_RUN_MARKS = ("run.json", "multirun.yaml")
+_RESULTS = ("image", "labels", "uncertainty", "probability", "figure", "sweep")
 
 
 def pictures_among(paths: Iterable[Path]) -> list[Path]:
-    """The TIFF files, and the PNG files unless they are mere previews beside a series of TIFFs."""
+    """The TIFF files, and the other pictures unless they are previews beside a TIFF series."""
     paths = list(paths)
-    tiffs, pngs = tiffs_among(paths), tiffs_among(paths, (".png",))
+    tiffs, others = tiffs_among(paths), tiffs_among(paths, SUFFIXES)
     unnamed = [path for path in tiffs if not _role(list(_words(Path(*path.parts[-2:]))))]
-    return tiffs if tiffs and (len(unnamed) > 2 or len(pngs) <= len(tiffs)) else tiffs + pngs
+    return tiffs if tiffs and (len(unnamed) > 2 or len(others) <= len(tiffs)) else tiffs + others
 
 
 def tiffs_among(paths: Iterable[Path], suffixes: Sequence[str] = (".tif", ".tiff")) -> list[Path]:
@@ -40,18 +43,32 @@ def tiffs_among(paths: Iterable[Path], suffixes: Sequence[str] = (".tif", ".tiff
     return sorted((path for path in named if path.name[0] != "." and path.is_file()), key=natural)
 
 
+def without_results(paths: Sequence[Path]) -> list[Path]:
+    """A run's images may lie in the scan's folder or below it."""
+    runs = {path.parent for path in paths if path.name in _RUN_MARKS}
+    return [path for path in paths if path.parent not in runs or path.stem not in _RESULTS]
+
+
 def geometry_file(folder: Path) -> Path | None:
     return _named(folder, GEOMETRY_FILES)
 
 
+def descriptions_in(folder: Path) -> list[Path]:
+    """The files that are named as a scan's geometry or its angles."""
+    patterns = (GEOMETRY_FILES, _ANGLE_FILES)
+    paths = sorted(folder.iterdir())
+    return [path for path in paths if any(own.fullmatch(path.name.lower()) for own in patterns)]
+
+
 def read_folder(folder: Path, reading: Reading) -> Recording:
     series: dict[tuple[str, ...], list[Path]] = defaultdict(list)
-    for path in pictures_among([*folder.glob("*"), *folder.glob("[!.]*/*")]):
-        words = _words(path.relative_to(folder))
-        series[(*words, "png") if path.suffix.lower() == ".png" else words].append(path)
+    for path in pictures_among(without_results([*folder.glob("*"), *folder.glob("[!.]*/*")])):
+        words, suffix = _words(path.relative_to(folder)), path.suffix.lower()
+        series[(*words, suffix) if suffix in SUFFIXES else words].append(path)
     if not series:
         raise ScanError(
-            f"{folder} holds no TIFF files, nor PNG; name the scan's own file or folder"
+            f"{folder} holds no TIFF files, nor PNG, BMP, JPEG, DICOM or MetaImage; "
+            "name the scan's own file or folder"
         )
     sizes = {words: sum(path.stat().st_size for path in series[words]) for words in series}
     # A word in every name but a stray preview's is the sample's, as in dark_chocolate_001.tif.
@@ -83,52 +100,21 @@ def read_folder(folder: Path, reading: Reading) -> Recording:
     defaults = {"geometry": geometry_file(folder)}
     geometry = {"angles": _named(folder, _ANGLE_FILES)}
     notes: dict[str, Any] = {"ignored_files": len(ignored)}
-    data = tiff_stack(series[chosen], reading)
-    present = _numbered(series[chosen], [*fields["darks"], *fields["flats"]], notes)
-    if data.shape[0] != len(series[chosen]):  # several pages a file
-        present = present[:0]
-    kind = f"{picture_kind(series[chosen][0])} folder"
-    return Recording(
-        kind, data, flats, darks, None, geometry, defaults, notes=notes, present=present
+    paths, labels = by_name(series[chosen], folder)
+    data = tiff_stack(paths, reading)
+    present = places(labels, [*fields["darks"], *fields["flats"]], notes)
+    found = Recording(
+        f"{picture_kind(paths[0])} folder",
+        data,
+        flats,
+        darks,
+        None,
+        geometry,
+        defaults,
+        notes=notes,
     )
-
-
-def _numbered(paths: list[Path], fields: list[Path], notes: dict[str, Any]) -> np.ndarray:
-    """Which places of the series have a file; empty unless the numbers tell. Notes the gaps."""
-    unknown = np.ones(0, bool)
-    table = [_numbers(path) for path in paths]
-    counters = [
-        (column, at - len(table[0]))
-        for at, column in enumerate(map(np.array, zip(*table, strict=False)))
-        if len(column) > 2 and (np.diff(column) > 0).all()
-    ]
-    if not counters:
-        return unknown
-    numbers, at = min(counters, key=lambda counter: np.ptp(counter[0]))
-    # Flats and darks may share the projections' counter.
-    taken = {row[at] for row in map(_numbers, fields) if len(row) >= -at}
-    if not taken.isdisjoint(numbers):
-        taken = set()
-    counted = numbers - np.searchsorted(sorted(taken), numbers)
-    strides = np.diff(counted)
-    step = strides.min()
-    if (strides % step).any() or np.mean(strides == step) < 1 / 3:  # times or rounded angles
-        return unknown
-    gaps = np.flatnonzero(strides > step)
-    spans = [(numbers[gap] + step, numbers[gap + 1] - step) for gap in gaps]
-    if step < counted[0] < step * len(paths) / 2:
-        spans.insert(0, (counted[0] % step, numbers[0] - step))
-    if spans:
-        named = [f"{first} to {last}" if first < last else str(first) for first, last in spans]
-        notes["missing_numbers"] = ", ".join(named[:5]) + ", ..." * (len(named) > 5)
-    places = (counted - counted[0]) // step
-    if not 0 < len(gaps) <= max(2, len(paths) / 10) or places[-1] > 3 * len(paths):
-        return unknown
-    return np.isin(np.arange(places[-1] + 1), places)
-
-
-def _numbers(path: Path) -> list[int]:
-    return [int(digits[-18:]) for digits in re.findall(r"\d+", path.stem)]
+    has_stacks = data.shape[0] != len(paths)
+    return found if has_stacks else replace(found, present=present, labels=labels)
 
 
 def _words(path: Path) -> tuple[str, ...]:
@@ -142,6 +128,6 @@ def _role(words: list[str]) -> str | None:
 
 
 def _named(folder: Path, pattern: re.Pattern[str]) -> Path | None:
-    return min(
-        (path for path in folder.iterdir() if pattern.fullmatch(path.name.lower())), default=None
+    return next(
+        (path for path in descriptions_in(folder) if pattern.fullmatch(path.name.lower())), None
     )

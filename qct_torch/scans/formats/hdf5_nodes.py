@@ -57,6 +57,14 @@ def values(dataset: Any, reading: Reading) -> np.ndarray:
     return np.ravel(dataset[()]) if dataset.size else np.empty(0)
 
 
+def asked_angles(file: Any, reading: Reading) -> Any:
+    """The dataset that `angles=` names, if it names one."""
+    if isinstance(reading.angles, str) and hasattr(dataset := file.get(reading.angles), "shape"):
+        reading.angles = None
+        return dataset
+    return None
+
+
 def stated_angles(angles: np.ndarray, dataset: Any, notes: dict[str, Any]) -> dict[str, Any]:
     """The geometry keys for a dataset's angles. Their span tells a unit that it does not name."""
     if not (unit := units.angle_unit_in(unit_of(dataset))):
@@ -67,10 +75,15 @@ def stated_angles(angles: np.ndarray, dataset: Any, notes: dict[str, Any]) -> di
 
 def millimetres(dataset: Any) -> float | None:
     """A length, if the file states it with a known unit."""
-    if not (length := scalar(dataset)):
+    if not ((length := scalar(dataset)) and (unit := unit_length(dataset))):
         return None
+    return abs(length) * unit
+
+
+def unit_length(dataset: Any) -> float | None:
+    """Its unit in millimetres, if that is known."""
     try:
-        return abs(length) * units.MILLIMETRES[units.length_unit(unit_of(dataset))]
+        return units.MILLIMETRES[units.length_unit(unit_of(dataset))]
     except ValueError:
         return None
 

@@ -17,6 +17,7 @@ class Header:
         self.path = path
         self._values: dict[str, list[str]] = defaultdict(list)
         self._has_decimal_commas = False
+        self.numbers: dict[str, float] = {}  # those that were asked for, and are stated
         section = ""
         for line in read_text(path).splitlines():
             if title := re.match(r"\s*\[(.*?)\]", line):
@@ -48,7 +49,11 @@ class Header:
             refuse_thousands(f"{self.path}: {key}", text)
         if (value := number(text)) is None or abs(value) == float("inf"):
             raise self.fault(key, f"is {text!r}, which is not a number")
+        self.numbers[key.partition("/")[2]] = value
         return value
+
+    def is_set(self, key: str) -> bool:
+        return self.text(key, "").lower() in ("1", "true", "yes", "on")
 
     def positive(self, key: str) -> float:
         if (value := self.number(key)) <= 0:

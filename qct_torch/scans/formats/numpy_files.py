@@ -25,7 +25,7 @@ FORMAT_VERSION = 2  # only a cone beam needs it; other scans are written as vers
 _DATA_NAMES = ("sinogram", "sinograms", "sino", "projections", "data")
 _COMPANIONS = ("flats", "darks", "weights")
 _AS_SAVED = {"signal": "line_integrals", "air_offset": False, "order": "sinograms"}
-_AS_SAVED |= dict.fromkeys(("zingers", "blank_frames", "drift"), False)
+_AS_SAVED |= dict.fromkeys(("zingers", "blank_frames", "drift", "bad_pixels"), False)
 
 
 def save_scan(

@@ -1,9 +1,11 @@
 """Read the NXtomo layout of HDF5."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from qct_torch.scans.formats import units
 from qct_torch.scans.formats.hdf5_storage import linked, stored_frames
 from qct_torch.scans.formats.recording import (
     UNVERIFIED,
+    HelixError,
     Reading,
     Recording,
     ScanError,
@@ -26,6 +29,8 @@ _LEAST_FAN_ANGLE = math.radians(1)
 _LEAST_MAGNIFICATION = 1.02
 # Rows are fans of their own while the outermost rays stray no further, in slices.
 _MOST_STRAY = 0.5
+_ANGLES = re.compile(r"rotation_angle|(\w+_)?theta(_value)?")
+_LEAST_RISE = 2  # pixels, of a helix
 _AXIS_NAMES = ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")
 
 
@@ -68,9 +73,11 @@ def _cameras(entry: Any) -> list[str]:
     return [place for place in ranked if ranks[place][0] == ranks[ranked[0]][0]]
 
 
-def _angle_holders(entry: Any) -> list[Any]:
+def _angle_holders(entry: Any) -> list[tuple[Any, str]]:
+    """The groups that hold angles, and under which name. The standard's name comes first."""
     holders = (*nodes.groups(entry, "sample").values(), *nodes.groups(entry, "data").values())
-    return [holder for holder in holders if "rotation_angle" in holder]
+    found = [(holder, name) for holder in holders for name in holder if _ANGLES.fullmatch(name)]
+    return sorted(found, key=lambda pair: pair[1] != "rotation_angle")
 
 
 def _read(entry: Any, place: str, reading: Reading) -> Recording:
@@ -90,8 +97,10 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
     if unused := int((written & ~(data | flats | darks)).sum()):
         notes["ignored_frames"] = unused
     geometry = _beam(entry, place, frames.shape[1:], notes)
-    for holder in _angle_holders(entry):
-        angles = nodes.values(dataset := linked(holder, "rotation_angle"), reading)
+    _check_translations(entry, is_view, geometry, reading)
+    named = nodes.asked_angles(entry.file, reading)
+    for dataset in [named] if named else (linked(*pair) for pair in _angle_holders(entry)):
+        angles = nodes.values(dataset, reading)
         angles = angles[is_view] if len(angles) == len(keys) else angles
         if not are_placeholders(angles):
             geometry |= nodes.stated_angles(angles, dataset, notes)
@@ -109,7 +118,35 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
         notes=notes,
         present=written[is_view],
         flips=_flips(entry, detector, notes),
+        flat_times=np.cumsum(data)[flats],
     )
+
+
+def _check_translations(
+    entry: Any, is_view: np.ndarray, geometry: dict[str, Any], reading: Reading
+) -> None:
+    """Writers differ on which axis is upright, so a steady travel along any counts as a helix."""
+    pixel = geometry.get("bin_size", 0)
+    if "source_distance" in geometry:
+        pixel /= 1 + geometry["detector_distance"] / geometry["source_distance"]
+    for sample, axis in product(nodes.groups(entry, "sample").values(), "xyz"):
+        dataset = sample.get(name := f"{axis}_translation")
+        if getattr(dataset, "size", 0) not in (len(is_view), is_view.sum()) or dataset.size < 3:
+            continue
+        stated = nodes.values(dataset, reading)
+        stated = np.nan_to_num(stated[is_view] if len(stated) == len(is_view) else stated)
+        travel, unit = float(np.ptp(stated)), nodes.unit_of(dataset)
+        if travel <= 1e-6 * np.abs(stated).max():
+            continue
+        pixels = travel * (nodes.unit_length(dataset) or np.nan) / (pixel or np.nan)
+        what = f"{entry.file.filename}: the sample's {name} changes by {travel:.3g} {unit}"
+        is_steady = abs(np.corrcoef(stated, range(len(stated)))[0, 1]) > 0.99
+        if is_steady and pixels > _LEAST_RISE:
+            raise HelixError(f"{what} at a steady pace, as in a helix; only a circle can be read")
+        if not pixels < 0.5:
+            warnings.warn(
+                f"{what} among the projections. This movement is not applied.", stacklevel=2
+            )
 
 
 def _beam(entry: Any, place: str, frame: tuple[int, int], notes: dict[str, Any]) -> dict[str, Any]:

@@ -11,11 +11,17 @@ import numpy as np
 
 from qct_torch.checks import nonnegative
 from qct_torch.scans.formats import zeiss_files
-from qct_torch.scans.formats.folders import GEOMETRY_FILES, pictures_among, read_folder
+from qct_torch.scans.formats.folders import (
+    descriptions_in,
+    geometry_file,
+    pictures_among,
+    read_folder,
+)
 from qct_torch.scans.formats.hdf5_files import read_hdf5
 from qct_torch.scans.formats.matlab_files import read_mat5, read_mat73
 from qct_torch.scans.formats.mrc_files import is_mrc, read_mrc
 from qct_torch.scans.formats.numpy_files import read_npy, read_npz
+from qct_torch.scans.formats.picture_files import picture_kind
 from qct_torch.scans.formats.recording import (
     Reading,
     Recording,
@@ -25,15 +31,14 @@ from qct_torch.scans.formats.recording import (
     array_stack,
     decoding,
 )
-from qct_torch.scans.formats.tiff_files import PNG_SIGNATURE, read_tiff, tiff_stack
+from qct_torch.scans.formats.tiff_files import read_tiff, tiff_stack
 from qct_torch.scans.formats.vendor_folders import is_header, read_header, read_vendor_folder
 
-_VENDORS_SUFFIXES = (".xtekct", ".pca", ".log", ".txrm")
+_VENDORS_SUFFIXES = (".xtekct", ".xtekhelixct", ".pca", ".log", ".txrm")
 _SIGNATURES: dict[tuple[bytes, ...], tuple[str, Callable[[Path, Reading], Recording]]] = {
     (b"\x93NUMPY",): (".npy", read_npy),
     (b"PK",): (".npz", read_npz),
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("TIFF", read_tiff),
-    (PNG_SIGNATURE,): ("PNG", read_tiff),
     (b"MATLAB 7.3",): ("MATLAB v7.3", read_mat73),
     (b"MATLAB",): ("MATLAB v5", read_mat5),
     (b"\x89HDF",): ("HDF5", read_hdf5),
@@ -48,6 +53,9 @@ def read_recording(path: Path, reading: Reading, entry: Any = None) -> Recording
         recording = read_vendor_folder(path, reading) or read_folder(path, reading)
     else:
         recording = _read_file(path, reading)
+        if "unverified" in recording.notes and recording.kind != "NXtomo":  # a vendor's
+            described = {"geometry": geometry_file(path.parent)}
+            recording = replace(recording, defaults=recording.defaults | described)
     if entry is not None and "entry" not in recording.notes:
         raise ScanError(f"{path} has no entries to choose from; leave out entry={entry}")
     angles = np.asarray(recording.geometry.get("angles"))
@@ -60,18 +68,17 @@ def read_recording(path: Path, reading: Reading, entry: Any = None) -> Recording
 
 
 def is_surely_a_scan(path: Path) -> bool:
-    """TIFF, PNG and .npy files could as well be images, and so could a plain folder of them."""
+    """Pictures and .npy files could as well be images, and so could a plain folder of them."""
     if path.is_dir():
-        return any(
-            GEOMETRY_FILES.fullmatch(file.name.lower())
-            or (file.suffix.lower() in _VENDORS_SUFFIXES and is_surely_a_scan(file))
+        return bool(descriptions_in(path)) or any(
+            file.suffix.lower() in _VENDORS_SUFFIXES and is_surely_a_scan(file)
             for file in path.iterdir()
         )
     with path.open("rb") as file:
         head = file.read(256)
     kinds = {kind for starts, (kind, _) in _SIGNATURES.items() if head.startswith(starts)}
-    if kinds or head[128:132] == b"DICM":
-        return bool(kinds - {".npy", "TIFF", "PNG"})
+    if kinds or picture_kind(path) != "TIFF":
+        return bool(kinds - {".npy", "TIFF"})
     return bool(head) and (is_mrc(path, head) or is_header(path))
 
 
@@ -81,14 +88,17 @@ def _read_file(path: Path, reading: Reading) -> Recording:
     if not head:
         raise ScanError(f"{path} is empty; copy or export it again")
     formats = [named for signatures, named in _SIGNATURES.items() if head.startswith(signatures)]
+    if not formats and (kind := picture_kind(path)) != "TIFF":
+        formats = [(kind, read_tiff)]
     if not formats and is_mrc(path, head):
         formats = [("MRC", read_mrc)]
     if not formats and is_header(path):
         formats = [("a scanner's header", read_header)]
     if not formats:
         raise ScanError(
-            f"{path} is not a MATLAB, HDF5, TIFF, PNG, MRC, .npy or .npz file, whatever its name "
-            "says, nor a Nikon, SkyScan, Waygate or Zeiss scanner's; convert it to one of those"
+            f"{path} is not a MATLAB, HDF5, TIFF, PNG, BMP, JPEG, DICOM, MetaImage, MRC, .npy or "
+            ".npz file, whatever its name says, nor a Nikon, SkyScan, Waygate or Zeiss scanner's; "
+            "convert it to one of those"
         )
     kind, reader = formats[0]
     reading.files.append(path)
@@ -109,7 +119,9 @@ def read_fields(name: str, given: Any, frame: tuple[int, int], reading: Reading)
     elif paths := pictures_among(path.iterdir() if path.is_dir() else path.parent.glob(path.name)):
         stack = tiff_stack(paths, reading)
     else:
-        raise FileNotFoundError(f"{name}={given} is no file, and names no TIFF files or PNG files")
+        raise FileNotFoundError(
+            f"{name}={given} is no file, and names no TIFF files or other pictures"
+        )
     # MATLAB keeps the frames of a single row as columns.
     for candidate in (stack, stack.swapped(), *[stack.transposed()] * (frame[0] == 1)):
         if candidate.shape[1:] == frame:

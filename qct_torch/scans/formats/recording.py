@@ -34,6 +34,10 @@ class ScanError(ValueError):
     """A fault in a scan's files whose message is already complete."""
 
 
+class HelixError(ScanError):
+    """A header states a helix, so its images must not be read as a circle in any other way."""
+
+
 @contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
     """Name the file in whatever its decoder raises; the decoders share no exception class."""
@@ -56,6 +60,7 @@ class Reading(ExitStack):
         self.max_gigabytes = max_gigabytes
         self.files: list[Path] = []
         self.entry: Any = None  # the scan asked for in the file that is being opened
+        self.angles: Any = None  # the option, which a reader that understands it takes away
 
     def choose(self, path: Path, names: Sequence[str]) -> tuple[str, dict[str, Any]]:
         """Which of a file's scans to read, by name or by index, and the notes that say so."""
@@ -199,6 +204,8 @@ class Recording:
         notes: What the reader assumed or left out, for the record.
         present: Which of the planned views the data hold, as a mask. Empty stands for all.
         flips: The axes, "x" and "y", along which the camera reversed its frames.
+        labels: The numbers in each frame's file name, as (frames, numbers).
+        flat_times: For each flat, how many of the frames were taken before it. Empty if unknown.
     """
 
     kind: str
@@ -212,6 +219,8 @@ class Recording:
     notes: dict[str, Any] = field(default_factory=dict)
     present: np.ndarray = field(default_factory=lambda: np.ones(0, bool))
     flips: str = ""
+    labels: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    flat_times: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def orbit(degrees: np.ndarray) -> dict[str, Any]:

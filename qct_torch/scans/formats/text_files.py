@@ -16,6 +16,7 @@ import yaml
 from qct_torch.scans.formats.recording import ScanError, decoding
 from qct_torch.scans.formats.units import angle_unit_in
 
+NIKON_LISTS = (".ang", "_ctdata.txt")
 _MAX_BYTES = 2**24
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -92,6 +93,8 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
         with decoding(path, ".npy"):
             return np.lib.format.open_memmap(path, "r").squeeze(), None
     text = read_text(path)
+    if path.name.lower().endswith(NIKON_LISTS) and len(angles := _numbered_angles(text)) > 2:
+        return angles, "degrees"
     lines = _content_lines(text)
     start = next((at for at, (_, line) in enumerate(lines) if re.match(r"\W*\d", line)), 0)
     header = lines[start - 1][1] if start else ""
@@ -113,6 +116,8 @@ def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
         column = _angle_column(path, labels, [cells for _, cells in body])
         label = labels[column] if len(labels) == len(body[0][1]) else " ".join(labels)
         cells = [(place, row[column] if column < len(row) else "") for place, row in body]
+        if len(body[0][1]) > 1 and _is_count([_angle(cell) for _, cell in cells]):
+            _doubt_row_count(path, label, bool(labels))
     for place, cell in cells:
         if _angle(cell) is None:
             raise ScanError(f"{path}, line {place}: {cell!r} is not an angle; correct or remove it")
@@ -141,6 +146,14 @@ class _Yaml(yaml.SafeLoader):
                 self.path, [[self.construct_object(part, True) for part in pair] for pair in own]
             )
         return super().construct_object(node, deep)
+
+
+def _numbered_angles(text: str) -> np.ndarray:
+    """The second cells of the last lines that are numbered in turn. Others are Nikon's heading."""
+    rows = ([*map(number, re.split(r"[\s:;]+", line.strip())[:2])] for line in text.splitlines())
+    table = np.array([row for row in rows if len(row) == 2 and None not in row]).reshape(-1, 2)
+    breaks = np.flatnonzero(np.diff(table[:, 0]) != 1)
+    return table[breaks[-1] + 1 if len(breaks) else 0 :, 1] if len(breaks) < 2 else table[:0, 1]
 
 
 def _unique(path: Path, pairs: Iterable[Any]) -> dict[Any, Any]:
@@ -267,6 +280,21 @@ def _refuse_empty_column(
         raise ScanError(
             f"{path}: the angle column {labels[named[0]].strip()!r} is empty or holds no "
             "numbers; fill it in, or give arc="
+        )
+
+
+def _doubt_row_count(path: Path, label: str, has_header: bool) -> None:
+    """The only numbers of a table count its rows, as steps of one degree would."""
+    if has_header and not _ANGLE_LABEL.search(label):
+        raise ScanError(
+            f"{path} has no angle column: {label!r} only counts its rows. Add a column `angle`, "
+            "or give arc="
+        )
+    if not has_header:
+        warnings.warn(
+            f"The numbers in {path} count its rows, and are taken as angles. If they are, put a "
+            "header `angle` above them.",
+            stacklevel=2,
         )
 
 

@@ -1,8 +1,9 @@
-"""Read the pages of one or many TIFF or PNG files as a stack, a few rows at a time."""
+"""Read the pages of one or many TIFF or other picture files as a stack, a few rows at a time."""
 
+import logging
 import math
-import struct
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qct_torch import memory
+from qct_torch.released import former_names
+from qct_torch.scans.formats.picture_files import frames_of, grey, picture_kind
 from qct_torch.scans.formats.recording import Reading, Recording, ScanError, Stack, decoding
-
-PNG_SIGNATURE = b"\x89PNG"
 
 
 class _Page(NamedTuple):
@@ -32,15 +33,11 @@ def read_tiff(path: Path, reading: Reading) -> Recording:
     return Recording(kind, stack)
 
 
-def picture_kind(path: Path) -> str:
-    return "PNG" if png_header(path) else "TIFF"
-
-
 def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
     pages: list[_Page] = []
     for path in paths:
-        with decoding(path, "TIFF or PNG"):
-            pages += _pages(path, reading)
+        with decoding(path, picture_kind(path)):
+            pages += _pages(path, reading, len(paths) > 1)
     first = pages[0]
     for page in pages:
         if page.shape != first.shape:
@@ -61,24 +58,29 @@ def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
     return Stack((len(pages), height, width), take, first.offset is None)
 
 
-def _pages(path: Path, reading: Reading) -> list[_Page]:
-    import tifffile
-
-    if header := png_header(path):
-        return [_Page(path, 0, *header, None)]
+def _pages(path: Path, reading: Reading, in_series: bool) -> list[_Page]:
+    if frames := frames_of(path):
+        reading.admit(path, frames.shape, frames.dtype)
+        reading.files += frames.other_files
+        count, *sides = frames.shape
+        return [_Page(path, at, (*sides,), np.dtype(frames.dtype), None) for at in range(count)]
     size = path.stat().st_size
     pages = []
-    with tifffile.TiffFile(path) as tiff:
+    with _opened(path) as tiff:
         for number, listed in enumerate(tiff.pages):
             page: Any = listed
             reading.admit(path, page.shape, page.dtype)
             if page.is_reduced:
                 continue
-            if len(page.shape) != 2 and page.axes != "SYX":
-                raise ScanError(f"{path} has colour pages of shape {page.shape}; save them as grey")
+            if page.axes not in ("YX", "YXS", "SYX"):
+                raise ScanError(f"{path} has pages of shape {page.shape}; save one page a frame")
             if max(np.add(page.dataoffsets, page.databytecounts)) > size:
                 raise ValueError(f"it ends in the middle of page {number}")
             dtype = page.dtype.newbyteorder(tiff.byteorder)
+            may_be_grey = page.axes == "SYX" and (in_series or len(tiff.pages) > 1)
+            if page.axes == "YXS" or (may_be_grey and _has_like_planes(page)):
+                pages.append(_Page(path, number, (page.imagelength, page.imagewidth), dtype, None))
+                continue
             offset = page.dataoffsets[0] if page.is_final else None
             # ImageJ describes only the first page of a large stack, and tifffile stores a stack
             # of three or four frames as the planes of one page.
@@ -99,6 +101,25 @@ def _pages(path: Path, reading: Reading) -> list[_Page]:
     return pages
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """tifffile logs each broken tag of each file. What would harm the pixels is checked here."""
+    import tifffile
+
+    log = logging.getLogger("tifffile")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            yield tiff
+    finally:
+        log.disabled = was_disabled
+
+
+def _has_like_planes(page: Any) -> bool:
+    """Whether it is grey that was saved as colour, and no stack of three frames."""
+    return page.shape[0] in (3, 4) and not np.ptp(page.asarray()[:3], axis=0).any()
+
+
 def _names_another_page(tiff: Any) -> bool:
     """tifffile only logs a broken chain of pages, and returns those before the break."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
@@ -107,7 +128,7 @@ def _names_another_page(tiff: Any) -> bool:
 
 def _pixels(pages: list[_Page]) -> Iterator[np.ndarray]:
     for (path, is_packed), group in groupby(pages, lambda page: (page.path, page.offset is None)):
-        with decoding(path, "TIFF or PNG"):
+        with decoding(path, picture_kind(path) if is_packed else "TIFF"):
             if is_packed:
                 yield from _unpacked(path, list(group))
             else:
@@ -116,30 +137,14 @@ def _pixels(pages: list[_Page]) -> Iterator[np.ndarray]:
 
 
 def _unpacked(path: Path, pages: list[_Page]) -> Iterator[np.ndarray]:
-    import tifffile
-
     memory.require(8 * math.prod(pages[0].shape), f"A page of {path}", "Save it uncompressed.")
-    if png_header(path):
-        yield from (png_pixels(path) for _ in pages)
+    if frames := frames_of(path):
+        yield from frames.read([page.number for page in pages])
         return
-    with tifffile.TiffFile(path) as tiff:
-        yield from (tiff.pages[page.number].asarray() for page in pages)
+    with _opened(path) as tiff:
+        for stored in (tiff.pages[page.number] for page in pages):
+            pixels = stored.asarray()
+            yield pixels[0] if stored.axes == "SYX" else grey(pixels, path)
 
 
-def png_header(path: Path) -> tuple[tuple[int, int], np.dtype] | None:
-    """The shape and type of the pixels, or None if the file is no PNG."""
-    with path.open("rb") as file:
-        head = file.read(25)
-    if not head.startswith(PNG_SIGNATURE):
-        return None
-    width, height, bits = struct.unpack(">IIB", head[16:])
-    return (height, width), np.dtype(np.uint16 if bits == 16 else np.uint8)
-
-
-def png_pixels(path: Path) -> np.ndarray:
-    from imagecodecs import png_decode  # Pillow keeps only 8 bits of grey that is saved as colour
-
-    channels = np.atleast_3d(png_decode(path.read_bytes()))
-    if channels.shape[2] > 2 and (channels[..., 1:3] != channels[..., :1]).any():
-        raise ScanError(f"{path} is a colour picture; save the projections as grey")
-    return channels[..., 0]
+__getattr__ = former_names(__name__)

@@ -12,12 +12,14 @@ from qct_torch.scans.formats.folders import geometry_file, pictures_among, tiffs
 from qct_torch.scans.formats.ini_files import Header
 from qct_torch.scans.formats.recording import (
     UNVERIFIED,
+    HelixError,
     Reading,
     Recording,
     ScanError,
     decoding,
     orbit,
 )
+from qct_torch.scans.formats.text_files import NIKON_LISTS, read_angles
 from qct_torch.scans.formats.tiff_files import tiff_stack
 from qct_torch.scans.formats.vendor_headers import Description, planner
 from qct_torch.scans.formats.zeiss_files import read_txrm
@@ -31,6 +33,7 @@ class _Series(NamedTuple):
     header: Path
     plan: Description
     images: dict[int, Path]  # by view
+    numbers: dict[str, float]  # as the header states them
 
 
 def is_header(path: Path) -> bool:
@@ -61,13 +64,14 @@ def read_vendor_folder(folder: Path, reading: Reading) -> Recording | None:
     # Of the headers of one series, the one that knows the axis is the later.
     for series in sorted(described, key=lambda one: "offset" not in one.plan.geometry):
         if series.images:
-            scans.setdefault(min(series.images.values()), series)
+            _warn_of_rival(scans.setdefault(min(series.images.values()), series), series)
     by_header = {scans[first].header: scans[first] for first in sorted(scans)}
     has_pictures = bool(pictures_among(paths))
     is_described = has_pictures and geometry_file(folder)
     files = list(by_header) or ([] if is_described else _txrm_among(paths))
-    if faults and not (files or is_described):
-        raise faults[0]
+    for found in faults:
+        if not files and (isinstance(found, HelixError) or not is_described):
+            raise found
     if described and not files:
         faults.append(_lacks_images(described[0]))
         if not has_pictures:
@@ -89,7 +93,7 @@ def read_vendor_folder(folder: Path, reading: Reading) -> Recording | None:
 
 def _headers_among(paths: list[Path]) -> list[Path]:
     logs = tiffs_among(paths, (".log",))  # any program may leave one
-    headers = [*tiffs_among(paths, (".xtekct", ".pca")), *filter(is_header, logs)]
+    headers = [*tiffs_among(paths, (".xtekct", ".xtekhelixct", ".pca")), *filter(is_header, logs)]
     return [path for path in headers if not _RECONSTRUCTION_LOG.fullmatch(path.name)] or headers
 
 
@@ -106,7 +110,7 @@ def _series(path: Path) -> _Series:
     if plan.views[1] > _MOST_VIEWS:
         raise ScanError(f"{path} claims {plan.views[1]:,} views; copy the scanner's own file again")
     found = (_images(path.parent, prefix, plan) for prefix in dict.fromkeys(plan.prefixes))
-    return _Series(path, plan, next(filter(None, found), {}))
+    return _Series(path, plan, next(filter(None, found), {}), header.numbers)
 
 
 def _images(folder: Path, prefix: str, plan: Description) -> dict[int, Path]:
@@ -125,6 +129,48 @@ def _images(folder: Path, prefix: str, plan: Description) -> dict[int, Path]:
     return {view + (-1 in views): path for view, path in views.items()}
 
 
+def _warn_of_rival(used: _Series, other: _Series) -> None:
+    pairs = {key: (value, other.numbers.get(key)) for key, value in used.numbers.items()}
+    # Scanners write 0 for what they have not measured yet.
+    differing = [
+        f"{key} ({a:g} against {b:g})" for key, (a, b) in pairs.items() if a and b and a != b
+    ]
+    if differing:
+        warnings.warn(
+            f"{used.header.name} and {other.header.name} describe the same images, and differ in "
+            f"{', '.join(differing)}. The first is used; to choose, name a header, not its folder.",
+            stacklevel=2,
+        )
+
+
+def _angles(series: _Series, count: int, reading: Reading) -> tuple[np.ndarray, str | None]:
+    """In degrees, and the name of Nikon's list if they come from one."""
+    header, plan, *_ = series
+    lists = [header.with_name(name) for name in plan.unused if name.endswith(NIKON_LISTS)]
+    asked = (
+        Path(str(reading.angles)).expanduser() if isinstance(reading.angles, str | Path) else None
+    )
+    if asked and asked.name.lower().endswith(NIKON_LISTS):
+        path, reading.angles = asked, None
+    elif plan.lists_angles and reading.angles is None and lists:
+        own = [path for path in lists if path.name.startswith(header.stem)] or lists
+        path = min(own, key=lambda path: path.suffix != ".ang")
+    else:
+        if plan.lists_angles and reading.angles is None:
+            warnings.warn(
+                f"{header} sets AngleFile_Use, and no .ang or _ctdata.txt file is beside it, so "
+                "even steps are assumed. Otherwise give angles=.",
+                stacklevel=2,
+            )
+        return plan.start + plan.step * np.arange(count), None
+    reading.files.append(path)
+    if len(listed := read_angles(path)[0]) not in (count, count + 1):
+        raise ScanError(f"{path} lists {len(listed)} angles, and {header} states {count} views")
+    # The two kinds of list run opposite ways, and one lacks the initial angle.
+    turned = np.unwrap(listed[:count], period=360) - listed[0]
+    return plan.start + turned * np.sign(plan.step * turned.sum()), path.name
+
+
 def _lacks_images(series: _Series) -> ScanError:
     plan = series.plan
     example = Path(f"{plan.prefixes[0]}{plan.first:0{plan.digits}}.tif")
@@ -132,25 +178,28 @@ def _lacks_images(series: _Series) -> ScanError:
 
 
 def _recording(series: _Series, reading: Reading) -> Recording:
-    header, plan, images = series
+    header, plan, images, _ = series
     count = int(np.clip(max(images) + 1, *plan.views))
-    geometry = plan.geometry | {"beam": "cone"} | orbit(plan.start + plan.step * np.arange(count))
+    degrees, listed_in = _angles(series, count, reading)
+    geometry = plan.geometry | {"beam": "cone"} | orbit(degrees)
     present = np.isin(np.arange(len(geometry["angles"])), list(images))
     if not present.any():
         raise _lacks_images(series)
     data = tiff_stack([images[int(view)] for view in np.flatnonzero(present)], reading)
     if data.shape != (present.sum(), *plan.frame):
         raise ScanError(
-            f"{header} describes single images of (rows, columns) = {plan.frame}, and its "
-            f"{present.sum()} files hold {data.shape}. If they were cropped or binned, move the "
-            "header away and describe them in a geometry.yaml."
+            f"{header} describes single images of (rows, columns) = {plan.frame} ({plan.kind}), "
+            f"and its {present.sum()} files hold {data.shape}. If they were cropped or binned, "
+            "move the header away and describe them in a geometry.yaml."
         )
     notes: dict[str, Any] = {"unverified": list(UNVERIFIED)}
+    notes |= {"angles_from": listed_in} if listed_in else {}
+    notes |= {"stated_shift": plan.shift} if plan.shift else {}
     if spare := len(images) - data.shape[0]:
         notes["ignored_frames"] = spare
     if missing := (np.flatnonzero(~present) + plan.first).tolist():
         notes["missing_numbers"] = ", ".join(map(str, missing[:5])) + ", ..." * (len(missing) > 5)
-    if unused := plan.unmodelled + plan.unused:
+    if unused := plan.unmodelled + [name for name in plan.unused if name != listed_in]:
         notes["not_applied"] = unused
     if plan.unmodelled:
         stated = " and ".join(plan.unmodelled)

@@ -11,6 +11,10 @@ from pathlib import PureWindowsPath
 from typing import Any
 
 from qct_torch.scans.formats.ini_files import Header
+from qct_torch.scans.formats.recording import HelixError
+from qct_torch.scans.formats.text_files import NIKON_LISTS
+
+_ONLY_CIRCLES = "only a circle can be read"
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Description:
         open_beam: Its counts; 0 if not stated.
         unused: Keys and files that are not applied, and that the image can do without.
         unmodelled: Keys that are not applied, and that blur the image unless they are 0.
+        shift: The axis' distance from the middle in bins, whose sign the vendor does not publish.
+        lists_angles: Whether the angles are those of a list beside the header.
     """
 
     kind: str
@@ -40,12 +46,15 @@ class Description:
     geometry: dict[str, Any]
     unused: list[str] = field(default_factory=list)
     unmodelled: list[str] = field(default_factory=list)
+    shift: float = 0.0
+    lists_angles: bool = False
 
 
 def planner(header: Header) -> Callable[[Header], Description] | None:
     """The reader for a header, by keys that only its vendor writes."""
     marks = {
         _nikon: ("XTekCT/SrcToObject", "XTekCT/Projections"),
+        _helix: ("XTekHelixCT/SrcToObject", "XTekHelixCT/Projections"),
         _skyscan: ("Acquisition/Object to Source (mm)", "Acquisition/Rotation Step (deg)"),
         _waygate: ("Geometry/FOD", "CT/RotationSector"),
     }
@@ -88,9 +97,14 @@ def _nikon(header: Header) -> Description:
             tilt=math.radians(stated("ObjectRoll")) or math.atan2(bottom - top, rows * height),
         ),
         unused=_nonzero(header, "XTekCT", "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4")
-        + _beside(header, "_ctdata.txt", ".ang"),
+        + _beside(header, *NIKON_LISTS),
         unmodelled=_nonzero(header, "XTekCT", "ObjectTilt"),
+        lists_angles=any(header.is_set(f"{part}/AngleFile_Use") for part in ("CTPro", "XTekCT")),
     )
+
+
+def _helix(header: Header) -> Description:
+    raise HelixError(f"{header.path} describes a helical scan; {_ONLY_CIRCLES}")
 
 
 def _skyscan(header: Header) -> Description:
@@ -98,16 +112,19 @@ def _skyscan(header: Header) -> Description:
         return f"Acquisition/{name}"
 
     if (path := header.text(key("Scanning Trajectory"), "ROUND")).upper() != "ROUND":
-        raise header.fault(key("Scanning Trajectory"), f"is {path}; only a circle can be read")
+        raise HelixError(header.fault(key("Scanning Trajectory"), f"is {path}; {_ONLY_CIRCLES}"))
     if (way := header.text(key("Rotation Direction"), "CC").upper()) not in ("CC", "CCW", "CW"):
         raise header.fault(key("Rotation Direction"), f"is {way!r}, and must be CC or CW")
     lengths = key("Object to Source (mm)"), key("Camera to Source (mm)")
     distances, magnification = _distances(header, *lengths)
     rows, bins = header.count(key("Number of Rows")), header.count(key("Number of Columns"))
+    if (more := int(header.number(key("Number Of Horizontal Offset Positions"), 1)) - 1) > 0:
+        bins += more * (bins - int(header.number(key("Horizontal Overlap (pixel)"), 0)))
     middle = (rows - 1) / 2
     files = header.count(key("Number of Files"))
     return Description(
-        kind="Bruker SkyScan",
+        kind="Bruker SkyScan"
+        + f", stitched from {more + 1} Horizontal Offset Positions" * (more > 0),
         prefixes=[header.text(key("Filename Prefix")), header.path.stem],
         first=0,
         digits=int(header.number(key("Filename Index Length"), 4)),
@@ -119,21 +136,21 @@ def _skyscan(header: Header) -> Description:
         geometry=distances
         | {"bin_size": header.positive(key("Image Pixel Size (um)")) * magnification / 1000}
         # The line counts from the bottom.
-        | _measured(row_offset=middle - header.number(key("Optical Axis (line)"), middle)),
+        | _measured(row_offset=middle - (header.number(key("Optical Axis (line)"), 0) or middle)),
         unused=_nonzero(header, "Acquisition", "Image Rotation")
-        + _nonzero(header, "Reconstruction", "Postalignment")
         + _beside(header, "_TS.csv", "_2DTransform.csv"),
+        shift=header.number("Reconstruction/Postalignment", 0.0),
     )
 
 
 def _waygate(header: Header) -> Description:
     for key in ("Helixscan/Active", "Trajectory/Active"):
         if header.number(key, 0.0):
-            raise header.fault(key, "is set; only a circle can be read")
+            raise HelixError(header.fault(key, f"is set; {_ONLY_CIRCLES}"))
     distances, magnification = _distances(header, "Geometry/FOD", "Geometry/FDD")
     rows, bins = header.count("Image/DimY"), header.count("Image/DimX")
     below, beside = (
-        header.number(key, (side - 1) / 2) - (side - 1) / 2
+        (header.number(key, 0) or (side - 1) / 2) - (side - 1) / 2
         for key, side in (("Geometry/cy", rows), ("Geometry/cx", bins))
     )
     width = header.positive("Geometry/VoxelSizeX")

@@ -114,7 +114,7 @@ def read_txrm(path: Path, reading: Reading) -> Recording:
         notes["largest_shift"] = float(np.abs(shifts).max())
     name = "ReconSettings/CenterShift"
     if name in streams and (centre := streams.values(name, "<f4")[0]):
-        notes["not_applied"] = [f"CenterShift={centre:g}"]
+        notes["stated_shift"] = float(centre)
 
     def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
         values = np.empty((len(frames), len(rows), frame[1]), np.float32)
@@ -129,7 +129,7 @@ def read_txrm(path: Path, reading: Reading) -> Recording:
         Stack((len(views), *frame), take),
         None if flat is None else array_stack(flat[None], path),
         geometry=geometry,
-        defaults={"order": "projections"},
+        defaults={"order": "projections", "signal": "counts"},
         notes=notes,
         present=present,
         flips="y",  # row 0 is stored at the bottom

@@ -5,7 +5,8 @@ import re
 import sys
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from qct_torch.checks import nonnegative, positive, whole
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _LONGEST_PAUSE = 60.0
+_GRACE = 2.0  # seconds beyond the time-out of Ocean's client
 _SET_TOKEN = (
     "Copy the Solver API token from your Leap dashboard, then run `dwave config create` or set "
     "DWAVE_API_TOKEN. solver=anneal needs no account."
@@ -29,6 +31,10 @@ class LeapError(ValueError):
 
 class Unlisted(Exception):
     """A submission got no reply, and the service does not list it yet."""
+
+
+class Malformed(Exception):
+    """A reply that Ocean's client cannot read."""
 
 
 class Leap:
@@ -60,6 +66,7 @@ class Leap:
     def connect(self, make_sampler: Callable[..., Any], time_limit: float = 0) -> None:
         """`time_limit` is how long a problem is asked to run, which the time-out leaves out."""
         self._read_config()
+        self._longest_wait = self.timeout + time_limit + _GRACE
         settings = {
             "solver": self.solver_name,
             "polling_timeout": self.timeout + time_limit,
@@ -82,9 +89,28 @@ class Leap:
         """The id and status of the problem with this label, or None if it is not listed."""
         from dwave.cloud.api import Problems
 
-        with Problems.from_config(self.sampler.client.config) as problems:
+        with _reading_reply(), Problems.from_config(self.sampler.client.config) as problems:
             listed = problems.list_problems(label=label)
         return next((problem for problem in listed if problem.label == label), None)
+
+    def wait_for_id(self, samples: "dimod.SampleSet") -> str | None:
+        """None if the submission failed."""
+        try:
+            return samples.wait_id(self._longest_wait)
+        except TimeoutError:
+            raise Unlisted("a submission got no readable reply") from None
+
+    def wait(self, samples: "dimod.SampleSet") -> None:
+        """With a deadline of our own: after an empty reply, the client never polls again."""
+        from dwave.cloud.exceptions import PollingTimeout
+
+        deadline = time.monotonic() + self._longest_wait
+        while not samples.done():
+            if time.monotonic() > deadline:
+                raise PollingTimeout
+            time.sleep(0.005)
+        with _reading_reply():
+            samples.resolve()
 
     def is_void(self, error: Exception, label: str, accepted: bool) -> bool:
         """Whether it is certain that a submission which met `error` will never have an answer."""
@@ -100,6 +126,8 @@ class Leap:
             problem = self.find(label) if ended else None
             return problem is not None and problem.status.value in ("FAILED", "CANCELLED")
         if isinstance(error, exceptions.SolverFailureError):
+            if self.find(label):  # the client drops the code of an error inside a 200 reply
+                return False
             error.error_code = 400  # rejected, which no retry mends
         return _is_refusal(error)
 
@@ -117,6 +145,7 @@ class Leap:
         faults = (
             RequestException,
             Unlisted,
+            Malformed,
             exceptions.PollingTimeout,
             exceptions.CanceledFutureError,
             exceptions.ProblemUploadError,
@@ -210,6 +239,16 @@ class Leap:
         if not re.fullmatch(r"[!-~]+", token):
             raise LeapError(f"The D-Wave API token has a space or a stray character. {_SET_TOKEN}")
         _SECRETS.tokens.add(token)
+
+
+@contextmanager
+def _reading_reply() -> Iterator[None]:
+    from pydantic import ValidationError
+
+    try:
+        yield
+    except (KeyError, TypeError, ValidationError) as error:
+        raise Malformed(f"the service's reply is unreadable ({type(error).__name__})") from None
 
 
 def _is_refusal(error: Exception) -> bool:

@@ -113,6 +113,9 @@ class PaidSolver(SamplerSolver):
             self._foreseen = 0
             raise
 
+    def require_memory(self, pixels: int, bits: int) -> None:
+        """The service tells the size of its blocks only once it has been called."""
+
     def close(self) -> None:
         """Disconnect, and say what was spent. A later call connects again."""
         self.leap.close()
@@ -178,9 +181,10 @@ class PaidSolver(SamplerSolver):
             self._sent.add(label)
             self.spending.add(1, least)
             samples = self.submit(model, entry)
-            self.journal.save(path, entry := replace(entry, problem_id=samples.wait_id()))
+            entry = replace(entry, problem_id=self.leap.wait_for_id(samples))
+            self.journal.save(path, entry)
         try:
-            samples.resolve()
+            self.leap.wait(samples)
         except Exception as error:
             if self.leap.is_void(error, entry.label, accepted=bool(entry.problem_id)):
                 if not entry.problem_id:

@@ -197,6 +197,28 @@ def test_a_late_acceptance_is_counted_and_never_sent_again(leap, case):
     assert result.history[0]["problem_ids"] == list(leap.problems)
 
 
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"poll": "error_entry"},
+        {"submit": "error_entry"},
+        {"submit": "empty"},
+        {"submit": "drop_reply", "list": "error_entry"},
+    ],
+)
+def test_a_malformed_reply_passes_and_is_not_paid_for_twice(faults, leap, case):
+    for stage, fault in faults.items():
+        leap.faults[stage] += [fault]
+    assert run(case, 1, timeout=1).history[0]["problem_ids"] == list(leap.problems)
+    assert not any(leap.faults.values())
+
+
+def test_an_empty_poll_reply_does_not_hang(leap, case):
+    leap.faults["poll"] += ["empty"]
+    refusal("no answer within", case, 1, timeout=0.5)
+    assert run(case, 1).history[0]["problem_ids"] == list(leap.problems)
+
+
 def test_every_label_is_kept(leap, case):
     leap.faults["submit"] += [429, "FAILED"]
     run(case, 1)
