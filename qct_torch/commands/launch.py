@@ -23,7 +23,8 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -39,6 +40,7 @@ from qct_torch.runs.warning_log import logged_warnings
 PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior", "truth")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
+_MOST_JOBS = 100_000
 _SHARING = ("reconstruct", "compare_folder", "train")  # their work, among processes
 
 
@@ -228,6 +230,8 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
                 f"{item} lists several values; add -m to sweep over {key}, "
                 "or put a list in brackets"
             )
+        if mode == RunMode.MULTIRUN and _range_length(item) > _MOST_JOBS:
+            raise ValueError(f"{item} asks for more than {_MOST_JOBS:,} jobs")
     selections = [item for key, item in zip(keys, overrides, strict=True) if key in groups]
     plain: Any = OmegaConf.to_container(_settings(hydra.compose_config(command, selections, mode)))
     known = [*_dotted_keys(plain), *groups]
@@ -244,6 +248,13 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
             raise ValueError(_unknown_option(key, known))
         checked.append(item)
     return checked
+
+
+def _range_length(override: str) -> float:
+    sweep = OverridesParser.create().parse_override(override).value()
+    if not isinstance(sweep, RangeSweep) or not sweep.step:
+        return 0
+    return (sweep.stop - sweep.start) / sweep.step
 
 
 def _is_lightnings(key: str, settings: Any) -> bool:

@@ -182,12 +182,13 @@ def _opposites(
     closed = np.append(angles, angles[0] + _TURN)
     is_bridged = np.append(np.diff(closed) <= 3 * _step(angles), False)
     paired = np.flatnonzero(np.abs(angles - angles.mean()) >= math.pi - np.ptp(angles) / 2 - 0.5)
-    views = paired[:: max(1, len(paired) // _SAMPLED_VIEWS)]
     floor = 1e-4 * sinogram.var()
 
     def mismatch_at(factor: int) -> Mismatch:
         rays = _pooled(sinogram, factor)
         bins = rays.shape[1]
+        # Pooled bins have less noise, so fewer views do.
+        views = paired[:: max(1, len(paired) // (_SAMPLED_VIEWS // min(factor, 4)))]
         span = sum(geometry.distances) / (geometry.bin_size * factor) or math.inf
 
         def mismatch(twice_axis: int) -> float:
@@ -196,7 +197,8 @@ def _opposites(
             opposite = (angles[views, None] + math.pi - 2 * fan - angles[0]) % _TURN + angles[0]
             place = np.interp(opposite, closed, np.arange(len(closed)))
             before, share = place.astype(int), place % 1
-            first, second = (rays[at % len(rays), twice_axis - own] for at in (before, before + 1))
+            flat = before * bins + twice_axis - own
+            first, second = (rays.take(at, mode="wrap") for at in (flat, flat + bins))
             measured = np.broadcast_to(is_bridged[before], first.shape)
             mirrored = first + share * (second - first)
             cost = _unlikeness(rays[views[:, None], own][measured], mirrored[measured], floor)

@@ -60,7 +60,7 @@ def is_unlit(counts: np.ndarray, open_beam: float) -> bool:
 
 def _unlit_border(counts: np.ndarray) -> int:
     """How many of the first bins lie in the collimator's shadow, which ends abruptly."""
-    light = ndimage.grey_opening(_light(counts), 3)[: counts.shape[1] // 2]  # without hot pixels
+    light = ndimage.grey_opening(_light(counts), 5)[: counts.shape[1] // 2]  # without hot pixels
     dark = int(np.argmax(light > light[0] + 0.05 * light.max()))
     rise = light[dark : dark + max(2, round(0.03 * counts.shape[1]))]
     if not dark or rise.max() < _BORDER_WALL * light[:dark].max():

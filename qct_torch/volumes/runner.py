@@ -21,7 +21,7 @@ from qct_torch.operators.projector import Projector
 from qct_torch.reconstruction.api import reconstruct
 from qct_torch.reconstruction.enlarged_grid import enlarged, parts
 from qct_torch.reconstruction.inputs import checked_job, require_geometry
-from qct_torch.reconstruction.long_objects import judged_part, slices_needed
+from qct_torch.reconstruction.long_objects import RowReader, judged_part, slices_needed
 from qct_torch.reconstruction.memory_plan import Budget
 from qct_torch.reconstruction.result import Reconstruction
 from qct_torch.rounds.job import Gauge, Step
@@ -30,7 +30,7 @@ from qct_torch.scans import ScanSource
 from qct_torch.scans.formats.recording import ScanError
 from qct_torch.solvers.api import make_solver
 from qct_torch.volumes.coarse_volume import Surroundings
-from qct_torch.volumes.shared_estimates import measured_gauge
+from qct_torch.volumes.shared_estimates import measured_extent, measured_gauge
 from qct_torch.volumes.slab_plan import Cutter, Plan, Slab, hull
 from qct_torch.volumes.writers import Layers, layers_of
 
@@ -238,17 +238,26 @@ class Runner:
         return self._roomy(self.geometry.plane)
 
     def _roomy(self, geometry: Geometry) -> Geometry:
-        extent = 0 if self.cutter.is_direct else self._gauge.extent
+        extent = 0 if self.cutter.is_direct else self._extent
         return enlarged(geometry, extent) if extent else geometry
 
     @cached_property
-    def _gauge(self) -> Gauge:
+    def _seeing_rows(self) -> tuple[RowReader, int]:
         slices = range(self.geometry.slices)
         rows = self.cone.rows_seeing(slices) if self.cone else slices
+        return lambda at: self._row(rows[at]), len(rows)
+
+    @cached_property
+    def _extent(self) -> float:
+        plane = self.geometry.plane
+        return measured_extent(*self._seeing_rows, plane, self.is_direct) if self.extend else 0.0
+
+    @cached_property
+    def _gauge(self) -> Gauge:
+        if self.is_direct:
+            return Gauge(self._extent)
         plane = Projector(self.geometry.plane, self.projector.kernel)
-        return measured_gauge(
-            lambda at: self._row(rows[at]), len(rows), plane, self.extend, self.is_direct
-        )
+        return measured_gauge(*self._seeing_rows, plane, self._extent)
 
     @cached_property
     def _judged_gauge(self) -> Gauge:

@@ -51,8 +51,8 @@ def tiff_stack(paths: Sequence[Path], reading: Reading) -> Stack:
 
     def take(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
         values = np.empty((len(frames), len(rows), width), np.float32)
-        for at, pixels in enumerate(_pixels([pages[frame] for frame in frames])):
-            values[at] = pixels[rows]
+        for at, pixels in enumerate(_pixels([pages[frame] for frame in frames], rows)):
+            values[at] = pixels
         return values
 
     return Stack((len(pages), height, width), take, first.offset is None)
@@ -126,14 +126,20 @@ def _names_another_page(tiff: Any) -> bool:
     return tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
 
 
-def _pixels(pages: list[_Page]) -> Iterator[np.ndarray]:
+def _pixels(pages: list[_Page], rows: np.ndarray) -> Iterator[np.ndarray]:
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
     for (path, is_packed), group in groupby(pages, lambda page: (page.path, page.offset is None)):
         with decoding(path, picture_kind(path) if is_packed else "TIFF"):
             if is_packed:
-                yield from _unpacked(path, list(group))
-            else:
+                yield from (frame[rows] for frame in _unpacked(path, list(group)))
+                continue
+            with path.open("rb") as file:
                 for page in group:
-                    yield np.memmap(path, page.dtype, "r", page.offset or 0, page.shape)
+                    step, parts = page.shape[1] * page.dtype.itemsize, []
+                    for run in runs:
+                        file.seek((page.offset or 0) + int(run[0]) * step)
+                        parts.append(file.read(len(run) * step))
+                    yield np.frombuffer(b"".join(parts), page.dtype).reshape(-1, page.shape[1])
 
 
 def _unpacked(path: Path, pages: list[_Page]) -> Iterator[np.ndarray]:

@@ -186,6 +186,8 @@ def _distances(header: Header, to_axis: str, to_detector: str) -> tuple[dict[str
 def _turn(header: Header, key: str) -> float:
     if not (degrees := header.number(key)):
         raise header.fault(key, "is 0, so these are radiographs from one side, and no scan")
+    if abs(degrees) > 720:
+        raise header.fault(key, f"is {degrees:g} degrees, which is no angle of a scan")
     return degrees
 
 
