@@ -58,7 +58,8 @@ class Chains(NamedTuple):
     step: np.ndarray
     curvature: np.ndarray  # of the data term
     ray_weights: np.ndarray
-    edge_weights: np.ndarray
+    edge_weights: np.ndarray  # for a volume as (groups, offsets, length), and perhaps bytes
+    edge_factors: np.ndarray  # as in `stencil_kernels`, or empty; only a volume has any
     anchor_weights: np.ndarray  # empty if the prior has no anchor
     anchor_target: np.ndarray
     balance: np.ndarray  # the prior's scale over the data term's
@@ -113,20 +114,20 @@ def _data_pull(
 ) -> Any:
     """Σ entry * weight * residual along a column, fetching a later pixel's column meanwhile."""
     run, stop = runs
-    first, second = zero, zero
+    first = second = third = fourth = zero
     while run + 4 <= stop:
         prefetch(entries, ahead * QUAD)
         prefetch(run_rays, ahead)
         first = _ray_pull(run_rays, entries, run, buffers, first, lanes)
         second = _ray_pull(run_rays, entries, run + 1, buffers, second, lanes)
-        first = _ray_pull(run_rays, entries, run + 2, buffers, first, lanes)
-        second = _ray_pull(run_rays, entries, run + 3, buffers, second, lanes)
+        third = _ray_pull(run_rays, entries, run + 2, buffers, third, lanes)
+        fourth = _ray_pull(run_rays, entries, run + 3, buffers, fourth, lanes)
         run += 4
         ahead += 4
     while run < stop:
         first = _ray_pull(run_rays, entries, run, buffers, first, lanes)
         run += 1
-    return fold(first + second)
+    return fold((first + second) + (third + fourth))
 
 
 @njit(inline="always")
@@ -251,7 +252,7 @@ def _anneal_tile(tiles: Any, frames: Any, chains: Any, scratch: Any, task: Any, 
             place = load_index(order, visit)
             later = load_index(order, min(visit + _LOOKAHEAD, count - 1))
             row, col = place >> 16, place & 0xFFFF
-            runs, ahead = runs_of(cursor, row, col), stored_at(cursor, later >> 16, later & 0xFFFF)
+            runs, ahead = runs_of(cursor, order[:count], visit), stored_at(cursor, later)
             at = ((row0 + row) * tiles.cols + col0 + col) * size
             local = (row + reach) * line + (col + reach) * size
 

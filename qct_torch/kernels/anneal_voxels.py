@@ -10,9 +10,11 @@ import numpy as np
 from numba import njit, prange
 
 from qct_torch.kernels.anneal_kernel import chosen_level, shuffle
-from qct_torch.kernels.columns import ALL_VIEWS, open_tile, runs_of
+from qct_torch.kernels.columns import ALL_VIEWS, open_tile, pixels_of, runs_of
 from qct_torch.kernels.simd import (
     BARE,
+    LANES,
+    WIDTH,
     any_nonzero,
     filled,
     floor,
@@ -26,35 +28,33 @@ from qct_torch.kernels.simd import (
     store,
     store_within,
 )
+from qct_torch.kernels.stencil_kernels import around, edge, reach_of
 from qct_torch.kernels.threads import threaded
-from qct_torch.kernels.voxels import LANES, SINGLE, WIDTH, add_voxels, exchange, gather_column
+from qct_torch.kernels.voxels import MARGIN, SINGLE, add_voxels, exchange, gather_column, located
 
 # A column's lines of working space. Its bands follow, each at the lower of its two voxels.
 _PULL, _DIAGONAL, _FALL, BANDS = range(4)
+_MERGERS = 16
 
 
 @inlined
-def _add_prior(chains: Any, group: int, shifts: Any, at: int, stop: int, own: Any, z: int) -> None:
+def _add_prior(chains: Any, group: int, steps: Any, at: int, stop: int, own: Any, z: int) -> None:
     """Complete the pulls, the diagonal and the bands of the voxels from `at`."""
-    image, edges = chains.image[group], chains.edge_weights[group]
-    size, balance = len(image), chains.balance[group, 0]
-    value = load_within(image, at, 0, stop, LANES)
-    onward = backward = degree = filled(value, 0)
+    image, balance = chains.image[group], chains.balance[group, 0]
+    edges, factors = chains.edge_weights[group], chains.edge_factors[group]
+    shifts, reach = steps
+    value, pull, degree = around((edges, factors, shifts), reach, image, at, 1)
     for index in range(len(shifts)):
-        shift, plane = load_index(shifts, index), index * size
-        ahead = load_within(edges, plane + at, 0, plane + stop, LANES)
-        behind = load_within(edges, plane + at - shift, plane, plane + stop - shift, LANES)
-        onward = multiply_add(ahead, load_within(image, at + shift, 0, size, LANES) - value, onward)
-        before = load_within(image, at - shift, 0, size, LANES)
-        backward, degree = multiply_add(behind, before - value, backward), degree + (ahead + behind)
+        shift = load_index(shifts, index)
         if shift <= len(own) - BANDS:
-            band = own[BANDS + shift - 1]
-            store(band, z, load(band, z, LANES) - ahead * balance)
+            band, weight = own[BANDS + shift - 1], edge(edges[index], factors, at, shift, value)
+            weight = if_less(lane_numbers(value), stop - at, weight, 0)
+            store(band, z, load(band, z, LANES) - weight * balance)
     if chains.anchor_weights.shape[1]:
         hold = load_within(chains.anchor_weights[group], at, 0, stop, LANES)
         target = load_within(chains.anchor_target[group], at, 0, stop, LANES)
-        onward, degree = multiply_add(hold, target - value, onward), degree + hold
-    store(own[_PULL], z, multiply_add(onward + backward, balance, load(own[_PULL], z, LANES)))
+        pull, degree = multiply_add(hold, target - value, pull), degree + hold
+    store(own[_PULL], z, multiply_add(pull, balance, load(own[_PULL], z, LANES)))
     curvature = load_within(chains.curvature[group], at, 0, stop, LANES)
     store(own[_DIAGONAL], z, multiply_add(degree, balance, curvature))
 
@@ -68,7 +68,7 @@ def _move(chains: Any, group: int, at: int, slices: int, own: Any, draw: Any) ->
     heat = temperature * chains.temperature[group, 0]
     for colour in range(colours):
         for z in range(0, slices, WIDTH):
-            pull, here = load(own[_PULL], WIDTH + z, LANES), WIDTH + z
+            pull, here = load(own[_PULL], MARGIN + z, LANES), MARGIN + z
             for gap in range(1, colours if colour else 0):
                 band = own[BANDS + gap - 1]
                 pull = multiply_add(load(band, here, LANES), load(fall, here + gap, LANES), pull)
@@ -98,45 +98,53 @@ def _anneal_tile(
 ) -> None:
     """Sweep one tile once for each temperature; leave the residual's change in its buffer."""
     tile, group, job, shifts, top, schedule, state = task
-    residual, weights, lines, own, order = space
-    row0, col0, height, width = source.boxes[tile]
+    residual, weights, lines, shadows, own = space
     cursor, quads = open_tile(source, tile, ALL_VIEWS, frames, job), frames.quads[job]
-    exchange(quads, chains.residual[group], residual, axial, 0)
-    exchange(quads, chains.ray_weights[group], weights, axial, 0)
-    zero, size, places = (
-        filled(load(lines, 0, LANES), 0),
-        len(chains.image[0]),
-        order[: height * width],
+    scan, views, every = (
+        (source, axial),
+        (0, len(source.sines)),
+        (0, len(source.sines) * source.bins),
     )
-    for place in range(len(places)):
-        places[place] = place
+    exchange(quads, chains.residual[group], residual, axial, 0, every)
+    exchange(quads, chains.ray_weights[group], weights, axial, 0, every)
+    zero, size = filled(load(lines, 0, LANES), 0), len(chains.image[0])
+    places = pixels_of(source, tile, lines, 0, frames.places[job])
+    steps = (shifts, reach_of(shifts))
     for temperature in schedule:
         state, moved = shuffle(places, state), False
-        for place in places:
-            row, col = place // width, place % width
-            at = ((row0 + row) * source.cols + col0 + col) * axial.slices
+        for index, place in enumerate(places):
+            number, pixel = located(source, tile, place)
+            at, visit = number * axial.slices, (pixel, runs_of(cursor, places, index)[0], 0)
             stop, is_free = at + axial.slices, False
             for z in range(0, axial.slices, WIDTH):
                 is_free |= any_nonzero(load_within(chains.step[group], at + z, 0, stop, LANES))
-                store(own[_PULL], WIDTH + z, zero)
-                store(own[_FALL], WIDTH + z, zero)
+                store(own[_PULL], MARGIN + z, zero)
+                store(own[_FALL], MARGIN + z, zero)
                 for band in range(len(own) - BANDS):
                     end = min(band * size + stop, bands.shape[1])
                     values = load_within(bands[group], band * size + at + z, 0, end, LANES)
-                    store(own[BANDS + band], WIDTH + z, values)
+                    store(own[BANDS + band], MARGIN + z, values)
             if not is_free:
                 continue
-            runs_of(cursor, row, col)
-            pixel, pulls = (row0 + row, col0 + col, 0), own[_PULL][WIDTH:]
-            gather_column(source, axial, cursor, pixel, residual, weights, SINGLE, lines, pulls)
+            pulls = own[_PULL][MARGIN:]
+            gather_column(
+                scan, cursor, visit, (residual, weights), (True, SINGLE), (lines, shadows), pulls
+            )
             for z in range(0, axial.slices, WIDTH):
-                _add_prior(chains, group, shifts, at + z, stop, own, WIDTH + z)
-            if _move(chains, group, at, axial.slices, own, (top, temperature, state, place)):
+                _add_prior(chains, group, steps, at + z, stop, own, MARGIN + z)
+            if _move(
+                chains, group, at, axial.slices, own, (top, temperature, state, np.int64(place))
+            ):
                 moved = True
-                add_voxels(source, axial, cursor, pixel, own[_FALL], residual)
+                add_voxels(scan, cursor, visit, views, (own[_FALL], shadows), residual)
         if temperature == 0 and not moved:
             break
-    exchange(quads, chains.residual[group], residual, axial, -1)
+    exchange(quads, chains.residual[group], residual, axial, -1, every)
+
+
+@njit(cache=True, nogil=True, **BARE)
+def _merge(quads: Any, rays: Any, buffer: Any, axial: Any, own: Any) -> None:
+    exchange(quads, rays, buffer, axial, 1, own)
 
 
 @threaded
@@ -154,14 +162,18 @@ def anneal(
     seeds: Any,
 ) -> None:
     """One pass over the volume, with one chain a group. `space` has rows for each job of a wave."""
-    groups, (residuals, weights, lines, own, orders) = len(chains.levels), space
+    groups, (residuals, weights, lines, shadows, own) = len(chains.levels), space
+    rays = len(source.sines) * source.bins
     for wave in waves:
         count = np.count_nonzero(wave >= 0)
         for index in prange(count * groups):
             job = np.int64(index)
             tile, group = wave[job // groups], job % groups
             task = (tile, group, job, shifts, top, schedule, seeds[tile])
-            rows = (residuals[job], weights[job], lines[job], own[job], orders[job])
+            rows = (residuals[job], weights[job], lines[job], shadows[job], own[job])
             _anneal_tile(source, axial, frames, chains, bands, rows, task)
-        for done in range(count * groups):
-            exchange(frames.quads[done], chains.residual[done % groups], residuals[done], axial, 1)
+        for share in prange(_MERGERS):
+            mine = (rays * np.int64(share) // _MERGERS, rays * (np.int64(share) + 1) // _MERGERS)
+            for done in range(count * groups):
+                shared = chains.residual[done % groups]
+                _merge(frames.quads[done], shared, residuals[done], axial, mine)

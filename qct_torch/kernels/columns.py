@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 from numba.extending import overload
 
-from qct_torch.kernels.footprints import BLOCK, TABLE, Beam, Footprints, column, plan_tile
+from qct_torch.kernels.footprints import BLOCK, TABLE, Beam, Footprints, columns, plan_tile
 from qct_torch.kernels.lanes import rows_for
 from qct_torch.kernels.simd import (
     BARE,
@@ -29,6 +29,8 @@ TILE_SIDE = 16
 ALL_VIEWS = -1
 # An image of up to this many tiles fits in the cache whole.
 _ONE_TILE = 6.25
+_GROUP = 8  # pixels whose columns are computed together
+_STORED_CURSOR = 4  # its length
 
 
 class Frames(NamedTuple):
@@ -38,14 +40,17 @@ class Frames(NamedTuple):
     table: np.ndarray
     run_rays: np.ndarray
     entries: np.ndarray
+    places: np.ndarray  # the pixels to visit in a tile, each as row << 16 | col
 
 
 def frames_for(source: Any, jobs: int) -> Frames:
     blocks = -(-len(source.sines) // BLOCK) if isinstance(source, Footprints) else 0
-    runs = blocks and (blocks * source.most_runs + 1) * BLOCK
-    lengths = (source.buffer_rays // QUAD + 1, blocks * TABLE, runs, runs * QUAD)
-    quads, table, run_rays, entries = (rows_for(np.zeros(0, np.float32), jobs, n) for n in lengths)
-    return Frames(quads.view(np.int32), table, run_rays.view(np.uint32), entries)
+    runs = blocks and (blocks * source.most_runs + 1) * BLOCK * _GROUP
+    pixels = int(source.boxes[0, 2:].prod()) + 1
+    lengths = (source.buffer_rays // QUAD + 1, blocks * TABLE, runs, runs * QUAD, pixels)
+    kinds = (np.int32, np.float32, np.uint32, np.float32, np.int32)
+    like = np.zeros(0, np.float32)
+    return Frames(*(rows_for(like, jobs, n).view(k) for n, k in zip(lengths, kinds, strict=True)))
 
 
 @lru_cache(maxsize=16)
@@ -66,12 +71,15 @@ def open_tile(source: Any, tile: int, part: int, frames: Any, job: int) -> Any:
     raise NotImplementedError("only inside a kernel")
 
 
-def runs_of(cursor: Any, row: int, col: int) -> tuple[int, int]:
-    """The first run of a pixel in the open tile, and the one after its last."""
+def runs_of(cursor: Any, places: Any, visit: int) -> tuple[int, int]:
+    """The first run of the open tile's pixel places[visit], and the one after its last.
+
+    They must be visited in order, from 0.
+    """
     raise NotImplementedError("only inside a kernel")
 
 
-def stored_at(cursor: Any, row: int, col: int) -> int:
+def stored_at(cursor: Any, place: int) -> int:
     """Where to prefetch for a pixel that comes soon."""
     raise NotImplementedError("only inside a kernel")
 
@@ -84,9 +92,18 @@ def _open_tile(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
         first = max(0, part) * count
         stop = min(len(source.sines), first + count)
         table, quads = frames.table[job], frames.quads[job]
-        blocks, quads[0] = plan_tile(source, source.boxes[tile], first, stop, table, quads[1:])
+        blocks, quads[0], runs = plan_tile(
+            source, source.boxes[tile], first, stop, table, quads[1:]
+        )
         beam = Beam(source.spacing, source.convergence, source.unit, source.is_line)
-        return frames.run_rays[job], frames.entries[job], table, blocks, beam
+        return (
+            frames.run_rays[job],
+            frames.entries[job],
+            table,
+            blocks,
+            beam,
+            runs,
+        )
 
     def stored(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
         first, quads = source.first_quad[tile], frames.quads[job]
@@ -100,22 +117,43 @@ def _open_tile(source, tile, part, frames, job):  # type: ignore[no-untyped-def]
 
 
 @overload(runs_of, inline="always")
-def _runs_of(cursor, row, col):  # type: ignore[no-untyped-def]
-    def computed(cursor, row, col):  # type: ignore[no-untyped-def]
-        return 0, column(cursor[2], cursor[3], row, col, cursor[4], cursor[0], cursor[1])
+def _runs_of(cursor, places, visit):  # type: ignore[no-untyped-def]
+    def computed(cursor, places, visit):  # type: ignore[no-untyped-def]
+        run_rays, entries, table, blocks, beam, runs = cursor
+        stride, slot = (runs + 2 * BLOCK - 1) // BLOCK * BLOCK, visit & (_GROUP - 1)
+        if slot == 0:
+            columns(
+                table, blocks, places[visit : visit + _GROUP], beam, (run_rays, entries, stride)
+            )
+        return slot * stride, slot * stride + runs
 
-    def stored(cursor, row, col):  # type: ignore[no-untyped-def]
-        at = row * cursor[3] + col
+    def stored(cursor, places, visit):  # type: ignore[no-untyped-def]
+        place = load_index(places, visit)
+        at = (place >> 16) * cursor[3] + (place & 0xFFFF)
         return load_index(cursor[2], at), load_index(cursor[2], at + 1)
 
-    return computed if len(cursor) == 5 else stored
+    return stored if len(cursor) == _STORED_CURSOR else computed
 
 
 @overload(stored_at, inline="always")
-def _stored_at(cursor, row, col):  # type: ignore[no-untyped-def]
-    if len(cursor) == 5:
-        return lambda cursor, row, col: 0
-    return lambda cursor, row, col: load_index(cursor[2], row * cursor[3] + col)
+def _stored_at(cursor, place):  # type: ignore[no-untyped-def]
+    if len(cursor) != _STORED_CURSOR:
+        return lambda cursor, place: 0
+    return lambda cursor, place: load_index(cursor[2], (place >> 16) * cursor[3] + (place & 0xFFFF))
+
+
+@njit(inline="always")
+def pixels_of(source: Any, tile: int, values: Any, depth: int, places: Any) -> Any:
+    """A tile's pixels in order. Given `values`, `depth` for each pixel, those with any but 0."""
+    (top, left, rows, cols), count = source.boxes[tile], 0
+    for row in range(rows):
+        for col in range(cols):
+            first, is_used = ((top + row) * source.cols + left + col) * depth, depth == 0
+            for at in range(first, first + depth):
+                is_used |= values[np.uintp(at)] != 0
+            places[count] = row << 16 | col
+            count += is_used
+    return places[:count]
 
 
 @njit(inline="always")

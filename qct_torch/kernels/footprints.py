@@ -26,6 +26,7 @@ from qct_torch.kernels.simd import (
     minimum,
     multiply_add,
     square_root,
+    store,
     store_indices,
     store_quads,
 )
@@ -36,7 +37,7 @@ _VIEWS = (0,) * BLOCK
 _SIDE, _NX, _NY, _PITCH, _TURN_X, _TURN_Y, _SLANT, _BASE, _LENGTH, _FACTS = range(
     0, 10 * BLOCK, BLOCK
 )
-_RUNS, _COUNT, _PLAIN_TAPS, _MARGIN = range(_FACTS, _FACTS + 4)
+_RUNS, _COUNT, _TAPS, _IS_PLAIN, _MARGIN = range(_FACTS, _FACTS + 5)
 TABLE = _FACTS + BLOCK
 # A ray along the grid still sees a ramp this wide, and on an edge it counts for the later pixel.
 _LEAST_RAMP = 1e-5
@@ -77,12 +78,15 @@ class Footprints(NamedTuple):
 @njit(cache=True, nogil=True, **BARE)
 def plan_tile(
     scan: Any, box: Any, first_view: int, stop_view: int, table: Any, quads: Any
-) -> tuple[int, int]:
-    """Fill the table for these views, and list the quads that they touch. Counts both."""
+) -> tuple[int, int, int]:
+    """Fill the table for these views, and list the quads that they touch.
+
+    Counts the blocks, those quads and each pixel's runs.
+    """
     top, left, height, width = box
     spacing, convergence, is_line = scan.spacing, scan.convergence, scan.is_line
     x, y = left - (scan.cols - 1) / 2, (scan.rows - 1) / 2 - top
-    listed = blocks = 0
+    listed = blocks = all_runs = 0
     for start in range(first_view, stop_view, BLOCK):
         at, count, blocks = blocks * TABLE, min(BLOCK, stop_view - start), blocks + 1
         widest, margin, longest, is_cut = 0.0, 1.0, 0, False
@@ -127,7 +131,7 @@ def plan_tile(
         runs = min(scan.most_runs, -(-taps // QUAD))
         table[at + _RUNS], table[at + _COUNT], table[at + _MARGIN] = runs, count, margin / 2
         is_plain = not (is_cut or is_line) and runs == 1 and margin < _FAR_MARGIN
-        table[at + _PLAIN_TAPS] = taps * is_plain
+        table[at + _TAPS], table[at + _IS_PLAIN] = taps, is_plain
         for lane in range(count if runs else 0):
             ray = (start + lane) * scan.bins + int(table[at + _BASE + lane])
             table[at + _BASE + lane] = listed * QUAD + ray % QUAD
@@ -135,12 +139,13 @@ def plan_tile(
             for quad in range(ray // QUAD, (end + QUAD - 1) // QUAD):
                 quads[listed] = quad
                 listed += 1
-    return blocks, listed
+        all_runs += runs * count
+    return blocks, listed, all_runs
 
 
 @inlined
 def runs_and_views(table: Any, at: int) -> tuple[int, int]:
-    """Of the block at `at`. `column` lists each view's first run, then each one's second."""
+    """Of the block at `at`. A column lists each view's first run, then each one's second."""
     return int(table[at + _RUNS]), int(table[at + _COUNT])
 
 
@@ -183,8 +188,8 @@ def _secant_squared(slant: Any, at: Any, beam: Any) -> Any:
 
 
 @inlined
-def _ray(table: Any, at: int, pixel: Any, beam: Any, is_fan: bool) -> Any:
-    x, y = pixel
+def _ray(table: Any, at: int, place: int, beam: Any, is_fan: bool) -> Any:
+    x, y = np.float32(place & 0xFFFF), np.float32(-(place >> 16))
     nx, ny = load(table, at + _NX, _VIEWS), load(table, at + _NY, _VIEWS)
     turn_x, turn_y = load(table, at + _TURN_X, _VIEWS), load(table, at + _TURN_Y, _VIEWS)
     side = multiply_add(nx, x, multiply_add(ny, y, load(table, at + _SIDE, _VIEWS)))
@@ -197,41 +202,51 @@ def _ray(table: Any, at: int, pixel: Any, beam: Any, is_fan: bool) -> Any:
 
 @inlined
 def _centred_area(distance: Any, shape: Any) -> Any:
-    """From the pixel's centre to a ray."""
+    """From the pixel's centre to a ray that does not lie before the pixel."""
     half, plateau, slope, bend = shape
-    inside = minimum(maximum(distance, half * -1), half)
+    inside = minimum(distance, half)
     on_ramp = inside - minimum(maximum(inside, plateau * -1), plateau)
     return multiply_add(on_ramp * absolute(on_ramp), bend, inside * slope)
 
 
 @inlined
 def _plain_strips(
-    table: Any, at: int, ray: Any, beam: Any, out: Any, done: int, is_fan: bool
-) -> int:
-    """The usual case: far from the source, on the detector, and within one run."""
-    pitch, per_bin = ray[1], 1 / ray[1]
-    centre, scale = ray[0] * per_bin, per_bin * beam.unit
-    wide, ramp, _ = _trapezoid(ray, centre, is_fan)
-    if is_fan:
-        scale = scale * square_root(multiply_add(wide, wide, ramp * ramp))
-    half, bend = (wide + ramp) * 0.5, scale / (wide * ramp)
-    shape = (half, half - ramp, bend * ramp, bend * -0.5)
-    first = floor(multiply_add(half, per_bin * -1, centre + 0.5))
-    distance = (first - centre + 0.5) * pitch
-    a, b = _centred_area(distance, shape), _centred_area(distance + pitch, shape)
-    on_ramp = half - shape[1]
-    c = whole = multiply_add(on_ramp * on_ramp, shape[3], half * shape[2])
-    if table[at + _PLAIN_TAPS] == QUAD:
-        c = _centred_area(multiply_add(pitch, 2, distance), shape)
-    store_indices(out[0], done, first + load(table, at + _BASE, _VIEWS))
-    store_quads(out[1], done * QUAD, (a + whole, b - a, c - b, whole - c))
-    return done + int(table[at + _COUNT])
+    table: Any, at: int, places: Any, beam: Any, out: Any, done: int, is_fan: bool
+) -> None:
+    """The usual case: far from the source, on the detector, and within one run.
+
+    Each pass has a short chain of steps, so that the CPU works on several pixels at once.
+    """
+    run_rays, entries, stride = out
+    base, has_four = load(table, at + _BASE, _VIEWS), table[at + _TAPS] == QUAD
+    for index, place in enumerate(places):
+        ray, own = _ray(table, at, place, beam, is_fan), (done + index * stride) * QUAD
+        per_bin = 1 / ray[1]
+        centre = ray[0] * per_bin
+        wide, ramp, _ = _trapezoid(ray, centre, is_fan)
+        store(entries, own, centre)
+        store(entries, own + BLOCK, per_bin)
+        store(entries, own + 2 * BLOCK, wide * per_bin)
+        store(entries, own + 3 * BLOCK, ramp * per_bin)
+    for index in range(len(places)):
+        own = (done + index * stride) * QUAD
+        centre, per_bin = load(entries, own, _VIEWS), load(entries, own + BLOCK, _VIEWS)
+        wide, ramp = load(entries, own + 2 * BLOCK, _VIEWS), load(entries, own + 3 * BLOCK, _VIEWS)
+        whole = square_root(multiply_add(wide, wide, ramp * ramp)) if is_fan else per_bin
+        whole = whole * (beam.unit / 2)
+        half, bend = (wide + ramp) * 0.5, whole / (wide * ramp)
+        first = floor(centre - half + 0.5)
+        shape, distance = (half, half - ramp, bend * (ramp + ramp), bend * -1), first - centre + 0.5
+        a, b = _centred_area(distance, shape), _centred_area(distance + 1, shape)
+        c = _centred_area(distance + 2, shape) if has_four else whole
+        store_indices(run_rays, done + index * stride, first + base)
+        store_quads(entries, own, (a + whole, b - a, c - b, whole - c))
 
 
 @inlined
 def _any_runs(
     table: Any, at: int, ray: Any, beam: Any, out: Any, done: int, is_fan: bool, is_line: bool
-) -> int:
+) -> None:
     """Each ray at its own angle, as many runs as it takes, and none beyond the detector."""
     per_bin, slant = 1 / ray[1], load(table, at + _SLANT, _VIEWS)
     centre, length = ray[0] * per_bin, load(table, at + _LENGTH, _VIEWS)
@@ -246,8 +261,10 @@ def _any_runs(
         if is_line:
             a = _chord(ray, first, is_fan) * beam.unit
             b = _chord(ray, first + 1, is_fan) * beam.unit
-            c = _chord(ray, first + 2, is_fan) * beam.unit
-            d = _chord(ray, first + 3, is_fan) * beam.unit
+            c = d = filled(a, 0)
+            if table[at + _TAPS] > 2:
+                c = _chord(ray, first + 2, is_fan) * beam.unit
+                d = _chord(ray, first + 3, is_fan) * beam.unit
         else:
             a, b = _area(ray, first + 0.5, is_fan), _area(ray, first + 1.5, is_fan)
             c, d = _area(ray, first + 2.5, is_fan), _area(ray, first + 3.5, is_fan)
@@ -264,7 +281,6 @@ def _any_runs(
         store_indices(out[0], done, first + load(table, at + _BASE, _VIEWS))
         store_quads(out[1], done * QUAD, (a, b, c, d))
         first, done = first + QUAD, done + int(table[at + _COUNT])
-    return done
 
 
 @inlined
@@ -273,25 +289,29 @@ def _share(difference: Any) -> Any:
     return if_less(1e-6, difference, difference, 0)
 
 
+@inlined
+def _block(table: Any, at: int, places: Any, beam: Any, out: Any, done: int, is_fan: bool) -> None:
+    stride = out[2]
+    if table[at + _IS_PLAIN]:
+        _plain_strips(table, at, places, beam, out, done, is_fan)
+        return
+    for index, place in enumerate(places):
+        ray = _ray(table, at, place, beam, is_fan)
+        _any_runs(table, at, ray, beam, out, done + index * stride, is_fan, beam.is_line)
+
+
 @njit(cache=True, nogil=True, **BARE)
-def column(
-    table: Any, blocks: int, row: int, col: int, beam: Any, run_rays: Any, entries: Any
-) -> int:
-    """Write the runs of the planned tile's pixel, and count them."""
-    pixel, out = (np.float32(col), np.float32(-row)), (run_rays, entries)
+def columns(table: Any, blocks: int, places: Any, beam: Any, out: Any) -> None:
+    """Write the runs of some pixels of the planned tile.
+
+    `out` has the runs' rays, their entries, and how far one pixel's runs lie from the next one's.
+    """
     done = 0
     for at in range(0, blocks * TABLE, TABLE):
         # The constants let the compiler drop what a case does not need.
         if beam.convergence:
-            ray = _ray(table, at, pixel, beam, True)
-            if table[at + _PLAIN_TAPS]:
-                done = _plain_strips(table, at, ray, beam, out, done, True)
-            else:
-                done = _any_runs(table, at, ray, beam, out, done, True, beam.is_line)
+            _block(table, at, places, beam, out, done, True)
         else:
-            ray = _ray(table, at, pixel, beam, False)
-            if table[at + _PLAIN_TAPS]:
-                done = _plain_strips(table, at, ray, beam, out, done, False)
-            else:
-                done = _any_runs(table, at, ray, beam, out, done, False, beam.is_line)
-    return done
+            _block(table, at, places, beam, out, done, False)
+        runs, views = runs_and_views(table, at)
+        done += runs * views

@@ -11,6 +11,7 @@ from torch import Tensor
 WIDEST = 16
 # Each width is compiled separately, so there are few.
 WIDTHS = (1, 4, WIDEST)
+_LINE, _HUGE = 64, 2**22  # bytes
 
 
 def lanes_for(count: int) -> tuple[int, ...]:
@@ -41,9 +42,26 @@ def unpack(packed: np.ndarray, count: int, shape: Sequence[int]) -> Tensor:
     return groups[:, : math.prod(shape)].mT.flatten(0, 1)[:count].unflatten(1, tuple(shape))
 
 
+def empty(like: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None) -> Tensor:
+    """With the `axes` in that order in memory.
+
+    NumPy asks the system for huge pages and torch does not, so its first writes take far longer.
+    """
+    axes, size = list(axes or range(len(shape))), math.prod(shape) * like.element_size()
+    if size < _HUGE or not like.is_cpu:
+        return torch.empty_permuted(shape, axes, dtype=like.dtype, device=like.device)
+    room = np.empty(size + _LINE, np.uint8)
+    flat = torch.from_numpy(room[-room.ctypes.data % _LINE :][:size]).view(like.dtype)
+    return flat.view([shape[axis] for axis in axes]).movedim(list(range(len(axes))), axes)
+
+
+def zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
+    return empty(like, shape).zero_()
+
+
 def scratch(like: np.ndarray, *shape: int) -> np.ndarray:
-    """An empty array of `like`'s type. Unlike numpy, torch aligns it to a cache line."""
-    return torch.from_numpy(like).new_empty(shape).numpy()
+    """An empty array of `like`'s type. It is aligned to a cache line."""
+    return empty(torch.from_numpy(like), shape).numpy()
 
 
 def rows_for(like: np.ndarray, jobs: int, length: int) -> np.ndarray:

@@ -13,8 +13,8 @@ from functools import reduce, wraps
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import extending, njit
-from numba.core import cgutils, types
+from numba import config, extending, njit
+from numba.core import cgutils, codegen, types
 from numba.extending import models, overload, register_model
 
 QUAD = 4
@@ -22,8 +22,13 @@ _INT32 = ir.IntType(32)
 # No checks and no reference counts. LLVM inlines small helpers far quicker than numba does.
 BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 inlined = njit(forceinline=True, **BARE)
-# A permute that crosses the whole register, by the CPU feature that has it.
-_REGISTER_BITS = {"+avx512f": 512, "+avx2": 256}
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
+_FEATURES = (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES).split(",")
+# The bits of a register that one instruction can permute, or 0.
+_REGISTER = 512 if "+avx512f" in _FEATURES else 256 * ("+avx2" in _FEATURES)
+# Of a vector of neighbouring pixels or voxels.
+WIDTH = 16 if _REGISTER == 512 else 8
+LANES = (0,) * WIDTH
 
 
 class Vector(types.Type):
@@ -94,7 +99,7 @@ def _widen(builder: Any, scalar: Any, width: int) -> Any:
 
 
 def _suffix(kind: Any) -> str:
-    return f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
+    return f"v{kind.count}{kind.element.intrinsic_name}"
 
 
 def _loader(rays: int) -> Any:
@@ -124,31 +129,69 @@ def store(call: Call, array: Any, index: Any, vector: Any) -> None:
     call.builder.store(vector, call.address(vector.type), align=4)
 
 
-def _masked(call: Call, kind: Any, *bounds: Any) -> tuple[Any, Any, Any]:
-    """The call's address, its alignment, and which elements from there lie within the bounds."""
-    builder, masks = call.builder, []
-    numbers = ir.Constant(ir.VectorType(_INT32, kind.count), list(range(kind.count)))
-    for relation, place in bounds:
-        room = builder.sub(call.cast(place), call.cast(1))
-        for side, limit in (("<", room.type(0)), (">", room.type(kind.count))):
-            room = builder.select(builder.icmp_signed(side, room, limit), limit, room)
-        limits = _widen(builder, builder.trunc(room, _INT32), kind.count)
-        masks.append(builder.icmp_signed(relation, numbers, limits))
-    return call.address(kind), _INT32(4), reduce(builder.and_, masks)
+def _bounded(call: Call, kind: Any, bounds: Any, whole: Any, masked: Any) -> None:
+    """Emit `whole(address)` if the vector lies within the bounds, and else the `masked` access."""
+    builder, address = call.builder, call.address(kind)
+    rooms = {sign: builder.sub(call.cast(place), call.cast(1)) for sign, place in bounds}
+    fits = (
+        builder.icmp_signed("<=", room, room.type(0))
+        if sign == ">="
+        else builder.icmp_signed(">=", room, room.type(kind.count))
+        for sign, room in rooms.items()
+    )
+    with builder.if_else(reduce(builder.and_, fits), likely=True) as (inside, outside):
+        with inside:
+            whole(address)
+        with outside:
+            numbers = ir.Constant(ir.VectorType(_INT32, kind.count), list(range(kind.count)))
+            masks = []
+            for sign, room in rooms.items():
+                for side, limit in (("<", room.type(0)), (">", room.type(kind.count))):
+                    room = builder.select(builder.icmp_signed(side, room, limit), limit, room)
+                limits = _widen(builder, builder.trunc(room, _INT32), kind.count)
+                masks.append(builder.icmp_signed(sign, numbers, limits))
+            masked(address, _INT32(1), reduce(builder.and_, masks))
 
 
 @instruction(lambda array, *others: Vector(array.dtype, len(others[-1])))
 def load_within(call: Call, array: Any, index: Any, start: Any, stop: Any, lanes: Any) -> Any:
     """Like `load`, with zeros for the elements outside array[start:stop], which are not read."""
+    builder = call.builder
     kind = call.context.get_value_type(Vector(call.kinds[0].dtype, len(call.kinds[4])))
-    where = _masked(call, kind, (">=", 2), ("<", 3))
-    return call.llvm(f"masked.load.{_suffix(kind)}.p0", kind, *where, kind(None))
+    name, found = f"masked.load.{_suffix(kind)}.p0", cgutils.alloca_once(builder, kind)
+    _bounded(
+        call,
+        kind,
+        ((">=", 2), ("<", 3)),
+        lambda address: builder.store(builder.load(address, align=1), found),
+        lambda *where: builder.store(call.llvm(name, kind, *where, kind(None)), found),
+    )
+    return builder.load(found)
 
 
 @instruction()
 def store_within(call: Call, array: Any, index: Any, stop: Any, vector: Any) -> None:
-    where = _masked(call, vector.type, ("<", 2))
-    call.llvm(f"masked.store.{_suffix(vector.type)}.p0", ir.VoidType(), vector, *where)
+    """An array of bytes gets the vector's whole parts."""
+    if call.kinds[0].dtype == types.uint8:
+        whole = call.builder.fptosi(vector, ir.VectorType(_INT32, vector.type.count))
+        vector = call.builder.trunc(whole, ir.VectorType(ir.IntType(8), vector.type.count))
+    name = f"masked.store.{_suffix(vector.type)}.p0"
+    _bounded(
+        call,
+        vector.type,
+        (("<", 2),),
+        lambda address: call.builder.store(vector, address, align=1),
+        lambda *where: call.llvm(name, ir.VoidType(), vector, *where),
+    )
+
+
+@instruction(lambda _, like: like)
+def decoded(call: Call, weights: Any, like: Any) -> Any:
+    """Bytes stand for their squares. Floats stay as they are."""
+    if call.kinds[0].dtype != types.uint8:
+        return weights
+    roots = call.builder.uitofp(weights, like.type)
+    return call.builder.fmul(roots, roots)
 
 
 @instruction(lambda like: like)
@@ -303,14 +346,44 @@ def lookup(call: Call, array: Any, start: Any, places: Any) -> Any:
     """
     builder, kind = call.builder, places.type
     width, bits = kind.count, call.kinds[0].dtype.bitwidth
-    features = call.context.codegen().magic_tuple()[2].split(",")
-    register = max((size for name, size in _REGISTER_BITS.items() if name in features), default=0)
     indices = builder.fptosi(places, ir.VectorType(ir.IntType(bits), width))
-    if width * bits > 2 * register:
+    if width * bits > 2 * _REGISTER:
         first = call.address(kind.element)
         indices = builder.and_(indices, ir.Constant(indices.type, width - 1))
         return _picked(
             builder, indices, lambda at: builder.load(builder.gep(first, [at])), kind.element
         )
-    permute = _permuted if width * bits <= register else _from_two_registers
+    permute = _permuted if width * bits <= _REGISTER else _from_two_registers
     return permute(builder, builder.load(call.address(kind), align=4), indices)
+
+
+@instruction(lambda _: types.boolean)
+def can_permute(call: Call, array: Any) -> Any:
+    """Whether `from_window` is an instruction or two for this array. It is a constant."""
+    return ir.IntType(1)(bool(_REGISTER) and call.kinds[0].dtype == types.float32)
+
+
+@instruction(lambda array, *_: types.UniTuple(Vector(array.dtype, WIDTH), 4))
+def from_window(call: Call, array: Any, start: Any, first: Any, step: Any) -> Any:
+    """For the places first + lane * step, in units of 2⁻²⁴: the three elements from each, counted
+    from array[start], and how far the place lies within the first, in those units.
+
+    All must lie within two vectors of `WIDTH`. Whole numbers make for a short chain of steps.
+    """
+    builder, whole = call.builder, ir.VectorType(_INT32, WIDTH)
+    kind = call.context.get_value_type(Vector(call.kinds[0].dtype, WIDTH))
+    if not (_REGISTER and call.kinds[0].dtype == types.float32):
+        return cgutils.pack_array(builder, [kind(None)] * 4)
+    first, step = (_widen(builder, call.cast(at, types.int32), WIDTH) for at in (2, 3))
+    places = builder.add(first, builder.mul(step, whole(list(range(WIDTH)))))
+    halves = [builder.load(builder.gep(call.address(kind), [_INT32(at)]), align=4) for at in (0, 1)]
+
+    def element(ahead: int) -> Any:
+        indices = builder.add(builder.lshr(places, whole(24)), whole(ahead))
+        if _REGISTER == 512:
+            return call.llvm("x86.avx512.vpermi2var.ps.512", kind, halves[0], indices, halves[1])
+        low, high = (call.llvm("x86.avx2.permps", kind, half, indices) for half in halves)
+        return builder.select(builder.icmp_signed("<", indices, whole(WIDTH)), low, high)
+
+    within = builder.sitofp(builder.and_(places, whole(2**24 - 1)), kind)
+    return cgutils.pack_array(builder, [*map(element, range(3)), within])

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit, prange
 from torch import Tensor
 from torch.nn import functional
 
-from qct_torch.kernels.lanes import kernel_axes, share_threads
-from qct_torch.kernels.threads import threaded
+from qct_torch.kernels import stencil_kernels
+from qct_torch.kernels.lanes import empty, kernel_axes, share_threads
+from qct_torch.kernels.stencil_kernels import LINE, PATCH
 
 # (down, right), and in a volume perhaps a third step, across the slices.
 Offsets = tuple[tuple[int, ...], ...]
@@ -34,13 +34,27 @@ def edge_ends(offsets: Offsets, shape: Any) -> Iterator[tuple[Any, Any]]:
         yield here, there
 
 
-def neighbour_sums(offsets: Offsets, weights: Tensor, image: Tensor, power: int) -> Tensor:
-    """Σ weight * (neighbour - pixel)^power over each pixel's edges, for a power of 0, 1 or 2."""
-    if image.ndim < weights.ndim and len(image) == len(weights) and _fusable(weights, image):
-        total = _empty(image, image.shape)
-        arrays = (_rows(weights, 2), _rows(image), power, _rows(total))
-        _neighbour_sums(_steps(offsets, image), *arrays)
+def decoded(weights: Tensor, like: Tensor) -> Tensor:
+    """Bytes stand for their squares."""
+    return weights.to(like.dtype).square_() if weights.dtype == torch.uint8 else weights
+
+
+def neighbour_sums(
+    offsets: Offsets, weights: Tensor, image: Tensor, power: int, factors: Tensor | None = None
+) -> Tensor:
+    """Σ weight * (neighbour - pixel)^power over each pixel's edges, for a power of 0, 1 or 2.
+
+    With `factors`, the weights are those of `times_end_sums`.
+    """
+    given = (weights, image) if factors is None else (weights, image, factors)
+    if image.ndim < weights.ndim and len(image) == len(weights) and is_fusable(*given):
+        values, total = _flat(image), _like(image)
+        graph = planes(weights), values[:0] if factors is None else _flat(factors)
+        stencil_kernels.neighbour_sums(*graph, _shifts(offsets, image), values, power, _flat(total))
         return total
+    weights = (
+        decoded(weights, image) if factors is None else times_end_sums(offsets, weights, factors)
+    )
     if weights.requires_grad:  # an edge that would leave the image has no say
         weights = weights * neighbours(offsets, torch.ones_like(weights[:1, 0]))
     terms, ndim = weights, weights.ndim - 2
@@ -59,12 +73,12 @@ def at_both_ends(offsets: Offsets, terms: Tensor, sign: int, ndim: int) -> Tenso
 
 def times_end_sums(offsets: Offsets, weights: Tensor, factors: Tensor) -> Tensor:
     """Each edge's weight times the sum of the factors at its two pixels."""
-    if _fusable(weights, factors):
-        scaled = _empty(weights, weights.shape, 2)
-        arrays = (_rows(weights, 2), _rows(factors), _rows(scaled, 2))
-        _times_end_sums(_steps(offsets, factors), *arrays)
+    if is_fusable(weights, factors):
+        scaled = empty(factors, weights.shape, kernel_axes(weights.ndim, 2))
+        graph = planes(weights), _flat(factors), _shifts(offsets, factors)
+        stencil_kernels.edge_weights(*graph, planes(scaled))
         return scaled
-    return weights * (factors[:, None] + neighbours(offsets, factors))
+    return decoded(weights, factors) * (factors[:, None] + neighbours(offsets, factors))
 
 
 def neighbours(offsets: Offsets, images: Tensor) -> Tensor:
@@ -72,23 +86,64 @@ def neighbours(offsets: Offsets, images: Tensor) -> Tensor:
     return _shifted(images[:, None], offsets, images.ndim - 1)
 
 
-def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
-    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³."""
-    margin = radius + max(max(down, abs(right) + any(across)) for down, right, *across in offsets)
-    padded, side = functional.pad(image, (margin,) * 4, mode="replicate"), 2 * radius + 1
-    if _fusable(image):
-        likeness = _empty(image, (len(image), len(offsets), *image.shape[1:]), 2)
-        lanes = math.prod(image.shape[:-2])
-        _patch_likeness(_steps(offsets, image), _rows(padded), side, lanes, _rows(likeness, 2))
-        for index, (_, _, *across) in enumerate(offsets):
-            if step := sum(across):
-                likeness[:, index, slice(-step, None) if step > 0 else slice(-step)] = 0
-        return likeness
-    inner = slice(margin - radius, radius - margin)
-    squares = (neighbours(offsets, padded) - padded[:, None])[..., inner, inner].square()
-    distances = functional.avg_pool2d(squares.flatten(0, -3), side, 1)
-    inside = neighbours(offsets, torch.ones_like(image))
-    return inside / (1 + distances.view(inside.shape)) ** 3
+def patch_codes(offsets: Offsets, image: Tensor, levels: Any) -> Tensor:
+    """Each edge's gain / (1 + the mean squared difference of the patches at its ends)³ + least.
+
+    `levels` has the gain and the least for each offset. The result is in bytes, see `decoded`.
+    """
+    radius, shape = PATCH // 2, (len(image), len(offsets), *image.shape[1:])
+    margin = radius + max(max(down, abs(right)) for down, right, *_ in offsets)
+    if not is_fusable(image):
+        padded, inner = _padded(image.detach(), margin), slice(margin - radius, radius - margin)
+        squares = (neighbours(offsets, padded) - padded[:, None])[..., inner, inner].square()
+        distances = functional.avg_pool2d(squares.flatten(0, -3), PATCH, 1).view(shape)
+        gain, least = image.new_tensor(levels).T.reshape(2, -1, *[1] * (image.ndim - 1))
+        roots = (gain / (1 + distances) ** 3 + least).sqrt_().round_()
+        return (roots * neighbours(offsets, torch.ones_like(image))).to(torch.uint8)
+    (rows, cols), lanes = image.shape[-2:], math.prod(image.shape[:-2])
+    stride, image = (cols + 2 * margin) * lanes, _padded(image, margin)
+    # Planes a power of two apart would compete for the same places in the caches.
+    room = (math.ceil((size := rows * cols * lanes) / LINE) | 1) * LINE
+    flat = empty(image.new_empty(0, dtype=torch.uint8), (len(offsets), room))[:, :size]
+    layout = (rows, cols * lanes, lanes, (margin - radius) * (stride + lanes), stride)
+    arrays = _shifts(offsets, image), image.new_tensor(levels).numpy(), flat.numpy()
+    stencil_kernels.patch_codes(_flat(image), layout, *arrays)
+    axes = kernel_axes(len(shape), 2)
+    codes = flat.unflatten(1, [shape[axis] for axis in axes[1:]]).movedim([*range(len(axes))], axes)
+    for plane, (down, right, *across) in zip(codes.unbind(1), offsets, strict=True):
+        for axis, step in zip((-2, -1, -3), (down, right, *across), strict=False):
+            plane.movedim(axis, 0)[slice(-step, None) if step > 0 else slice(-step)] = 0
+    return codes
+
+
+def blurred(images: Tensor, sigma: float) -> Tensor:
+    """A Gaussian blur by shifted sums, which round alike in any batch."""
+    radius = math.ceil(2.5 * sigma)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    taps = images.new_tensor(taps / taps.sum())
+    if is_fusable(images) and images.ndim > 2:
+        share_threads()
+        result, lanes = _like(images), math.prod(images.shape[:-2])
+        source, target = (_flat(own).reshape(images.shape[-2], -1) for own in (images, result))
+        stencil_kernels.blur(source, taps.numpy(), lanes, target)
+        return result
+    result = functional.pad(images, (radius,) * 4, mode="replicate")
+    for axis in (-2, -1):
+        result = result.unfold(axis, len(taps), 1) @ taps
+    return result
+
+
+def _padded(image: Tensor, margin: int) -> Tensor:
+    """With its outermost pixels repeated, in the kernels' layout."""
+    if not image.is_cpu:
+        return functional.pad(image, (margin,) * 4, mode="replicate")
+    shape = (*image.shape[:-2], *(side + 2 * margin for side in image.shape[-2:]))
+    padded, inner = empty(image, shape, kernel_axes(image.ndim)), slice(margin, -margin)
+    padded[..., inner, inner] = image
+    for lines in (padded, padded.mT):
+        lines[..., :margin] = lines[..., margin, None].clone()
+        lines[..., -margin:] = lines[..., -margin - 1, None].clone()
+    return padded
 
 
 def _shifted(planes: Tensor, offsets: Offsets, ndim: int, sign: int = 1) -> Tensor:
@@ -127,122 +182,27 @@ def _windows(offsets: Offsets, ndim: int, sign: int, planes: int, device: Any) -
     return np.repeat(reach[::-1], 2).tolist(), torch.from_numpy(index).to(device).unbind()
 
 
-def _fusable(*tensors: Tensor) -> bool:
-    plain = all(t.is_cpu and t.dtype == tensors[0].dtype and t.numel() for t in tensors)
-    return plain and not any(t.requires_grad for t in tensors)
+def is_fusable(*tensors: Tensor) -> bool:
+    floats = {t.dtype for t in tensors} - {torch.uint8}
+    return len(floats) == 1 and all(t.is_cpu and t.numel() and not t.requires_grad for t in tensors)
 
 
-def _empty(like: Tensor, shape: Any, leading: int = 1) -> Tensor:
-    axes = kernel_axes(len(shape), leading)
-    return torch.empty_permuted(shape, axes, dtype=like.dtype, device=like.device)
+def planes(weights: Tensor) -> np.ndarray:
+    """Edge weights as the kernels take them; a view if they are laid out so."""
+    flat = weights.permute(kernel_axes(weights.ndim, 2)).flatten(1)
+    return (flat if flat.stride(1) == 1 else flat.contiguous()).numpy()
 
 
-def _rows(batch: Tensor, leading: int = 1) -> np.ndarray:
-    """As (..., rows, cols * slices); a view if the slices are innermost already."""
-    return batch.permute(kernel_axes(batch.ndim, leading)).contiguous().flatten(leading).numpy()
+def _flat(batch: Tensor) -> np.ndarray:
+    """A view if the slices are innermost already."""
+    return batch.permute(kernel_axes(batch.ndim)).contiguous().flatten().numpy()
 
 
-def _steps(offsets: Offsets, image: Tensor) -> np.ndarray:
+def _like(image: Tensor) -> Tensor:
+    return empty(image, image.shape, kernel_axes(image.ndim))
+
+
+def _shifts(offsets: Offsets, image: Tensor) -> np.ndarray:
     share_threads()
-    lanes = math.prod(image.shape[:-2])
-    return np.array([(d, r * lanes + sum(z) * len(image)) for d, r, *z in offsets], np.int64)
-
-
-@njit(inline="always")
-def _add_terms(total: Any, weights: Any, own: Any, other: Any, power: int) -> None:
-    if power == 0:
-        for at in range(len(total)):
-            total[at] += weights[at]
-    elif power == 1:
-        for at in range(len(total)):
-            total[at] += weights[at] * (other[at] - own[at])
-    else:
-        for at in range(len(total)):
-            difference = other[at] - own[at]
-            total[at] += weights[at] * (difference * difference)
-
-
-@njit(cache=True, nogil=True)
-def _row_sums(steps: Any, weights: Any, image: Any, power: int, total: Any, row: Any) -> None:
-    rows, length = image.shape
-    total[row] = 0
-    for edge in range(len(steps)):
-        down, right = steps[edge, 0], steps[edge, 1]
-        near, far, count = max(0, -right), max(0, right), max(0, length - abs(right))
-        here, there = slice(near, near + count), slice(far, far + count)
-        if row + down < rows:
-            ahead = image[row + down][there]
-            _add_terms(total[row][here], weights[edge, row][here], image[row][here], ahead, power)
-        if row >= down:
-            weight, behind = weights[edge, row - down][here], image[row - down][here]
-            _add_terms(total[row][there], weight, image[row][there], behind, power)
-
-
-@threaded
-def _neighbour_sums(steps: Any, weights: Any, image: Any, power: int, total: Any) -> None:
-    for row in prange(len(image)):
-        _row_sums(steps, weights, image, power, total, np.int64(row))
-
-
-@njit(cache=True, nogil=True)
-def _scale_row(steps: Any, weights: Any, factors: Any, scaled: Any, row: Any) -> None:
-    rows, length = factors.shape
-    for edge in range(len(steps)):
-        down, right = steps[edge, 0], steps[edge, 1]
-        near = min(length, max(0, -right))
-        count = max(0, length - abs(right)) if row + down < rows else 0
-        scaled[edge, row, :near] = 0
-        scaled[edge, row, near + count :] = 0
-        if count:
-            target, weight = scaled[edge, row][near:], weights[edge, row][near:]
-            own, other = factors[row][near:], factors[row + down][near + right :]
-            for at in range(count):
-                target[at] = weight[at] * (own[at] + other[at])
-
-
-@threaded
-def _times_end_sums(steps: Any, weights: Any, factors: Any, scaled: Any) -> None:
-    for row in prange(len(factors)):
-        _scale_row(steps, weights, factors, scaled, np.int64(row))
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _likeness_plane(down: int, right: int, padded: Any, side: int, slices: int, plane: Any) -> None:
-    rows, length = plane.shape
-    skip = (len(padded) - rows - side + 1) // 2
-    wide = length + (side - 1) * slices
-    squares = np.empty((side, wide), np.float32)  # the last few rows, in a ring
-    column_sums = np.empty(wide, np.float32)
-    share, one = np.float32(1 / side**2), np.float32(1)
-    for row in range(rows + side - 1):
-        own = padded[skip + row][skip * slices :]
-        other, newest = padded[skip + row + down][skip * slices + right :], squares[row % side]
-        for at in range(wide):
-            difference = other[at] - own[at]
-            newest[at] = difference * difference
-        if row < side - 1:
-            continue
-        target = plane[row - side + 1]
-        column_sums[:] = 0
-        target[:] = 0
-        if row - side + 1 + down >= rows:
-            continue
-        for ring in range(side):
-            addend = squares[ring]
-            for at in range(wide):
-                column_sums[at] += addend[at]
-        for col in range(side):
-            shifted = column_sums[col * slices :]
-            for at in range(length):
-                target[at] += shifted[at]
-        for at in range(length):
-            unlikeness = one + target[at] * share
-            target[at] = one / (unlikeness * unlikeness * unlikeness)
-        target[: max(0, -right)] = 0
-        target[max(0, length - right) :] = 0
-
-
-@threaded
-def _patch_likeness(steps: Any, padded: Any, side: int, slices: int, likeness: Any) -> None:
-    for edge in prange(len(steps)):
-        _likeness_plane(steps[edge, 0], steps[edge, 1], padded, side, slices, likeness[edge])
+    lanes, cols = math.prod(image.shape[:-2]), image.shape[-1]
+    return np.array([(d * cols + r) * lanes + sum(z) * len(image) for d, r, *z in offsets], int)

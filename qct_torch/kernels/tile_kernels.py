@@ -5,13 +5,21 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
-from qct_torch.kernels.columns import ALL_VIEWS, add_column, gather, open_tile, runs_of, scatter_add
+from qct_torch.kernels.columns import (
+    ALL_VIEWS,
+    add_column,
+    gather,
+    open_tile,
+    pixels_of,
+    runs_of,
+    scatter_add,
+)
 from qct_torch.kernels.simd import (
     BARE,
     QUAD,
-    any_nonzero,
     filled,
     fold,
+    inlined,
     load,
     load_index,
     load_quad,
@@ -29,22 +37,17 @@ def _project_tiles(
     job, start, stop, part = work
     zero = filled(load_quad(buffer, 0, lanes), 0)
     for tile in range(start, stop):
-        top, left, rows, cols = source.boxes[tile]
-        corner, is_empty = (top * source.cols + left) * len(lanes), True
-        for row in range(rows):
-            for col in range(cols):
-                at = corner + (row * source.cols + col) * len(lanes)
-                is_empty &= not any_nonzero(load(image, at, lanes))
-        if is_empty:
+        top, left = source.boxes[tile, 0], source.boxes[tile, 1]
+        places = pixels_of(source, tile, image, len(lanes), frames.places[job])
+        if not len(places):
             continue
         cursor = open_tile(source, tile, part, frames, job)
         for place in range(frames.quads[job, 0]):
             store(buffer, place * QUAD * len(lanes), zero)
-        for row in range(rows):
-            for col in range(cols):
-                value = load(image, corner + (row * source.cols + col) * len(lanes), lanes)
-                if any_nonzero(value):
-                    add_column(cursor, runs_of(cursor, row, col), value, buffer, lanes)
+        for visit, place in enumerate(places):
+            at = (top + (place >> 16)) * source.cols + left + (place & 0xFFFF)
+            value = load(image, at * len(lanes), lanes)
+            add_column(cursor, runs_of(cursor, places, visit), value, buffer, lanes)
         scatter_add(frames.quads[job], buffer, sinogram, lanes)
 
 
@@ -74,31 +77,48 @@ def project(source: Any, frames: Any, images: Any, sums: Any, buffers: Any, lane
                 store(total, at, load_quad(total, at, lanes) + load_quad(addend, at, lanes))
 
 
+@inlined
+def _added(cursor: Any, run: int, buffer: Any, squared: bool, total: Any, lanes: Any) -> Any:
+    lengths = spread(cursor[1], run * QUAD, total)
+    rays = load_quad(buffer, load_index(cursor[0], run) * len(lanes), lanes)
+    return multiply_add(lengths * lengths if squared else lengths, rays, total)
+
+
+@inlined
+def _column_sum(cursor: Any, runs: Any, buffer: Any, squared: bool, lanes: Any) -> Any:
+    """Four sums in turn, so that one addition need not wait for the last."""
+    run, stop = runs
+    a = b = c = d = filled(load_quad(buffer, 0, lanes), 0)
+    while run + 4 <= stop:
+        a = _added(cursor, run, buffer, squared, a, lanes)
+        b = _added(cursor, run + 1, buffer, squared, b, lanes)
+        c = _added(cursor, run + 2, buffer, squared, c, lanes)
+        d = _added(cursor, run + 3, buffer, squared, d, lanes)
+        run += 4
+    for rest in range(run, stop):
+        a = _added(cursor, rest, buffer, squared, a, lanes)
+    return fold((a + b) + (c + d))
+
+
 @njit(cache=True, nogil=True, **BARE)
 def _backproject_tiles(
     source: Any, work: Any, frames: Any, sinogram: Any, image: Any, buffer: Any, lanes: Any
 ) -> None:
     job, start, stop, squared = work
-    zero = filled(load_quad(sinogram, 0, lanes), 0)
     for part in range(source.view_parts):
         for tile in range(start, stop):
             cursor = open_tile(source, tile, part, frames, job)
             gather(frames.quads[job], sinogram, buffer, lanes)
-            top, left, rows, cols = source.boxes[tile]
-            for row in range(rows):
-                for col in range(cols):
-                    total, other = zero, zero
-                    first_run, stop_run = runs_of(cursor, row, col)
-                    for run in range(first_run, stop_run):
-                        lengths = spread(cursor[1], run * QUAD, zero)
-                        if squared:
-                            lengths = lengths * lengths
-                        rays = load_quad(buffer, load_index(cursor[0], run) * len(lanes), lanes)
-                        # Two sums in turn, so that one addition need not wait for the last.
-                        total, other = other, multiply_add(lengths, rays, total)
-                    at = ((top + row) * source.cols + left + col) * len(lanes)
-                    value = fold(total + other)
-                    store(image, at, value + load(image, at, lanes) if part else value)
+            top, left = source.boxes[tile, 0], source.boxes[tile, 1]
+            places = pixels_of(source, tile, image, 0, frames.places[job])
+            for visit, place in enumerate(places):
+                runs = runs_of(cursor, places, visit)
+                if squared:
+                    value = _column_sum(cursor, runs, buffer, True, lanes)
+                else:
+                    value = _column_sum(cursor, runs, buffer, False, lanes)
+                at = ((top + (place >> 16)) * source.cols + left + (place & 0xFFFF)) * len(lanes)
+                store(image, at, value + load(image, at, lanes) if part else value)
 
 
 @threaded
@@ -118,14 +138,14 @@ def backproject(
 
 @njit(cache=True, nogil=True, **BARE)
 def list_columns(
-    source: Any, frames: Any, places: Any, values: Any, rays: Any, starts: Any
+    source: Any, frames: Any, tiles: Any, places: Any, values: Any, rays: Any, starts: Any
 ) -> None:
-    """Fill a CSC matrix with the columns of the pixels at `places`: tile, row and col."""
-    count, cursor = 0, open_tile(source, places[0, 0], ALL_VIEWS, frames, 0)
+    """Fill a CSC matrix with the columns of the pixels at `places` in their `tiles`."""
+    count, first, cursor = 0, 0, open_tile(source, tiles[0], ALL_VIEWS, frames, 0)
     for index in range(len(places)):
-        if index and places[index, 0] != places[index - 1, 0]:
-            cursor = open_tile(source, places[index, 0], ALL_VIEWS, frames, 0)
-        first_run, stop_run = runs_of(cursor, places[index, 1], places[index, 2])
+        if index and tiles[index] != tiles[index - 1]:
+            first, cursor = index, open_tile(source, tiles[index], ALL_VIEWS, frames, 0)
+        first_run, stop_run = runs_of(cursor, places[first:], index - first)
         for slot in range(first_run * QUAD, stop_run * QUAD):
             if cursor[1][slot] != 0:
                 place = np.int64(cursor[0][slot // QUAD]) + slot % QUAD

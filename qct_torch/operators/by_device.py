@@ -12,6 +12,7 @@ from qct_torch.operators.backend import Backend
 from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
 from qct_torch.operators.external.gpu_library import missing_gpu
 from qct_torch.operators.external.matrix_free import AstraCpu
+from qct_torch.operators.fourier import Fourier
 from qct_torch.operators.matrix.astra_matrix import has_astra
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiles import TiledMatrix
@@ -22,6 +23,8 @@ from qct_torch.operators.volumes import NativeVolume
 _SMALL = 2**17
 # The image's radius over the source's distance. Near the source, ASTRA's strips go wrong.
 _WIDE_FAN = 0.6
+# From here on the Fourier projector is the quicker, even against sixteen slices in the lanes.
+_FOURIER_PIXELS, _FOURIER_VIEWS, _LEAST_KEPT_VIEWS = 256**2, 256, 16
 
 
 class ByDevice(Backend):
@@ -76,17 +79,34 @@ class Astra(ByDevice):
 class Automatic(ByDevice):
     """It chooses by the geometry alone, so that no result depends on the free memory."""
 
+    def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
+        other = super().with_geometry(geometry, kernel)
+        # A transform takes as long for a few views as for many.
+        if isinstance(other.cpu, Fourier) and geometry.views < _LEAST_KEPT_VIEWS:
+            other.cpu = Native(geometry, kernel)
+        return other
+
     def _halves(self) -> tuple[type[Backend], type[Backend]]:
         size = _size(self.geometry)
         is_narrow = self.geometry.radius * self.geometry.convergence < _WIDE_FAN
+        on_cpu = TiledMatrix if size <= _SMALL and is_narrow and has_astra() else Native
         return (
-            TiledMatrix if size <= _SMALL and is_narrow and has_astra() else Native,
+            Fourier if suits_fourier(self.geometry) else on_cpu,
             SparseMatrix if size <= _SMALL or lacks_astra_cuda() else AstraCuda,
         )
 
 
 class AutomaticCone(ByDevice):
     halves = (NativeVolume, AstraCone)
+
+
+def suits_fourier(geometry: Geometry) -> bool:
+    is_large = math.prod(geometry.shape) >= _FOURIER_PIXELS and geometry.views >= _FOURIER_VIEWS
+    return (
+        is_large
+        and not geometry.convergence
+        and 0.7 < geometry.bin_size / geometry.pixel_size < 1.5
+    )
 
 
 @cache

@@ -26,10 +26,10 @@ class Native(Tiled):
         side, (rows, cols) = source.boxes[0, 2:].max(), np.divmod(pixels, source.cols)
         tiles = rows // side * -(-source.cols // side) + cols // side
         order = np.argsort(tiles, kind="stable")
-        places = np.stack([tiles, rows % side, cols % side], 1)[order]
+        places = (rows % side << 16 | cols % side)[order]
         most = len(pixels) * len(source.sines) * source.most_runs * QUAD
         parts = np.empty(most, np.float32), np.empty(most, int), np.zeros(len(pixels) + 1, int)
-        list_columns(source, frames_for(source, 1), places, *parts)
+        list_columns(source, frames_for(source, 1), tiles[order], places, *parts)
         listed = sparse.csc_array(parts, shape=(source.padded_rays, len(pixels)))
         return listed[: len(source.sines) * source.bins, np.argsort(order)]
 

@@ -18,6 +18,7 @@ from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, ByDev
 from qct_torch.operators.external.astra_backend import AstraCone
 from qct_torch.operators.external.tomosipo_backend import Tomosipo, TomosipoCone
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
+from qct_torch.operators.fourier import Fourier
 from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiles import TiledMatrix
@@ -36,6 +37,7 @@ from qct_torch.operators.volumes import NativeVolume, SliceBySlice
 BACKENDS: dict[str, type[Backend]] = {
     "auto": Automatic,
     "native": Native,
+    "fourier": Fourier,
     "matrix": StoredMatrix,
     "sparse": SparseMatrix,
     "astra": Astra,
@@ -62,7 +64,7 @@ class Projector(nn.Module):
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
         backend: "auto" chooses by the size and the device. "native" computes the entries as it
-            goes, on the CPU. "matrix" and "sparse" store ASTRA's on first use. All these have an
+            goes, and "fourier" takes a parallel beam's from a non-uniform FFT, both on the CPU. "matrix" and "sparse" store ASTRA's on first use. All these have an
             exact adjoint; that of "astra", "tomosipo" and "torch_radon" on a GPU is approximate.
     """
 
@@ -176,6 +178,14 @@ class Projector(nn.Module):
         """One projector for each view."""
         self._products.require_memory()  # each view would fit, and together they might not
         return tuple(self.with_views([view]) for view in range(self.geometry.views))
+
+    @property
+    def suits_annealer(self) -> bool:
+        """Whether sweeps over its columns are quicker on the CPU than rounds of its products."""
+        own = self._on_cpu
+        while isinstance(own, SliceBySlice):
+            own = own.plane.cpu if isinstance(own.plane, ByDevice) else own.plane
+        return isinstance(own, Tiled)
 
     @property
     def is_tiled(self) -> bool:

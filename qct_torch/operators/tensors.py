@@ -1,10 +1,13 @@
 """Turn what users pass as images and sinograms into checked tensors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from qct_torch.kernels.blockwise import blockwise
 
 IMAGE_AXES = ("slice", "row", "col")
 SINOGRAM_AXES = ("detector row", "view", "bin")
@@ -56,7 +59,25 @@ def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...
 
 def total(values: Tensor) -> Tensor:
     """Each image's or volume's sum, with its axes kept. In float64, so any batch rounds alike."""
-    return values.sum(own_axes(values), keepdim=True, dtype=torch.float64).to(values.dtype)
+    return per_slice(blockwise(sums, values), values).to(values.dtype)
+
+
+def total_of(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """`total(function(*arguments))`, without the whole array in between."""
+    found = blockwise(lambda *parts: sums(function(*parts)), *arguments)
+    return per_slice(found, arguments[0]).to(arguments[0].dtype)
+
+
+def sums(values: Tensor) -> Tensor:
+    """The same as a vector of float64."""
+    return values.sum(own_axes(values), dtype=torch.float64)
+
+
+def either(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """By slice. On the CPU, where asking costs nothing, it copies only if both are needed."""
+    if is_first.is_cpu and first.shape == second.shape and (is_first.all() or not is_first.any()):
+        return first if is_first.all() else second
+    return torch.where(is_first, first, second)
 
 
 def own_axes(batch: Tensor) -> tuple[int, ...]:

@@ -12,8 +12,9 @@ from qct_torch.geometry import Geometry
 from qct_torch.kernels import voxels
 from qct_torch.kernels.columns import frames_for
 from qct_torch.kernels.footprints import BLOCK, Footprints
-from qct_torch.kernels.lanes import share_threads, slices_last
-from qct_torch.kernels.voxels import SINGLE, WIDTH, Axial, line_length
+from qct_torch.kernels.lanes import share_threads, slices_last, zeros
+from qct_torch.kernels.simd import WIDTH
+from qct_torch.kernels.voxels import SHADOWS, SINGLE, Axial, line_length
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.native import Native, footprints
 from qct_torch.operators.tensors import folded, unfolded
@@ -21,7 +22,6 @@ from qct_torch.operators.tiled import Tiled
 from qct_torch.operators.upright import Upright
 
 _TILE_SIDE = 8
-_SHARES = 2  # of the tiles, in a projection
 _LINE_APERTURE = 1 / 8  # of a row
 _MOST_BANDS = 7
 _LEAST_OVERLAP = 0.35  # of a slice: voxels that share less of a row count as independent
@@ -57,8 +57,8 @@ class NativeVolume(Tiled):
         return min(_MOST_BANDS, max(1, math.ceil(tallest - _LEAST_OVERLAP)))
 
     def forward(self, images: Tensor) -> Tensor:
-        rays = torch.stack([self._project(volume) for volume in folded(images.detach()).cpu()])
-        rays = self.detector.measured(rays)
+        parts = [self._project(volume) for volume in folded(images.detach()).cpu()]
+        rays = self.detector.measured(parts[0][None] if len(parts) == 1 else torch.stack(parts))
         return unfolded(rays, self.geometry.sinogram_shape).to(images.device)
 
     def adjoint(self, sinograms: Tensor, squared: bool = False) -> Tensor:
@@ -71,16 +71,21 @@ class NativeVolume(Tiled):
         """Folded volumes from the upright detector. See `voxels.SINGLE`."""
         source, axial = self.tiles, self.axial
         share_threads()
-        jobs, length = min(4 * torch.get_num_threads(), len(source.boxes)), line_length(axial)
-        space = tuple(
-            rays.new_zeros(jobs, -(-size // WIDTH) * WIDTH).numpy()
-            for size in (source.part_rays * axial.height, BLOCK * length, length)
+        jobs, length = min(torch.get_num_threads(), len(source.boxes)), line_length(axial)
+        space = (
+            *self.space(rays, jobs, source.part_rays, BLOCK),
+            zeros(rays, (jobs, length)).numpy(),
         )
-        volumes = rays.new_zeros(len(rays), source.rows, source.cols * axial.slices)
+        volumes = zeros(rays, (len(rays), source.rows, source.cols * axial.slices))
         for own, volume in zip(rays.contiguous().flatten(1), volumes.flatten(1), strict=True):
             frames = frames_for(source, jobs)
             voxels.backproject(source, axial, frames, own.numpy(), volume.numpy(), space, pair)
         return volumes
+
+    def space(self, like: Tensor, jobs: int, rays: int, lines: int) -> tuple[np.ndarray, ...]:
+        """For each job a buffer of so many columns of the detector, so many lines, and shadows."""
+        sizes = rays * self.axial.height, lines * line_length(self.axial)
+        return *(zeros(like, (jobs, size)).numpy() for size in sizes), np.zeros((jobs, SHADOWS))
 
     def columns(self, pixels: np.ndarray) -> Any:
         from scipy import sparse
@@ -108,15 +113,15 @@ class NativeVolume(Tiled):
 
     def _project(self, volume: Tensor) -> Tensor:
         source, axial = self.tiles, self.axial
-        jobs, views = _SHARES * source.view_parts, len(source.sines)
-        sums = volume.new_zeros(_SHARES, 2, views * source.bins * axial.rows)
-        buffers = volume.new_empty(jobs, source.part_rays * axial.height).numpy()
-        lines = volume.new_zeros(jobs, line_length(axial)).numpy()
+        views, threads = len(source.sines), torch.get_num_threads()
+        # Each ray is summed by one job, so the shares do not affect the result.
+        shares = np.linspace(0, views, threads + 1).round().astype(np.int64)
+        rays = zeros(volume, (views, source.bins * axial.rows))
+        space = self.space(volume, threads, source.part_rays, 1)
         share_threads()
-        frames, flat = frames_for(source, jobs), volume.contiguous().flatten().numpy()
-        voxels.project(source, axial, frames, flat, sums.numpy(), buffers, lines)
-        first, *others = sums.flatten(0, 1)
-        return sum(others, first).view(views, -1)
+        frames, flat = frames_for(source, threads), volume.contiguous().flatten().numpy()
+        voxels.project(source, axial, frames, flat, rays.flatten().numpy(), space, shares)
+        return rays
 
 
 class SliceBySlice(Backend):

@@ -2,10 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from qct_torch.operators.tensors import own_axes
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.operators.tensors import sums
 from qct_torch.priors.base import Look, Prior
 from qct_torch.priors.nonlocal_tv import NonLocalTV, ball_offsets, penalty_rise
 from qct_torch.priors.strength import Strength
@@ -27,7 +27,7 @@ class AdaptiveTV(Prior):
     def renew(self, guide: Tensor) -> None:
         vars(self).pop("neighbours", None)  # two sets of edges would be the peak of memory
         self.neighbours = NonLocalTV.guided_by(
-            guide / self.grey, self.offsets, self.by_patch, self.strength.width
+            guide, self.offsets, self.by_patch, self.grey * self.strength.width
         )
         self.epsilon = self.strength.epsilon
 
@@ -36,14 +36,14 @@ class AdaptiveTV(Prior):
         return self.smoothness * self.strength.prior_scale
 
     def summary(self, image: Tensor) -> Tensor:
-        return self.neighbours.roughness(image / self.grey, self.epsilon)
+        return self.neighbours.roughness(image, self.epsilon, self.grey)
 
     def graph(self, at: Look) -> Graph:
         return self.neighbours.graph(at.summary, self.strength.knee)
 
     def penalty(self, at: Look) -> Tensor:
         knee = self.strength.knee
-        logarithms = (1 + at.summary / knee).log_().sum(own_axes(knee), dtype=torch.float64)
+        logarithms = blockwise(lambda rough: sums((rough / knee).add_(1).log_()), at.summary)
         return self.unit * knee.flatten() * logarithms
 
     def rise(self, before: Look, after: Look) -> Tensor:

@@ -10,20 +10,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from qct_torch.kernels.stencils import (
-    Offsets,
-    edge_ends,
-    neighbour_sums,
-    patch_likeness,
-    times_end_sums,
-)
-from qct_torch.operators.tensors import own_axes, per_slice
-from qct_torch.qubo.graph import Graph
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.stencils import Offsets, decoded, neighbour_sums, patch_codes
+from qct_torch.kernels.stencils import blurred as blurred
+from qct_torch.operators.tensors import sums
+from qct_torch.qubo.graph import FactoredGraph, Graph
 
-_PATCH_RADIUS = 2
 _PATCH_BLUR = 0.7
+_TOP = 254.0**2  # the affinity of two alike neighbours
 # The nearest neighbours always count as this much alike. Each pixel's affinities are scaled to sum
 # to 1, so one that is unlike all others gets plain total variation, and is never set free.
 _LEAST_LIKENESS = 0.003
@@ -44,30 +39,17 @@ def ball_offsets(radius: float, slices: int) -> Offsets:
     return (*disc_offsets(radius), *near)
 
 
-def blurred(images: Tensor, sigma: float) -> Tensor:
-    """A Gaussian blur by shifted sums, which round alike in any batch."""
-    radius = math.ceil(2.5 * sigma)
-    taps = [math.exp(-0.5 * (shift / sigma) ** 2) for shift in range(-radius, radius + 1)]
-    result = functional.pad(images, (radius,) * 4, mode="replicate")
-    for axis in (-2, -1):
-        if not images.is_cpu:  # where each operation has a price
-            result = result.unfold(axis, len(taps), 1) @ result.new_tensor(taps) / sum(taps)
-            continue
-        parts = (result.narrow(axis, at, images.shape[axis]) for at in range(len(taps)))
-        terms = [tap / sum(taps) * part for tap, part in zip(taps, parts, strict=True)]
-        result = sum(terms[1:], terms[0])
-    return result
-
-
 @dataclass(frozen=True)
 class NonLocalTV:
     """The neighbourhoods that a guide image suggests.
 
     Attributes:
+        codes: The root of each edge's affinity, as a byte.
         shares: For each pixel, 1 over the sum of its affinities.
     """
 
-    affinity: Graph
+    offsets: Offsets
+    codes: Tensor
     shares: Tensor
 
     @classmethod
@@ -78,26 +60,39 @@ class NonLocalTV:
 
         Patches lie within a slice, and are alike while they differ by less than `width`.
         """
-        smooth = blurred(guide * (by_patch / width), _PATCH_BLUR)
-        likeness = patch_likeness(offsets, smooth, _PATCH_RADIUS)
-        nearest = tuple(step for step in offsets if math.hypot(*step) == 1)
-        for step, (here, _) in zip(nearest, edge_ends(nearest, guide.shape), strict=True):
-            likeness[:, offsets.index(step)][here].add_(_LEAST_LIKENESS)
-        nearness = guide.new_tensor([1 / math.hypot(*step) for step in offsets])
-        affinity = Graph(offsets, likeness.mul_(per_slice(nearness / (2 * nearness.sum()), guide)))
-        return cls(affinity, affinity.curvature().reciprocal_().nan_to_num_(posinf=0))
+        gains = (_TOP / math.hypot(*step) for step in offsets)
+        levels = [(gain, gain * _LEAST_LIKENESS * (gain == _TOP)) for gain in gains]
+        codes = patch_codes(offsets, blurred(guide, _PATCH_BLUR).mul_(by_patch / width), levels)
+        degree = neighbour_sums(offsets, codes, guide.detach(), 0)
+        return cls(offsets, codes, degree.reciprocal_().nan_to_num_(posinf=0))
 
-    def roughness(self, image: Tensor, epsilon: Tensor) -> Tensor:
-        squares = neighbour_sums(self.affinity.offsets, self.affinity.weights, image, 2)
-        return (squares * self.shares + epsilon * epsilon).sqrt()
+    @property
+    def affinity(self) -> Graph:
+        """A pixel that is like all its neighbours has a sum of 1."""
+        whole = 2 * _TOP * sum(1 / math.hypot(*step) for step in self.offsets)
+        return Graph(self.offsets, decoded(self.codes, self.shares).div_(whole))
+
+    def roughness(self, image: Tensor, epsilon: Tensor, unit: Tensor | float = 1) -> Tensor:
+        """Of `image / unit`."""
+
+        def rooted(squares: Tensor, shares: Tensor) -> Tensor:
+            return (squares * shares).add_(epsilon * epsilon).sqrt_()
+
+        squares = neighbour_sums(self.offsets, self.codes, blockwise(torch.div, image, unit), 2)
+        return blockwise(rooted, squares, self.shares, into=squares)
 
     def graph(self, roughness: Tensor, knee: Tensor) -> Graph:
         """The quadratic that touches the prior at an image of this roughness."""
-        factors = self.shares * knee / (2 * roughness * (knee + roughness))
-        offsets = self.affinity.offsets
-        return Graph(offsets, times_end_sums(offsets, self.affinity.weights, factors))
+
+        def factors(rough: Tensor, shares: Tensor) -> Tensor:
+            return (shares * (knee / 2)).div_((knee + rough).mul_(rough))
+
+        return FactoredGraph.of(
+            self.offsets, self.codes, blockwise(factors, roughness, self.shares)
+        )
 
 
 def penalty_rise(before: Tensor, after: Tensor, knee: Tensor) -> Tensor:
     """An upper bound on how much the prior grows from one roughness to another, by slice."""
-    return ((after - before) * knee / (knee + before)).sum(own_axes(after), dtype=torch.float64)
+    rises = blockwise(lambda old, new: sums((new - old).div_(knee + old)), before, after)
+    return rises * knee.flatten()

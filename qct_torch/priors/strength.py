@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qct_torch.operators.tensors import total
+from qct_torch.operators.tensors import total_of
 from qct_torch.qubo.data_term import DataTerm
 
 # The best strength grows a little faster than the noise.
@@ -56,10 +56,10 @@ class Strength:
     def __init__(
         self, data: DataTerm, grey: Tensor, start: Tensor, level: Level, is_given: bool
     ) -> None:
-        self.grey, self.root_weights, self.is_given = grey, data.weights.sqrt(), is_given
+        self.grey, self.weights, self.is_given = grey, data.weights, is_given
         self.level, self.is_exact = level, is_given and not level.of_noise.any()
-        self.rays = total((data.weights > 0).to(start))
-        self.spare_rays = (self.rays - total((data.curvature > 0).to(start))).clamp(min=0)
+        self.rays = total_of(torch.sign, data.weights)
+        self.spare_rays = (self.rays - total_of(torch.sign, data.curvature)).clamp(min=0)
         self.curvature = within_object(data.curvature, start / grey).clamp(min=1e-30)
         self.unit = self.curvature.sqrt() * grey
         self.seen = self.expected = level.with_model / self.unit
@@ -73,7 +73,9 @@ class Strength:
         blur = self.expected
         # Exact data need what follows too, or the feedback could swing up as the prior fades.
         if not self.is_given or self.is_exact:
-            squares = total((residual * self.root_weights / self.unit).square_())
+            squares = total_of(
+                lambda r, w: (r / self.unit).square_().mul_(w), residual, self.weights
+            )
             # With more rays than pixels, no image can fit away all of the noise. A residual below
             # the roughness that was seen means that it was detail, not noise.
             most = (self.level.correlation * squares / self.spare_rays).sqrt() * self.unit
@@ -117,8 +119,8 @@ class Strength:
 
 def within_object(values: Tensor, image: Tensor) -> Tensor:
     """Each slice's mean, weighted by an image in units of its grey range."""
-    mass = image + 1e-6
-    return total(values * mass) / total(mass)
+    weighted = total_of(lambda own, image: own * (image + 1e-6), values, image)
+    return weighted / total_of(torch.add, image, 1e-6)
 
 
 def _powered(values: Tensor, power: float = POWER) -> Tensor:

@@ -40,7 +40,7 @@ class Wells(Prior):
     def graph(self, at: Look) -> Graph:
         self.force, hold = self._wells(at.image)
         edges = self.neighbours.graph(at.summary, at.image.new_full((), _NO_KNEE))
-        return Graph(edges.offsets, edges.weights, Anchor(hold, at.image + self.force / (2 * hold)))
+        return edges.with_anchor(Anchor(hold, at.image + self.force / (2 * hold)))
 
     def penalty(self, at: Look) -> Tensor:
         return at.summary.sum(own_axes(at.summary), dtype=torch.float64)

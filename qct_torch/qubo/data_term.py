@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.tensors import folded, own_axes, total
+from qct_torch.operators.tensors import folded, own_axes, sums, total, total_of
 
 _UNIT_IMAGE_PIXELS = 2**21
 
@@ -23,11 +24,15 @@ class DataTerm:
     weights: Tensor
 
     def misfit(self, residual: Tensor) -> Tensor:
-        return (self.weights * residual.square()).sum(own_axes(self.weights), dtype=torch.float64)
+        if residual.ndim > self.weights.ndim:  # several reads
+            return (self.weights * residual.square()).sum(
+                own_axes(self.weights), dtype=torch.float64
+            )
+        return blockwise(lambda own, weights: sums(weights * own.square()), residual, self.weights)
 
     def pull(self, residual: Tensor) -> Tensor:
         """Minus half the misfit's gradient."""
-        return self.projector.backproject(self.weights * residual)
+        return self.projector.backproject(blockwise(torch.mul, residual, self.weights))
 
     @cached_property
     def curvature(self) -> Tensor:
@@ -71,7 +76,9 @@ class DataTerm:
         backend: Any = self.projector.tiled
         weights = backend.detector.spread(self.weights.detach().cpu(), power=2)
         bands = [backend.backprojected(weights, gap + 1) for gap in range(backend.bands)]
-        return weights, torch.stack(bands, 1) if bands else weights[:, :0]
+        return weights, (
+            torch.stack(bands, 1) if len(bands) > 1 else bands[0]
+        ) if bands else weights[:, :0]
 
     def couplings(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of AᵀWA between two lists of pixels: (slices, rows, columns), float64."""
@@ -91,7 +98,7 @@ class DataTerm:
 
 def unit_mean(weights: Tensor) -> Tensor:
     """Ray weights scaled so that those above 0 average 1."""
-    return weights / (total(weights) / total((weights > 0).to(weights)))
+    return weights / (total(weights) / total_of(torch.sign, weights.detach()))
 
 
 def on_slices(product: Callable[[Tensor], Tensor], batch: Tensor, places: Tensor | None) -> Tensor:

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.qubo.codes import Code
 
 
@@ -52,7 +53,11 @@ class Encoding:
         return replace(self, base=base, step=step, guess=guess, expected=expected)
 
     def image(self, levels: Tensor) -> Tensor:
-        return self.base + self.step * levels
+        if levels.shape != self.step.shape:
+            return self.base + self.step * levels
+        return blockwise(
+            lambda step, level, base: base + step * level, self.step, levels, self.base
+        )
 
     def to_levels(self, bits: Tensor, code: str = "binary") -> Tensor:
         """(..., variables) as (..., rows, cols). Variable `bits * i + k` is bit k of pixel i."""

@@ -1,13 +1,22 @@
 """The quadratic prior: a weighted graph on the pixels."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.stencils import Offsets, edge_ends, neighbour_sums, neighbours
+from qct_torch.kernels.stencils import (
+    Offsets,
+    edge_ends,
+    is_fusable,
+    neighbour_sums,
+    neighbours,
+    times_end_sums,
+)
 from qct_torch.operators.tensors import folded
 
 FOUR_NEIGHBOURS: Offsets = ((0, 1), (1, 0))
@@ -34,27 +43,36 @@ class Graph:
     weights: Tensor
     anchor: Anchor | None = None
 
+    @property
+    def stored(self) -> Tensor:
+        """What the kernels read for the weights."""
+        return self.weights
+
+    def with_anchor(self, anchor: Anchor | None) -> "Graph":
+        graph = copy(self)
+        vars(graph)["anchor"] = anchor
+        return graph
+
     def penalty(self, image: Tensor) -> Tensor:
         """(..., batch, *shape) to (..., batch), in float64."""
-        squares = neighbour_sums(self.offsets, self.weights, image, 2)
+        squares = self._sums(image, 2)
         if self.anchor:
             squares = squares + 2 * self.anchor.weights * (image - self.anchor.target).square()
-        return squares.sum(tuple(range(2 - self.weights.ndim, 0)), dtype=torch.float64) / 2
+        return squares.sum(tuple(range(2 - self.stored.ndim, 0)), dtype=torch.float64) / 2
 
     def pull(self, image: Tensor) -> Tensor:
         """Minus half the penalty's gradient."""
-        pull = neighbour_sums(self.offsets, self.weights, image, 1)
+        pull = self._sums(image, 1)
         return pull + self.anchor.weights * (self.anchor.target - image) if self.anchor else pull
 
     def bend(self, change: Tensor) -> Tensor:
         """By how much the pull falls with a change of the image."""
-        pull = neighbour_sums(self.offsets, self.weights, change, 1)
-        return self.anchor.weights * change - pull if self.anchor else -pull
+        pull = self._sums(change, 1)
+        return self.anchor.weights * change - pull if self.anchor else pull.neg_()
 
     def curvature(self) -> Tensor:
         """The sum of the weights at each pixel."""
-        blank = self.weights.new_zeros(len(self.weights), *self.weights.shape[2:])
-        degree = neighbour_sums(self.offsets, self.weights, blank, 0)
+        degree = self._sums(None, 0)
         return degree + self.anchor.weights if self.anchor else degree
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Graph":
@@ -64,9 +82,10 @@ class Graph:
 
     def folded(self) -> "Graph":
         """A volume's graph on the folded volume."""
-        slices, graph = self.weights.shape[2], self.mapped(folded)
+        slices, graph = self.stored.shape[2], self.mapped(folded)
         offsets = tuple((down, right * slices + sum(z)) for down, right, *z in self.offsets)
-        return Graph(offsets, graph.weights, graph.anchor)
+        vars(graph)["offsets"] = offsets
+        return graph
 
     def edge_list(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row-major indices of each edge's two pixels, and its weights as (slices, edges)."""
@@ -80,6 +99,46 @@ class Graph:
         ]
         first, second, weights = (torch.cat(parts, -1) for parts in zip(*lists, strict=True))
         return first, second, weights
+
+    def _sums(self, image: Tensor | None, power: int) -> Tensor:
+        if image is None:
+            image = self.weights.new_zeros(len(self.weights), *self.weights.shape[2:])
+        return neighbour_sums(self.offsets, self.weights, image, power)
+
+
+class FactoredGraph(Graph):
+    """Its weights are `times_end_sums` of bytes and factors, and are formed only if they are read."""
+
+    codes: Tensor
+    factors: Tensor
+
+    @classmethod
+    def of(cls, offsets: Offsets, codes: Tensor, factors: Tensor) -> Graph:
+        if not is_fusable(codes, factors):
+            return Graph(offsets, times_end_sums(offsets, codes, factors))
+        graph = cls.__new__(cls)
+        vars(graph).update(offsets=offsets, codes=codes, factors=factors)
+        return graph
+
+    @cached_property
+    def weights(self) -> Tensor:  # type: ignore[override]
+        return times_end_sums(self.offsets, self.codes, self.factors)
+
+    @property
+    def stored(self) -> Tensor:
+        return vars(self).get("weights", self.codes)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Graph:
+        if self.stored.is_floating_point() or function(self.codes[:, :0]).is_floating_point():
+            return super().mapped(function)
+        graph = self.of(self.offsets, function(self.codes), function(self.factors))
+        return graph.with_anchor(self.anchor and Anchor(*map(function, self.anchor)))
+
+    def _sums(self, image: Tensor | None, power: int) -> Tensor:
+        if self.stored.is_floating_point():
+            return super()._sums(image, power)
+        image = self.factors if image is None else image
+        return neighbour_sums(self.offsets, self.codes, image, power, self.factors)
 
 
 def anchored(weights: Tensor, target: Tensor) -> Graph:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from qct_torch.operators.tensors import own_axes, total
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.operators.tensors import own_axes, total_of
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.graph import Graph
 
@@ -53,24 +54,33 @@ class _Minimiser(torch.autograd.Function):
         return inverse_hessian(context.quadratic, gradient, context.goal), None, None, None
 
 
-def inverse_hessian(quadratic: Quadratic, vector: Tensor, goal: Accuracy) -> Tensor:
-    """Conjugate gradients on the free pixels, each slice by itself, scaled by the diagonal."""
+def inverse_hessian(
+    quadratic: Quadratic, vector: Tensor, goal: Accuracy, into: Tensor | None = None
+) -> Tensor:
+    """Conjugate gradients on the free pixels, each slice by itself, scaled by the diagonal.
+
+    It may overwrite `into`.
+    """
     data, graph, scale, free = quadratic
-    diagonal = data.curvature + scale * graph.curvature()
-    inverse = torch.where(free & (diagonal > 0), 1 / diagonal, 0)
+    inverse = graph.curvature().mul_(scale).add_(data.curvature)
+    inverse = inverse.reciprocal_().nan_to_num_(0, 0).mul_(free)
     # Squares of a tiny gradient would underflow.
     size = vector.abs().amax(own_axes(vector), keepdim=True)
-    residual = torch.where(size > 0, vector / size, 0)
+    residual = blockwise(torch.div, vector, size.where(size > 0, 1), into=into)
     solution, direction = torch.zeros_like(vector), inverse * residual
-    error = total(residual * direction)
+    error = total_of(torch.mul, residual, direction)
     enough = goal.tolerance**2 * error
     for _ in range(goal.iterations):
         if not (running := error > enough).any():
             break
-        product = data.pull(data.projector.project(direction)) + scale * graph.bend(direction)
-        bend = total(direction * product)
+        product = data.pull(data.projector.project(direction))
+        product += graph.bend(direction).mul_(scale)
+        bend = total_of(torch.mul, direction, product)
         length = torch.where(running & (bend > 0), error / bend, 0)
-        solution, residual = solution + length * direction, residual - length * product
-        previous, error = error, total(residual * inverse * residual)
-        direction = inverse * residual + torch.where(running, error / previous, 0) * direction
-    return solution * size
+        residual -= product.mul_(length)
+        solution += torch.mul(direction, length, out=product)
+        scaled = torch.mul(inverse, residual, out=product)
+        previous, error = error, total_of(torch.mul, residual, scaled)
+        direction.mul_(torch.where(running, error / previous, 0)).add_(scaled)
+        del product, scaled
+    return solution.mul_(size)

@@ -1,10 +1,12 @@
 """Rules for where each pixel's levels lie, round after round."""
 
+import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.qubo.encoding import Encoding, nearest
 
 
@@ -73,14 +75,18 @@ class AdaptiveIntervals:
 
     def encode(self, centre: Tensor, pull: Tensor) -> Encoding:
         """`pull` is positive where downhill is upwards."""
-        room = centre / self.step
         most = self.downhill
-        below = torch.where(
-            pull > 0, room.floor().clamp_(max=most - 1), room.ceil().clamp_(max=most)
-        )
-        # Near zero the step narrows, so that the lowest level is zero itself.
-        step = torch.where(below > room, centre / below, self.step)
-        return Encoding((centre - below * step).clamp_(min=0), step, below, self.bits)
+
+        def levels(centre: Tensor, pull: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            room = centre / step
+            rising, falling = room.floor().clamp_(max=most - 1), room.ceil_().clamp_(max=most)
+            below = falling.lerp_(rising, pull.sign().clamp_(min=0))
+            # Near zero the step narrows, so that the lowest level is zero itself.
+            step = (centre / below).nan_to_num_(math.inf).minimum(step)
+            return (centre - below * step).clamp_(min=0), step, below
+
+        base, step, guess = blockwise(levels, centre, pull, self.step)
+        return Encoding(base, step, guess, self.bits)
 
     def encode_below(self, ceiling: Tensor, centre: Tensor, pull: Tensor) -> Encoding:
         """Like `encode`, with no level above `ceiling` either: the upper half is mirrored."""
@@ -92,9 +98,19 @@ class AdaptiveIntervals:
         base = torch.where(high, ceiling - low.base - low.top * low.step, low.base)
         return Encoding(base, low.step, torch.where(high, low.top - low.guess, low.guess), low.bits)
 
-    def update(self, encoding: Encoding, levels: Tensor, kept: Tensor) -> None:
-        """The steps of a slice whose round was not `kept` all shrink."""
-        moved = (levels - encoding.guess).abs_().round_() * kept
-        half = self.downhill / 2
-        factor = torch.where(moved < half, self.shrink, torch.where(moved > half, self.grow, 1.0))
-        self.step = torch.maximum(self.step * factor, self.least)
+    def update(self, encoding: Encoding, levels: Tensor, kept: Tensor | None = None) -> None:
+        def adapted(levels: Tensor, guess: Tensor, step: Tensor) -> Tensor:
+            way = (levels - guess).abs_().round_().sub_(self.downhill / 2).sign_()
+            factor = (
+                way.clamp(min=0).mul_(self.grow - 1).add_(way.clamp_(max=0).mul_(1 - self.shrink))
+            )
+            return factor.add_(1).mul_(step).maximum(self.least)
+
+        before, self.step = self.step, blockwise(adapted, levels, encoding.guess, self.step)
+        if kept is not None:
+            self.retreat(before, kept)
+
+    def retreat(self, before: Tensor, kept: Tensor) -> None:
+        """A slice whose round was not `kept` gets its steps from `before` the update, shrunk."""
+        if not (kept.is_cpu and kept.all()):
+            self.step = self.step.where(kept, (before * self.shrink).maximum(self.least))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qct_torch import memory
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.operators.tensors import folded, per_slice, unfolded
 from qct_torch.qubo.codes import Code, as_lp
 from qct_torch.qubo.data_term import DataTerm
@@ -131,10 +132,14 @@ class Qubo:
 
     def residual_at(self, levels: Tensor) -> Tensor:
         """The residual for levels of shape (..., batch, *shape)."""
-        change = self.encoding.step * (levels - self.encoding.guess)
+        step, guess = self.encoding.step, self.encoding.guess
+        if levels.shape == step.shape:
+            rays = self.data.projector.project(
+                blockwise(lambda a, b, c: c * (a - b), levels, guess, step)
+            )
+            return blockwise(torch.sub, self.residual, rays, into=rays)
+        change = step * (levels - guess)
         leading = change.shape[: 1 - self.residual.ndim]
-        if len(leading) == 1:
-            return self.residual - self.data.projector.project(change)
         projected = self.data.projector.project(change.flatten(0, len(leading) - 1))
         return self.residual - projected.unflatten(0, leading)
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.kernels.lanes import slices_last
-from qct_torch.operators.tensors import per_slice
+from qct_torch.operators.tensors import either, per_slice
 from qct_torch.priors.base import Look, Prior
 from qct_torch.qubo.data_term import DataTerm, on_slices, unit_mean
 from qct_torch.qubo.implicit import Quadratic
@@ -67,15 +68,30 @@ class Descent(Stage):
         self.done = 0
 
     def pose(self) -> Qubo:
+        """It uses up the momentum, so that the last image and residual can be freed."""
         graph, scale, ceiling = self.prior.graph(self.look), self.prior.scale, self.prior.ceiling
         share = min(self.momentum**self.reach, self.done / (self.done + 1))
-        ahead = self.image + share * (self.image - self.previous)
-        centre = ahead.clamp(min=0) if ceiling is None else ahead.clamp(min=0).minimum(ceiling)
-        residual = self.residual + share * (self.residual - self.previous_residual)
         A, places = self.data.projector, self.data.active(self.running)
-        residual = residual - on_slices(A.project, centre - ahead, places)
-        pull = on_slices(A.backproject, self.data.weights * residual, places)
-        pull = pull + scale * graph.pull(centre)
+
+        def bounded(image: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+            ahead = (image - previous).mul_(share).add_(image)
+            centre = ahead.clamp(min=0) if ceiling is None else ahead.clamp(min=0).minimum(ceiling)
+            return centre, ahead.sub_(centre)
+
+        def at_centre(now: Tensor, before: Tensor, cut: Tensor, weights: Tensor) -> Any:
+            residual = (now - before).mul_(share).add_(now).add_(cut)
+            return residual * weights, residual
+
+        centre, cut = blockwise(bounded, self.image, self.previous)
+        self.previous, cut = self.image, on_slices(A.project, cut, places)
+        rays = self.residual, self.previous_residual, cut, self.data.weights
+        (pull, residual), self.previous_residual = (
+            blockwise(at_centre, *rays, into=cut),
+            self.residual,
+        )
+        del rays, cut
+        pull = on_slices(A.backproject, pull, places)
+        pull = blockwise(lambda own, data: own * scale + data, graph.pull(centre), pull, into=pull)
         if ceiling is None:
             encoding = self.intervals.encode(centre, pull)
         else:
@@ -84,44 +100,55 @@ class Descent(Stage):
 
     def accept(self, problem: Qubo, levels: Tensor, residual: Tensor) -> dict[str, Any]:
         """A slice whose round is dropped loses its momentum."""
-        offered, misfit = (
-            self.prior.look(problem.encoding.image(levels)),
-            self.data.misfit(residual),
+        encoding, scale = problem.encoding, problem.prior_scale
+        variables = [encoding.bits * levels.numel() // len(levels)] * len(levels)
+        del problem  # each array is let go as soon as it can be, which lowers the peak of memory
+        image, before = encoding.image(levels), self.intervals.step
+        self.intervals.update(encoding, levels)
+        del encoding, levels
+        offered, misfit = self.prior.look(image), self.data.misfit(residual)
+        rise = (
+            misfit - self.data.misfit(self.residual) + scale * self.prior.rise(self.look, offered)
         )
-        rise = misfit - self.data.misfit(self.residual)
-        rise += problem.prior_scale * self.prior.rise(self.look, offered)
         accepted = rise <= 0 if self.guard else torch.ones_like(rise, dtype=torch.bool)
-        kept = per_slice(accepted if self.running is None else accepted & self.running, levels)
-        energy = misfit + problem.prior_scale * self.prior.penalty(offered)
+        kept = per_slice(accepted if self.running is None else accepted & self.running, image)
+        energy = misfit + scale * self.prior.penalty(offered)
 
-        self.intervals.update(problem.encoding, levels, kept)
         self.previous, self.previous_residual = self.image, self.residual
-        self.look = Look(
-            *(torch.where(kept, *pair) for pair in zip(offered, self.look, strict=True))
-        )
-        self.image, self.residual = self.look.image, torch.where(kept, residual, self.residual)
+        self.intervals.retreat(before, kept)
+        self.look = Look(*(either(kept, *pair) for pair in zip(offered, self.look, strict=True)))
+        self.image, self.residual = self.look.image, either(kept, residual, self.residual)
+        del offered, image, before, residual
         self.done += 1
         if self.done % _REPROJECT_EVERY == 0:
             self.residual = self._residual(self.image)
             self.previous_residual = self._residual(self.previous)
-        variables = [problem.encoding.bits * levels.numel() // len(levels)] * len(levels)
         return self.advance({"energy": energy, "variables": variables, "accepted": accepted})
 
     def advance(self, row: dict[str, Any]) -> dict[str, Any]:
         """Prepare for the next round, and complete this one's history."""
-        surpluses = (term.surplus for term in self.terms if term.surplus is not None)
-        unfitted = reduce(torch.sub, surpluses, self.residual).where(self.data.weights > 0, 0)
+
+        def left(residual: Tensor, weights: Tensor, *surpluses: Tensor) -> Tensor:
+            return reduce(torch.sub, surpluses, residual) * weights.sign()
+
+        surpluses = [term.surplus for term in self.terms if term.surplus is not None]
+        unfitted = blockwise(left, self.residual, self.data.weights, *surpluses)
+        del surpluses
         running = torch.ones_like(row["accepted"]) if self.running is None else self.running
         running = per_slice(running, unfitted)
         changes = [term.refit(self.image, unfitted, running) for term in self.terms]
-        if moves := [change for change in changes if change is not None]:
-            self.shift_target(reduce(torch.add, moves))
-        return row | {"residual": self.data.misfit(unfitted).sqrt()}
+        row = row | {"residual": self.data.misfit(unfitted).sqrt()}
+        del unfitted
+        if changes := [change for change in changes if change is not None]:
+            self.shift_target(*changes)
+        return row
 
-    def shift_target(self, change: Tensor) -> None:
-        self.target = self.target + change
-        self.residual = self.residual + change
-        self.previous_residual = self.previous_residual + change
+    def shift_target(self, *changes: Tensor) -> None:
+        for name in ("target", "residual", "previous_residual"):
+            shifted = blockwise(
+                lambda *parts: reduce(torch.add, parts), getattr(self, name), *changes
+            )
+            setattr(self, name, shifted)
 
     def quadratic(self, weights: Tensor) -> Quadratic:
         data = DataTerm(self.data.projector, unit_mean(weights))

@@ -100,9 +100,17 @@ def _requests(stage: Stage, seed: int | list[int], rounds_left: int) -> Iterator
 @torch.no_grad()
 def _round(stage: Stage, job: Job, request: Request) -> dict[str, Any]:
     stage.reach = job.solver.reach
-    problem = stage.pose()
+    answer, facts = _solved(stage.pose(), job, request)
+    # Taken from the list, they are the stage's alone to free.
+    return stage.accept(answer.pop(0), answer.pop(0), answer.pop(0)) | facts
+
+
+def _solved(problem: Qubo, job: Job, request: Request) -> tuple[list[Any], dict[str, Any]]:
+    """The problem with the solver's levels and their residual, and what the history gets."""
     began = time.perf_counter()
     given = problem if job.solver.true_shapes else problem.folded()
+    if given is not problem:
+        vars(problem)["pull"] = None
     solution = job.solver(given, request)
     seconds = [time.perf_counter() - began] * len(job.sinogram)
     levels, residual = solution.levels, solution.residual
@@ -110,4 +118,4 @@ def _round(stage: Stage, job: Job, request: Request) -> dict[str, Any]:
     if given is not problem:
         scan = problem.data.projector.geometry
         levels, residual = unfolded(levels, scan.shape), unfolded(residual, scan.sinogram_shape)
-    return stage.accept(problem, levels, residual) | {"solver_seconds": seconds, **solution.details}
+    return [problem, levels, residual], {"solver_seconds": seconds, **solution.details}

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import nonnegative, positive, whole
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.operators.tensors import sums
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
 from qct_torch.solvers.sweeps import sweep
@@ -44,8 +46,10 @@ class Annealer(Solver):
             # The residual would be that of a slightly different matrix, so it is not handed on.
             return Solution(self(replace(problem, data=problem.data.as_tiled), request).levels)
         if request.warm:
-            energies = problem.data.curvature * problem.encoding.step.square()
-            unit = energies.sum((1, 2), dtype=torch.float64) / energies[0].numel()
+            step, curvature = problem.encoding.step, problem.data.curvature
+            unit = (
+                blockwise(lambda s, c: sums(s.square().mul_(c)), step, curvature) / step[0].numel()
+            )
             levels, residual = sweep(problem, 1, self.warm_schedule, unit, request.seed)
             return Solution(levels[0], residual[0])
         # With many levels, the start must be hot enough to cross them.

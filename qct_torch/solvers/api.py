@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.checks import whole
-from qct_torch.config import bind, load_config, names, usual_solver
+from qct_torch.config import bind, load_config, names
 from qct_torch.operators.projector import Projector
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import SEEDS, Request, Solver
@@ -45,7 +45,7 @@ def _built(call: Any) -> Solver:
 
 
 def default_solver(like: Tensor, projector: Projector) -> str:
-    return usual_solver(like.is_cpu, projector.backend)
+    return "anneal" if like.is_cpu and projector.suits_annealer else "relax"
 
 
 @torch.no_grad()

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import torch
+from scipy import fft
 from torch import Tensor
 
 from qct_torch.checks import whole, within
-from qct_torch.operators.tensors import folded, own_axes, unfolded
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.lanes import slices_last
+from qct_torch.operators.tensors import folded, per_slice, sums, unfolded
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
 from qct_torch.solvers.bifurcation import better_of
@@ -44,8 +48,14 @@ class Relax(Solver):
             levels = problem.encoding.guess.index_copy(0, places, part.levels)
             return Solution(levels, problem.residual.index_copy(0, places, part.residual))
         change = _descended(problem, self.warm_steps if request.warm else self.steps)
-        levels = (change / problem.encoding.step).nan_to_num_(0).add_(problem.encoding.guess)
-        levels = levels.round_() if self.gives_bits else levels
+
+        def nearest(change: Tensor, step: Tensor, guess: Tensor) -> Tensor:
+            levels = (change / step).nan_to_num_(0).add_(guess)
+            return levels.round_() if self.gives_bits else levels
+
+        levels = blockwise(
+            nearest, change, problem.encoding.step, problem.encoding.guess, into=change
+        )
         # A method that asks for a quick answer judges it for itself.
         if request.warm:
             return Solution(levels, problem.residual_at(levels))
@@ -63,53 +73,96 @@ def _descended(problem: Qubo, steps: int) -> Tensor:
     data, graph, encoding, balance = problem.data, problem.graph, problem.encoding, problem.balance
     if (pull := problem.pull) is None:
         pull = data.pull(problem.residual) + balance * graph.pull(encoding.image(encoding.guess))
-    diagonal = torch.addcmul(data.curvature, balance, graph.curvature())
-    sharpened = _preconditioner(problem, diagonal)
-    scaling = diagonal.rsqrt_().nan_to_num_(0, 0)
-    change = direction = torch.zeros_like(pull)
-    low = torch.addcmul(change, encoding.guess, encoding.step, value=-1)
-    high, length = low.add(encoding.step, alpha=encoding.top), balance
+    scaling, sharpened = _preconditioner(problem)
+    box = encoding.guess, encoding.step
+
+    def bounds(guess: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        low = (guess * step).neg_()
+        return low, low.add(step, alpha=encoding.top)
+
+    def unblocked(pull: Tensor, change: Tensor, scaling: Tensor, *box: Tensor) -> Any:
+        low, high = bounds(*box)
+        room = low.lerp_(high, pull.sign().clamp_(min=0)).sub_(change)
+        free = room.sign_().abs_().mul_(scaling)
+        return free * pull, free
+
+    def heading(way: Tensor, free: Tensor, change: Tensor, last: Tensor, *box: Tensor) -> Tensor:
+        trial = torch.addcmul(change.add(last, alpha=_CARRY), free, way)
+        return trial.clamp_(*bounds(*box)).sub_(change)
+
+    def moved(direction: Tensor, change: Tensor, length: Tensor, *box: Tensor) -> Tensor:
+        return torch.addcmul(change, length, direction).clamp_(*bounds(*box))
+
+    change, direction, length = torch.zeros_like(balance), torch.zeros_like(balance), balance
     for left in reversed(range(steps)):
-        free = scaling * (torch.where(pull > 0, high, low) != change)
-        trial = torch.addcmul(change.add(direction, alpha=_CARRY), free, sharpened(free * pull))
-        direction = trial.clamp_(low, high).sub_(change)
+        way, free = blockwise(unblocked, pull, change, scaling, *box)
+        direction = blockwise(heading, sharpened(way), free, change, direction, *box, into=free)
+        del way, free
         if left:
-            rays, bend = data.projector.project(direction), balance * graph.bend(direction)
-            weighted = data.weights * rays
-            length = _dot(pull, direction) / (_dot(weighted, rays) + _dot(bend, direction))
-            length = length.nan_to_num_(0, 0, 0).to(pull)
-            bend = bend.add_(data.projector.backproject(weighted))
-            pull = torch.addcmul(pull, length, bend, value=-1)
+            rays, bend = data.projector.project(direction), graph.bend(direction).mul_(balance)
+            rays, misfit = blockwise(_weighed, rays, data.weights, into=rays)
+            length = _dot(pull, direction) / (misfit + _dot(bend, direction))
+            length = per_slice(length.nan_to_num_(0, 0, 0), pull).to(pull)
+            bend = bend.add_(data.projector.backproject(rays))
+            pull = torch.addcmul(pull, length, bend, value=-1, out=bend)
+            del rays, bend
         else:  # the last step saves a product, and takes its length from the one before
             length = length.clamp_(max=1)
-        change = torch.addcmul(change, length, direction).clamp_(low, high)
+        change = blockwise(
+            moved,
+            direction,
+            change,
+            length,
+            *box,
+            into=change if change.shape == pull.shape else None,
+        )
     return change
 
 
-def _preconditioner(problem: Qubo, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
-    """Divides each slice by the spectrum of the Hessian, scaled to a unit diagonal."""
-    projector, encoding = problem.data.projector, problem.encoding
-    shape, is_inside = projector.geometry.shape, encoding.base > 0
-    pixels = is_inside.sum(own_axes(is_inside), True)
-    share, capped = (
-        (_dot(part, is_inside) / pixels).to(diagonal).view(-1, *[1] * len(shape))
-        for part in (
-            (problem.data.curvature / diagonal).nan_to_num_(0),
-            encoding.guess == encoding.top,
+def _weighed(rays: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    weighted = weights * rays
+    return weighted, sums(weighted * rays)
+
+
+def _preconditioner(problem: Qubo) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """What scales the Hessian to a unit diagonal, and a division of each slice by its spectrum."""
+    projector, encoding, balance = problem.data.projector, problem.encoding, problem.balance
+    shape = projector.geometry.shape
+
+    def scaled(degree: Tensor, curvature: Tensor, base: Tensor, guess: Tensor) -> Any:
+        diagonal, inside = torch.addcmul(curvature, balance, degree), base.sign().clamp_(min=0)
+        shares = (curvature / diagonal).nan_to_num_(0), (guess - (encoding.top - 1)).clamp_(min=0)
+        return (
+            diagonal.rsqrt_().nan_to_num_(0, 0),
+            sums(inside),
+            *(sums(own.mul_(inside)) for own in shares),
         )
-    )
+
+    degree = problem.graph.curvature()
+    parts = degree, problem.data.curvature, encoding.base, encoding.guess
+    scaling, pixels, *counts = blockwise(scaled, *parts, into=degree)
+    share, capped = ((own / pixels).to(scaling).view(-1, *[1] * len(shape)) for own in counts)
     prior = _prior_spectrum(shape[-2:], share.device, share.dtype)
-    spectrum = prior.lerp(
-        _DATA_WEIGHT * projector.spectrum(diagonal) + _FLOOR, share.nan_to_num_(1)
-    )
-    spectrum = spectrum.masked_fill_(capped > _CAPPED, _SHORTENING)
+    spectrum = prior.lerp(_DATA_WEIGHT * projector.spectrum(scaling) + _FLOOR, share.nan_to_num_(1))
+    spectrum = spectrum.masked_fill_(capped > _CAPPED, _SHORTENING).reciprocal_()
 
     def sharpened(images: Tensor) -> Tensor:
         slices = unfolded(images, shape) if projector.is_folded else images
-        slices = torch.fft.irfft2(torch.fft.rfft2(slices).div_(spectrum), shape[-2:])
+        slices = _filtered(slices, spectrum)
         return folded(slices) if projector.is_folded else slices
 
-    return sharpened
+    return scaling, sharpened
+
+
+def _filtered(slices: Tensor, gains: Tensor) -> Tensor:
+    if not slices.is_cpu:
+        return torch.fft.irfft2(torch.fft.rfft2(slices).mul_(gains), slices.shape[-2:])
+    # SciPy's transforms work in place, in huge pages, and round alike in any batch.
+    keys = {"workers": torch.get_num_threads(), "overwrite_x": True}
+    spectra = fft.rfft2(slices.numpy(), **keys)
+    spectra *= gains.numpy()
+    lines = fft.ifft(spectra, axis=-2, **keys)
+    return slices_last(torch.from_numpy(fft.irfft(lines, slices.shape[-1], **keys)))
 
 
 @lru_cache(maxsize=8)
@@ -121,4 +174,4 @@ def _prior_spectrum(shape: tuple[int, ...], device: torch.device, dtype: torch.d
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     """In float64, so that any batch rounds alike."""
-    return (first * second).sum(own_axes(first), keepdim=True, dtype=torch.float64)
+    return blockwise(lambda a, b: sums(a * b), first, second)

@@ -13,9 +13,10 @@ from qct_torch.kernels import anneal_kernel, anneal_voxels
 from qct_torch.kernels.anneal_kernel import NOISE_ROWS, Chains, Scratch
 from qct_torch.kernels.columns import frames_for
 from qct_torch.kernels.footprints import BLOCK
-from qct_torch.kernels.lanes import WIDEST, lanes_for, pack, rows_for, share_threads, unpack
+from qct_torch.kernels.lanes import WIDEST, empty, lanes_for, pack, rows_for, share_threads, unpack
+from qct_torch.kernels.stencils import planes
 from qct_torch.kernels.voxels import line_length
-from qct_torch.qubo.graph import Anchor
+from qct_torch.qubo.graph import Anchor, FactoredGraph
 from qct_torch.qubo.problem import Qubo
 
 # A prior's edges reach this many slices at most.
@@ -48,7 +49,8 @@ def _on_slices(
     rays, weights = (
         lay(part, length=tiles.padded_rays) for part in (problem.residual, problem.data.weights)
     )
-    chains = _chains(problem, lay, rays, weights, temperature, _gumbel(reads, slices))
+    edges = lay(problem.graph.weights), rays[:, :0]
+    chains = _chains(problem, lay, rays, weights, edges, temperature, _gumbel(reads, slices))
     offsets = np.array(problem.graph.offsets, np.int64).reshape(-1, 2)
     jobs = _wave_size(tiles) * len(chains.levels)
     padded_tile = int(np.prod(tiles.boxes[0, 2:] + 2 * np.abs(offsets).max(initial=0)))
@@ -77,7 +79,7 @@ def _on_volumes(
 
     def lay(values: Tensor, copy: bool = False) -> np.ndarray:
         flat = _repeated(values, reads).detach().cpu().flatten(1)
-        return flat.clone().numpy() if copy else flat.contiguous().numpy()
+        return (empty(flat, flat.shape).copy_(flat) if copy else flat.contiguous()).numpy()
 
     weights, bands = data.upright
     if detector.is_tilted:
@@ -85,17 +87,21 @@ def _on_volumes(
         residual = lay(torch.where(weights > 0, pull / weights, 0))
     else:
         residual = lay(detector.spread(problem.residual.cpu(), power=-1))
-    chains = _chains(problem, lay, residual, lay(weights), temperature, _gumbel(WIDEST, 1))
+    if isinstance(graph := problem.graph, FactoredGraph) and len(residual) == 1:
+        edges = planes(graph.codes)[None], lay(graph.factors)
+    else:
+        shape = len(residual), len(graph.offsets), math.prod(projector.image_shape)
+        edges = lay(graph.weights).reshape(shape), residual[:, :0]
+    chains = _chains(problem, lay, residual, lay(weights), edges, temperature, _gumbel(WIDEST, 1))
     chains = chains._replace(noise=chains.noise.repeat(len(residual), 0))
     width, jobs = projector.image_shape[1], _wave_size(tiles) * len(residual)
     shifts = np.array([down * width + right for down, right in problem.graph.offsets], np.int64)
-    length = -(-line_length(axial) // WIDEST) * WIDEST
+    length = line_length(axial)
     own_lines = anneal_voxels.BANDS + max(_PRIOR_BANDS, backend.bands)
     space = (
-        *(rows_for(residual, jobs, tiles.buffer_rays * axial.height) for _ in range(2)),
-        torch.zeros(jobs, BLOCK * length, dtype=torch.float32, device="cpu").numpy(),
+        rows_for(residual, jobs, tiles.buffer_rays * axial.height),
+        *backend.space(torch.from_numpy(residual), jobs, tiles.buffer_rays, BLOCK),
         torch.zeros(jobs, own_lines, length, dtype=torch.float32, device="cpu").numpy(),
-        np.empty((jobs, int(tiles.boxes[0, 2:].prod()) + WIDEST), np.int64),
     )
     fixed = (tiles, axial, frames_for(tiles, jobs), chains, lay(bands), space, shifts)
     for one in _passes(tiles, schedule, seed):
@@ -111,6 +117,7 @@ def _chains(
     lay: Callable[..., np.ndarray],
     residual: np.ndarray,
     weights: np.ndarray,
+    edges: tuple[np.ndarray, np.ndarray],
     temperature: Tensor,
     noise: np.ndarray,
 ) -> Chains:
@@ -123,7 +130,8 @@ def _chains(
         step=lay(encoding.step),
         curvature=lay(problem.data.curvature),
         ray_weights=weights,
-        edge_weights=lay(problem.graph.weights),
+        edge_weights=edges[0],
+        edge_factors=edges[1],
         anchor_weights=lay(anchor.weights),
         anchor_target=lay(anchor.target),
         balance=lay((problem.prior_scale / problem.data_scale)[:, None]),

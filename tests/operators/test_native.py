@@ -77,7 +77,7 @@ def test_no_tile_outgrows_its_working_space(seed):
     scan = native(random_scan(seed)).tiled.tiles
     table, quads = columns.frames_for(scan, 1).table[0], np.zeros(10**6, np.int32)
     for box in scan.boxes:
-        _, count = footprints.plan_tile(scan, box, 0, len(scan.sines), table, quads)
+        _, count, _ = footprints.plan_tile(scan, box, 0, len(scan.sines), table, quads)
         assert 4 * count <= scan.buffer_rays
         assert 4 * (quads[:count].max(initial=0) + 1) <= scan.padded_rays
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qct_torch.operators.tensors import total
+from qct_torch.kernels.blockwise import blockwise
+from qct_torch.operators.tensors import total_of
 from qct_torch.priors.strength import Strength
 from qct_torch.rounds.descent import Term
 
@@ -16,13 +17,18 @@ class Feedback(Term):
 
     strength: Strength
     rate: float
-    surplus: Tensor
 
-    def refit(self, image: Tensor, unfitted: Tensor, running: Tensor) -> Tensor:
+    def refit(self, image: Tensor, unfitted: Tensor, running: Tensor) -> Tensor | None:
         self.strength.update(unfitted, running)
         due = self.strength.due
-        change = self.rate * ((1 - due) * unfitted - due * self.surplus)
-        self.surplus = self.surplus + change
+        if due.is_cpu and self.surplus is None and (due == 1).all():  # as on noisy data
+            return None
+
+        def fed(unfitted: Tensor, surplus: Tensor) -> tuple[Tensor, Tensor]:
+            change = self.rate * ((1 - due) * unfitted - due * surplus)
+            return change, surplus + change
+
+        change, self.surplus = blockwise(fed, unfitted, 0 if self.surplus is None else self.surplus)
         return change
 
 
@@ -34,13 +40,16 @@ class PixelBlur(Term):
 
     def __init__(self, softening: Tensor, unit: Tensor) -> None:
         self.softening, self.unit, self.share = softening, unit, torch.zeros_like(unit)
-        self.whole = total((softening / unit).square_().square_())
+        self.whole = total_of(lambda own: (own / unit).square_().square_(), softening)
 
     def refit(self, image: Tensor, unfitted: Tensor, running: Tensor) -> Tensor:
-        left = total((self.softening / self.unit).square_() * (unfitted / self.unit).square_())
+        def squared(own: Tensor, rays: Tensor) -> Tensor:
+            return (own / self.unit).mul_(rays / self.unit).square_()
+
+        left = total_of(squared, self.softening, unfitted)
         due = (left / self.whole).sqrt().nan_to_num(0).clamp(max=1)
         before, self.share = self.share, due.where(running, self.share)
-        return (self.share - before) * self.softening
+        return blockwise(torch.mul, self.softening, self.share - before)
 
     def applied(self, sinogram: Tensor) -> Tensor:
         return sinogram + self.share * self.softening

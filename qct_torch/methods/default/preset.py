@@ -137,7 +137,7 @@ class AdaptivePreset(Preset):
         if network is None or network.kind != "general":  # a user's own prior is taken as it is
             return Judgement(trial.gain, whole_trust)
         # The network must get no credit for what a few more rounds would do.
-        data, default = self.scan.fitted, run_aside(trial.resumed(), self.job).image
+        default = run_aside(trial.resumed(data := self.scan.fitted()), self.job).image
         prior = self._proposal(data, default, default)
         aside = run_aside(self._renewal(data, default, prior, self._helped()), self.job)
         step = trial.judge.step(default, aside.image - default)
@@ -170,12 +170,14 @@ class AdaptivePreset(Preset):
         prior = AdaptiveTV(
             scan.strength, self.smoothness, settings.radius, settings.patches, scan.start
         )
-        stage = partial(Trial, scan=scan, smoothness=self.smoothness) if scan.withheld else Settling
+        judged = scan.start if self.network else None
+        trial = partial(Trial, scan=scan, smoothness=self.smoothness, judged=judged)
+        stage = trial if scan.withheld else Settling
         return stage(
             data=scan.data,
             target=scan.sinogram,
             image=scan.start,
-            known_residual=scan.residual,
+            known_residual=vars(scan).pop("residual"),
             prior=prior,
             rounds=settings.rounds,
             momentum=settings.momentum,
@@ -183,7 +185,7 @@ class AdaptivePreset(Preset):
             feedback=settings.feedback,
             period=period,
             softening=scan.softening(scan.sinogram),
-            **self._common(torch.ones_like(scan.start) * step * scan.grey, scan.has_signal),
+            **self._common(step * scan.grey, scan.has_signal),
         )
 
     def _proposal(self, data: DataTerm, guide: Tensor, default: Tensor) -> Proposal:

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from qct_torch.checks import nonnegative
 from qct_torch.geometry import Geometry
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.default.ray_weights import softening, weighed
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import missing_angle
-from qct_torch.operators.tensors import total
+from qct_torch.operators.tensors import per_slice, sums
 from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.priors.strength import Level, Strength
 from qct_torch.qubo.data_term import DataTerm, unit_mean
@@ -24,6 +25,7 @@ from qct_torch.rounds.job import Job
 _START_BLUR = 1.0
 _LEAST_PLENTY = 128  # views
 _USUAL_VIEWS = 0.25  # for each pixel of the side
+_MANY_PIXELS = 2**20
 _SMALL_WEDGE = math.radians(5)
 
 
@@ -48,7 +50,7 @@ class Calibration:
         withholds: bool = False,
     ) -> None:
         given, geometry = slices_last(unit_mean(job.weights)), job.projector.geometry
-        self.sinogram = slices_last(job.sinogram * (given > 0))
+        self.sinogram = slices_last(job.sinogram if given.all() else job.sinogram * (given > 0))
         self.has_plenty = has_plenty(geometry, plenty)
         self.withheld = withheld_views(geometry) if withholds else []
         kept = np.setdiff1d(np.arange(geometry.views), self.withheld) if withholds else slice(None)
@@ -77,9 +79,10 @@ class Calibration:
         self.residual = self.sinogram - job.projector.project(self.start)
         self.strength.update(self.residual)
 
-    @cached_property
     def fitted(self) -> DataTerm:
         """The misfit without the withheld views."""
+        if self.own_start[0].numel() > _MANY_PIXELS:  # it is found again when it is needed
+            vars(self.data).pop("curvature", None)
         weights = self.data.weights.clone()
         weights[..., self.withheld, :] = 0
         return DataTerm(self.data.projector, weights)
@@ -120,14 +123,24 @@ def start_image(sinogram: Tensor, projector: Projector, weights: Tensor) -> Tens
 
 def _fit(rays: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:
     """The factor on `rays` that brings them nearest to the data."""
-    fit = total(weights * rays.double() * sinogram) / total(weights * rays.double().square())
-    return fit.nan_to_num(0).clamp(min=0).to(rays.dtype)
+
+    def products(own: Tensor, data: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        weighted = weights * own.double()
+        return sums(weighted * data), sums(weighted * own)
+
+    fit = torch.div(*blockwise(products, rays, sinogram, weights))
+    return per_slice(fit.nan_to_num(0).clamp(min=0), rays).to(rays.dtype)
 
 
 def grey_range(image: Tensor) -> Tensor:
     """Twice the typical value of the object, which neither air nor a few bright pixels move far."""
-    squares = image.double().square()
-    return (2 * total(squares * image) / total(squares)).nan_to_num(0).to(image.dtype)
+
+    def moments(part: Tensor) -> tuple[Tensor, Tensor]:
+        squares = part.double().square()
+        return sums(squares * part), sums(squares)
+
+    cubes, squares = blockwise(moments, image)
+    return per_slice((2 * cubes / squares).nan_to_num(0), image).to(image.dtype)
 
 
 def sparsity(geometry: Geometry) -> tuple[float, float]:

@@ -4,8 +4,6 @@ Sampling rounds show the noise. They cannot show what the prior removed or what 
 hides, so other signs of those are added, each by a factor that depends on the scan.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -91,7 +89,7 @@ def sampled_spread(
         parts = data.folded, graph.folded(), folded(prior_scale), folded(image), folded(noise)
         return unfolded(sampled_spread(*parts, seed), image.shape[1:])
     if graph.anchor:
-        graph = replace(graph, anchor=graph.anchor._replace(target=torch.zeros_like(image)))
+        graph = graph.with_anchor(graph.anchor._replace(target=torch.zeros_like(image)))
     curvature = data.curvature + prior_scale * graph.curvature()
     step = torch.where(curvature > 0, _STEP * noise / curvature.sqrt(), 0)
     random = np.random.default_rng(seed)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qct_torch.methods.default.convergence import Settling
 from qct_torch.methods.default.start import Calibration
-from qct_torch.operators.tensors import per_slice
+from qct_torch.operators.tensors import either, per_slice
 from qct_torch.priors.nonlocal_tv import blurred
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.implicit import Accuracy, Quadratic, inverse_hessian
@@ -33,16 +33,17 @@ class Trial(Settling):
     Attributes:
         smoothness: The user's factor. It waits for the verdict, which would otherwise undo it.
         gain: The factor on each slice's strength that the withheld views asked for.
-        judged: Each slice's last image that had not seen them.
+        judged: Each slice's last image that had not seen them, if it is to be `resumed`.
     """
 
     scan: Calibration
     smoothness: float
+    judged: Tensor | None = None
 
     def __post_init__(self, known_residual: Tensor | None) -> None:
         super().__post_init__(known_residual)
         self.judge = Judge(self.scan.data, self.scan.sinogram, self.scan.withheld)
-        self.data, self.judged = self.scan.fitted, self.image
+        self.data = self.scan.fitted()
         self.first_intervals = copy(self.intervals)
         self.is_open = self.is_new = per_slice(self.running, self.image)
         self.gain = self.prior.smoothness = torch.ones_like(self.scan.grey)
@@ -55,14 +56,15 @@ class Trial(Settling):
             self._hear(due)
         return super().settled() & ~was_open.flatten()
 
-    def resumed(self) -> Settling:
+    def resumed(self, fitted: DataTerm) -> Settling:
         """Two more periods from the judged images, still without the withheld views."""
+        assert self.judged is not None
         prior, scan = copy(self.prior), self.scan
         prior.strength = copy(prior.strength)
         prior.renew(self.judged)
         names = ("momentum", "guard", "feedback", "period", "softening")
         return Settling(
-            data=scan.fitted,
+            data=fitted,
             target=scan.sinogram,
             image=self.judged,
             prior=prior,
@@ -91,10 +93,13 @@ class Trial(Settling):
                 stacklevel=2,
             )
         self.is_new, self.is_open = self.is_new & ~due, self.is_open & ~closed
-        self.judged, data = self.image.where(closed, self.judged), self.scan.data
-        if self.is_open.any():
-            data = DataTerm(data.projector, self.data.weights.where(self.is_open, data.weights))
-        self.data = data
+        if self.judged is not None:
+            self.judged = either(closed, self.image, self.judged)
+        if not self.is_open.any():
+            self.data = self.scan.data
+        elif closed.any():
+            weights = self.data.weights.where(self.is_open, self.scan.data.weights)
+            self.data = DataTerm(self.data.projector, weights)
 
     def _best_gain(self) -> Tensor:
         """Along the image's response to a stronger prior.
@@ -104,9 +109,9 @@ class Trial(Settling):
         """
         graph, scale = self.prior.limit(self.look)
         # The two pulls are opposite in a settled image. Their mean is rid of what is left to go.
-        pull = (scale * graph.pull(self.image) - self.data.pull(self.residual)) / 2
+        pull = graph.pull(self.image).mul_(scale).sub_(self.data.pull(self.residual)).div_(2)
         objective = Quadratic(self.data, graph, scale, self.image > 0)
-        step = self.judge.step(self.image, inverse_hessian(objective, pull, _RESPONSE))
+        step = self.judge.step(self.image, inverse_hessian(objective, pull, _RESPONSE, pull))
         lenience = 2 - min(1, 2 * self.data.projector.geometry.views_by_side)
         return (lenience * (1 + step.best - step.error / 2)).clamp(1, _MOST_STRENGTH)
 

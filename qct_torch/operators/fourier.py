@@ -1,0 +1,239 @@
+"""A parallel beam's projections by the Fourier slice theorem, with a non-uniform FFT.
+
+A view's spectrum is the image's along a radial line, times those of a pixel and of a bin. It ends
+at the bins' Nyquist frequency, so it lacks the other back ends' aliasing, and rings slightly at the
+sharpest edges. Unlike a general library's, the transforms are real and the sums have a fixed order,
+so the result is the same for any number of threads.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from qct_torch.geometry import Geometry
+from qct_torch.kernels import gridding
+from qct_torch.kernels.gridding import BAND, PLACES, TAPS
+from qct_torch.kernels.lanes import empty, kernel_axes, share_threads
+from qct_torch.operators.backend import Backend
+
+_OVERSAMPLING = 1.5
+_SHARPNESS = 0.97 * math.pi * TAPS * (1 - 0.5 / _OVERSAMPLING)  # of the window
+_LEAST_SIDE = 32
+_CLEARANCE = 16  # bins between the detector and the image's next periodic copy
+_HIGHEST = 2.0  # cycles a pixel, however fine the bins
+_VALUES_A_THREAD = 2**17
+_UNSEEN = 0.05  # of the curvature that one view gives
+
+
+class Fourier(Backend):
+    """Its grid holds the right half of the spectrum, with frequency 0 at `origin`."""
+
+    def __init__(self, geometry: Geometry, kernel: str) -> None:
+        if geometry.convergence:
+            raise ValueError("backend=fourier needs a parallel beam. Use backend=auto.")
+        super().__init__(geometry, kernel)
+        self.sides = [
+            _even_length(max(_OVERSAMPLING * side, _LEAST_SIDE)) for side in geometry.shape
+        ]
+        self.spacing = geometry.bin_size / geometry.pixel_size
+        reach = geometry.radius / geometry.bin_size + abs(geometry.offset) + geometry.bins / 2
+        self.period = _even_length(max(reach, geometry.bins) + _CLEARANCE)
+        top = min(_HIGHEST, 0.5 / self.spacing)
+        self.points = math.ceil(top * self.period * self.spacing - 0.5)
+        down, across = (math.ceil(max(0.5, top) * side) + TAPS for side in self.sides)
+        self.origin, self.grid_shape = (down, TAPS), (2 * down + 1, TAPS + across)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return _each(self._project, images, self.geometry.sinogram_shape)
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        return _each(self._backproject, sinograms, self.geometry.shape)
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        """That of the other back ends, averaged over where a pixel falls within a bin."""
+        frequencies = np.linspace(0, 4 / min(1, self.spacing), 400)
+        power = np.trapezoid(self._footprints(torch.from_numpy(frequencies)).square(), frequencies)
+        diagonal = self.adjoint(weights * weights.new_tensor(2 * power[:, None]))
+        diagonal = diagonal.mul_(self.geometry.pixel_size)
+        least = _UNSEEN * diagonal.amax((1, 2), keepdim=True) / self.geometry.views
+        return diagonal.mul_(diagonal > least)
+
+    def _project(self, image: np.ndarray, sinogram: np.ndarray) -> None:
+        weights, tapers, gains = self._tables(image.dtype)
+        grid, half, workers = *self._grid(gains), torch.get_num_threads()
+        for rows, places in self._row_parts():
+            padded = np.zeros((len(places), self.sides[1]), image.dtype)
+            for own, place in _around_zero(image.shape[1], self.sides[1]):
+                padded[:, place] = image[rows, own] * tapers[1][own] * tapers[0][rows, None]
+            half[places.start : places.stop] = fft.rfft(padded, workers=workers)
+        _in_place(fft.fft, half, "backward")
+        for target, source, is_mirrored in self._margins:
+            grid[target] = grid[source].conj() if is_mirrored else grid[source]
+        lines = np.empty_like(gains)
+        bands = np.concatenate(self._bands)
+        gridding.read_lines(self._plan, weights, _pairs(grid), _pairs(lines), bands)
+        for views in _parts(len(lines), self.period):
+            lines[views].imag *= self._ways[views]
+            rays = fft.irfft(lines[views] * gains[views], self.period, workers=workers)
+            np.multiply(rays[:, : sinogram.shape[1]], self._hits[views], out=sinogram[views])
+
+    def _backproject(self, sinogram: np.ndarray, image: np.ndarray) -> None:
+        weights, tapers, gains = self._tables(image.dtype)
+        grid, half, workers = *self._grid(gains), torch.get_num_threads()
+        lines = np.empty_like(gains)
+        for views in _parts(len(lines), self.period):
+            rays = sinogram[views] * self._hits[views]
+            spectra = fft.rfft(rays, self.period, norm="forward", workers=workers)
+            np.multiply(spectra[:, : self.points], gains[views].conj(), out=lines[views])
+            lines[views].imag *= self._ways[views]
+        # A real transform counts all frequencies twice, but for the first and the last.
+        lines[:, 0] /= 2
+        for bands in self._bands:
+            gridding.spread_lines(self._plan, weights, _pairs(grid), _pairs(lines), bands)
+        for target, source, is_mirrored in reversed(self._margins):
+            grid[source] += grid[target].conj() if is_mirrored else grid[target]
+        half[:, [0, -1]] *= 2
+        _in_place(fft.ifft, half, "forward")
+        for rows, places in self._row_parts():
+            padded = fft.irfft(half[places.start : places.stop], norm="forward", workers=workers)
+            for own, place in _around_zero(image.shape[1], self.sides[1]):
+                image[rows, own] = padded[:, place] * tapers[1][own] * tapers[0][rows, None]
+
+    def _grid(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Zeros, and the part of them that the transforms fill."""
+        grid, (down, across) = np.zeros(self.grid_shape, like.dtype), self.sides
+        return grid, grid[self.origin[0] - down // 2 :, TAPS:][:down, : across // 2 + 1]
+
+    def _row_parts(self) -> Iterator[tuple[slice, range]]:
+        """A few of the image's rows, and their places before the transform."""
+        for own, place in _around_zero(self.geometry.shape[0], self.sides[0]):
+            for part in _parts(own.stop - own.start, self.sides[1]):
+                rows = range(own.start, own.stop)[part]
+                yield slice(rows.start, rows.stop), range(place.start, place.stop)[part]
+
+    @cached_property
+    def _margins(self) -> list[tuple[Any, Any, bool]]:
+        """In order: a row or column beyond the transform, its copy within, and if that is mirrored."""
+        (down, across), (middle, left), (rows, cols) = self.sides, self.origin, self.grid_shape
+        first, inner = middle - down // 2, slice(left, left + across // 2 + 1)
+        copies: list[tuple[Any, Any, bool]] = [
+            ((row, inner), (first + (row - first) % down, inner), False)
+            for row in (*range(first), *range(first + down, rows))
+        ]
+        for col in (*range(left), *range(inner.stop, cols)):
+            is_mirrored = (place := (col - left) % across) > across // 2
+            source = np.s_[::-1, left + across - place] if is_mirrored else np.s_[:, left + place]
+            copies.append((np.s_[:, col], source, is_mirrored))
+        return copies
+
+    @cached_property
+    def _directions(self) -> np.ndarray:
+        """Each view's frequencies down and right, for one cycle a pixel along its detector."""
+        return np.stack([-np.sin(self.geometry.angles), np.cos(self.geometry.angles)])
+
+    @cached_property
+    def _ways(self) -> np.ndarray:
+        """-1 for a view whose line is read the other way, which gives the conjugate."""
+        return np.where(self._directions[1, :, None] < 0, -1, 1).astype(np.float32)
+
+    @cached_property
+    def _plan(self) -> tuple[np.ndarray, ...]:
+        steps = self._directions * self._ways.T * np.c_[self.sides] / (self.period * self.spacing)
+        origin = np.array(self.origin) - (TAPS / 2 - 1) + 0.5 / PLACES
+        return tuple(np.round(own * 2**32).astype(np.int64) for own in (origin, *steps))
+
+    @cached_property
+    def _bands(self) -> list[np.ndarray]:
+        """The even and the odd ones, shuffled so that the threads get equal work."""
+        every = np.random.default_rng(0).permutation(math.ceil(self.grid_shape[0] / BAND))
+        return [every[every % 2 == odd] for odd in (0, 1)]
+
+    @cached_property
+    def _hits(self) -> np.ndarray:
+        """The rays that cross the image."""
+        scan = self.geometry
+        places = np.abs(np.arange(scan.bins) - (scan.bins - 1) / 2 - scan.offset) * self.spacing
+        shadows = np.array(scan.shape) @ np.abs(self._directions) / 2
+        return places < shadows[:, None] + self.spacing / 2 * (self.kernel == "strip")
+
+    def _footprints(self, frequencies: Tensor) -> Tensor:
+        """The spectrum of a pixel's shadow in each view."""
+        down, right = (
+            own[:, None] * frequencies for own in frequencies.new_tensor(self._directions)
+        )
+        return (
+            down.sinc()
+            * right.sinc()
+            * (frequencies * self.spacing * (self.kernel == "strip")).sinc()
+        )
+
+    def _tables(self, kind: np.dtype) -> tuple[Any, ...]:
+        """The window's weights, what undoes it in the image, and each point's complex factor."""
+
+        def build() -> tuple[Any, ...]:
+            scan, like = self.geometry, torch.from_numpy(np.zeros(0, kind))
+            apart = np.arange(TAPS) - (TAPS / 2 - 1) - np.arange(PLACES)[:, None] / PLACES
+            window = np.i0(_SHARPNESS * np.sqrt(1 - (2 * apart / TAPS) ** 2)) / np.i0(_SHARPNESS)
+            nodes, shares = apart[8::16].ravel(), window[8::16].ravel() * 16 / PLACES
+            places = [np.arange(count) - count // 2 for count in scan.shape]
+            tapers = [
+                1 / (np.cos(2 * math.pi / side * np.outer(own, nodes)) @ shares)
+                for own, side in zip(places, self.sides, strict=True)
+            ]
+            tapers[0] *= 1 - 2 * (places[0] % 2)  # which moves frequency 0 to the middle row
+            turns = np.arange(self.points) / self.period
+            frequencies = like.new_tensor(turns / self.spacing)
+            # The transform is centred on a pixel, and the image between two if their count is even.
+            lag = like.new_tensor((1 - np.array(scan.shape) % 2) / 2 @ self._directions)[:, None]
+            phases = lag * frequencies + like.new_tensor(
+                turns * ((scan.bins - 1) / 2 + scan.offset) % 1
+            )
+            sizes = self._footprints(frequencies) * (scan.pixel_size / self.spacing)
+            phases *= -2 * math.pi
+            gains = torch.complex(sizes * phases.cos(), sizes * phases.sin()).numpy()
+            return window.repeat(2).astype(kind), [own.astype(kind) for own in tapers], gains
+
+        return self._once(kind, build)
+
+
+def _each(product: Callable[..., None], batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+    share_threads()
+    given = batch.detach().cpu()
+    results = empty(given, (len(batch), *shape), kernel_axes(3))
+    for values, result in zip(given.numpy(), results.numpy(), strict=True):
+        product(values, result)
+    return results.to(batch.device)
+
+
+def _in_place(transform: Callable[..., np.ndarray], values: np.ndarray, norm: str) -> None:
+    result = transform(values, axis=0, norm=norm, overwrite_x=True, workers=torch.get_num_threads())
+    if not np.may_share_memory(result, values):
+        values[:] = result
+
+
+def _pairs(values: np.ndarray) -> np.ndarray:
+    return values.view(values.real.dtype).reshape(*values.shape, 2)
+
+
+def _around_zero(count: int, length: int) -> tuple[tuple[slice, slice], ...]:
+    """The two halves of a line, each with its place when the middle is put at 0 of a period."""
+    middle = count // 2
+    return (slice(0, middle), slice(length - middle, length)), (
+        slice(middle, count),
+        slice(0, count - middle),
+    )
+
+
+def _parts(count: int, length: int) -> Iterator[slice]:
+    step = max(1, _VALUES_A_THREAD * torch.get_num_threads() // length)
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+def _even_length(least: float) -> int:
+    return 2 * fft.next_fast_len(math.ceil(least / 2), real=True)
