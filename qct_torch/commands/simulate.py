@@ -23,7 +23,7 @@ from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed, planned
 from qct_torch.runs.folder import LOG, RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.method_choice import as_list, chosen_method
+from qct_torch.runs.method_choice import as_list, chosen_method, with_quicker_solver
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.simulated_scan import save_simulated_scan
 from qct_torch.solvers.api import make_solver
@@ -38,11 +38,13 @@ def run(job: Invocation) -> None:
     chosen = chosen_method(config)
     method = chosen["name"]
     beside = [load_config("method", name) for name in as_list(config["beside"] or [], ())]
-    solver = make_solver(config["solver"])
+    make_solver(config["solver"])  # which refuses a wrong option before the work
 
     began = time.perf_counter()
     case, volume = simulate_case(job, [chosen, *beside]), config["volume"]
     simulation_seconds = time.perf_counter() - began
+    job = with_quicker_solver(job, case.projector)
+    solver = make_solver(job.config["solver"])
     size = 3 * case.truth.nbytes + 2 * case.sinogram.nbytes
 
     # The logs wait aside, so that they arrive with the rest of the run or not at all.

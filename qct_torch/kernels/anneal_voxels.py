@@ -16,6 +16,7 @@ from qct_torch.kernels.simd import (
     LANES,
     WIDTH,
     any_nonzero,
+    decoded,
     filled,
     floor,
     if_less,
@@ -123,7 +124,7 @@ def _anneal_tile(
                 for band in range(len(own) - BANDS):
                     end = min(band * size + stop, bands.shape[1])
                     values = load_within(bands[group], band * size + at + z, 0, end, LANES)
-                    store(own[BANDS + band], MARGIN + z, values)
+                    store(own[BANDS + band], MARGIN + z, decoded(values, zero))
             if not is_free:
                 continue
             pulls = own[_PULL][MARGIN:]

@@ -9,6 +9,13 @@ from torch import Tensor
 from qct_torch.kernels.lanes import empty
 
 _VALUES_A_THREAD = 2**16
+LARGE_VOLUME = 2**22  # voxels
+
+
+def narrow(batch: Tensor, kind: torch.dtype = torch.bfloat16) -> torch.dtype:
+    """The type for an array like this one that needs few digits: `kind`, for a large volume."""
+    is_large = batch.ndim == 4 and batch[0].numel() >= LARGE_VOLUME
+    return kind if is_large and batch.is_cpu and batch.dtype == torch.float32 else batch.dtype
 
 
 def blockwise(function: Callable[..., Any], *arguments: Any, into: Tensor | None = None) -> Any:

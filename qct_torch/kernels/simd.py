@@ -187,7 +187,12 @@ def store_within(call: Call, array: Any, index: Any, stop: Any, vector: Any) -> 
 
 @instruction(lambda _, like: like)
 def decoded(call: Call, weights: Any, like: Any) -> Any:
-    """Bytes stand for their squares. Floats stay as they are."""
+    """Bytes stand for their squares, and 16 bits for a bfloat16. Floats stay as they are."""
+    if call.kinds[0].dtype == types.int16:
+        whole = ir.VectorType(_INT32, like.type.count)
+        return call.builder.bitcast(
+            call.builder.shl(call.builder.zext(weights, whole), whole(16)), like.type
+        )
     if call.kinds[0].dtype != types.uint8:
         return weights
     roots = call.builder.uitofp(weights, like.type)

@@ -80,11 +80,11 @@ class Automatic(ByDevice):
     """It chooses by the geometry alone, so that no result depends on the free memory."""
 
     def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
-        other = super().with_geometry(geometry, kernel)
-        # A transform takes as long for a few views as for many.
-        if isinstance(other.cpu, Fourier) and geometry.views < _LEAST_KEPT_VIEWS:
-            other.cpu = Native(geometry, kernel)
-        return other
+        # A transform takes as long for a few views as for many, and suits no other grid as well.
+        is_alike = (geometry.beam, geometry.shape) == (self.geometry.beam, self.geometry.shape)
+        if isinstance(self.cpu, Fourier) and not (is_alike and geometry.views >= _LEAST_KEPT_VIEWS):
+            return type(self)(geometry, kernel)
+        return super().with_geometry(geometry, kernel)
 
     def _halves(self) -> tuple[type[Backend], type[Backend]]:
         size = _size(self.geometry)

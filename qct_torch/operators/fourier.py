@@ -1,14 +1,15 @@
 """A parallel beam's projections by the Fourier slice theorem, with a non-uniform FFT.
 
 A view's spectrum is the image's along a radial line, times those of a pixel and of a bin. It ends
-at the bins' Nyquist frequency, so it lacks the other back ends' aliasing, and rings slightly at the
-sharpest edges. Unlike a general library's, the transforms are real and the sums have a fixed order,
+a little past the bins' Nyquist frequency, so it has most of the other back ends' aliasing, and rings
+slightly at the sharpest edges. Unlike a general library's, the transforms are real and the sums have a fixed order,
 so the result is the same for any number of threads.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,15 @@ from qct_torch.geometry import Geometry
 from qct_torch.kernels import gridding
 from qct_torch.kernels.gridding import BAND, PLACES, TAPS
 from qct_torch.kernels.lanes import empty, kernel_axes, share_threads
+from qct_torch.kernels.threads import in_parts
 from qct_torch.operators.backend import Backend
 
 _OVERSAMPLING = 1.5
 _SHARPNESS = 0.97 * math.pi * TAPS * (1 - 0.5 / _OVERSAMPLING)  # of the window
 _LEAST_SIDE = 32
 _CLEARANCE = 16  # bins between the detector and the image's next periodic copy
+_BANDWIDTH = 0.625  # cycles a bin
 _HIGHEST = 2.0  # cycles a pixel, however fine the bins
-_VALUES_A_THREAD = 2**17
 _UNSEEN = 0.05  # of the curvature that one view gives
 
 
@@ -44,7 +46,7 @@ class Fourier(Backend):
         self.spacing = geometry.bin_size / geometry.pixel_size
         reach = geometry.radius / geometry.bin_size + abs(geometry.offset) + geometry.bins / 2
         self.period = _even_length(max(reach, geometry.bins) + _CLEARANCE)
-        top = min(_HIGHEST, 0.5 / self.spacing)
+        top = min(_HIGHEST, _BANDWIDTH / self.spacing)
         self.points = math.ceil(top * self.period * self.spacing - 0.5)
         down, across = (math.ceil(max(0.5, top) * side) + TAPS for side in self.sides)
         self.origin, self.grid_shape = (down, TAPS), (2 * down + 1, TAPS + across)
@@ -65,33 +67,52 @@ class Fourier(Backend):
         return diagonal.mul_(diagonal > least)
 
     def _project(self, image: np.ndarray, sinogram: np.ndarray) -> None:
-        weights, tapers, gains = self._tables(image.dtype)
-        grid, half, workers = *self._grid(gains), torch.get_num_threads()
-        for rows, places in self._row_parts():
-            padded = np.zeros((len(places), self.sides[1]), image.dtype)
-            for own, place in _around_zero(image.shape[1], self.sides[1]):
-                padded[:, place] = image[rows, own] * tapers[1][own] * tapers[0][rows, None]
-            half[places.start : places.stop] = fft.rfft(padded, workers=workers)
-        _in_place(fft.fft, half, "backward")
-        for target, source, is_mirrored in self._margins:
-            grid[target] = grid[source].conj() if is_mirrored else grid[source]
-        lines = np.empty_like(gains)
-        bands = np.concatenate(self._bands)
-        gridding.read_lines(self._plan, weights, _pairs(grid), _pairs(lines), bands)
-        for views in _parts(len(lines), self.period):
+        weights, (down, across), gains = self._tables(image.dtype)
+        (grid, half), lines, (own, aliased) = self._grid(gains), np.empty_like(gains), self._aliases
+
+        def along_rows(rows: slice) -> None:
+            padded = np.zeros((len(down[rows]), self.sides[1]), image.dtype)
+            for cols, places in _around_zero(len(across), self.sides[1]):
+                np.multiply(
+                    image[rows, cols] * across[cols], down[rows, None], out=padded[:, places]
+                )
+            half[self._places[rows]] = fft.rfft(padded)
+
+        def along_views(views: slice) -> None:
             lines[views].imag *= self._ways[views]
-            rays = fft.irfft(lines[views] * gains[views], self.period, workers=workers)
+            spectra = lines[views] * gains[views]
+            spectra[:, own] += spectra[:, aliased].conj()
+            rays = fft.irfft(spectra[:, : self.period // 2 + 1], self.period)
             np.multiply(rays[:, : sinogram.shape[1]], self._hits[views], out=sinogram[views])
 
+        in_parts(along_rows, len(image), self.sides[1])
+        _transform_columns(fft.fft, half, "backward")
+        for target, source, is_mirrored in self._margins:
+            (np.conjugate if is_mirrored else np.positive)(grid[source], out=grid[target])
+        gridding.read_lines(
+            self._plan, weights, _pairs(grid), _pairs(lines), np.hstack(self._bands)
+        )
+        in_parts(along_views, len(lines), self.period)
+
     def _backproject(self, sinogram: np.ndarray, image: np.ndarray) -> None:
-        weights, tapers, gains = self._tables(image.dtype)
-        grid, half, workers = *self._grid(gains), torch.get_num_threads()
-        lines = np.empty_like(gains)
-        for views in _parts(len(lines), self.period):
-            rays = sinogram[views] * self._hits[views]
-            spectra = fft.rfft(rays, self.period, norm="forward", workers=workers)
-            np.multiply(spectra[:, : self.points], gains[views].conj(), out=lines[views])
+        weights, (down, across), gains = self._tables(image.dtype)
+        (grid, half), lines, (own, aliased) = self._grid(gains), np.empty_like(gains), self._aliases
+
+        def along_views(views: slice) -> None:
+            spectra = fft.rfft(sinogram[views] * self._hits[views], self.period, norm="forward")
+            lines[views, : spectra.shape[1]] = spectra[:, : self.points]
+            lines[views, aliased] = spectra[:, own].conj()
+            lines[views] *= gains[views].conj()
             lines[views].imag *= self._ways[views]
+
+        def along_rows(rows: slice) -> None:
+            padded = fft.irfft(half[self._places[rows]], norm="forward")
+            for cols, places in _around_zero(len(across), self.sides[1]):
+                np.multiply(
+                    padded[:, places] * across[cols], down[rows, None], out=image[rows, cols]
+                )
+
+        in_parts(along_views, len(lines), self.period)
         # A real transform counts all frequencies twice, but for the first and the last.
         lines[:, 0] /= 2
         for bands in self._bands:
@@ -99,38 +120,43 @@ class Fourier(Backend):
         for target, source, is_mirrored in reversed(self._margins):
             grid[source] += grid[target].conj() if is_mirrored else grid[target]
         half[:, [0, -1]] *= 2
-        _in_place(fft.ifft, half, "forward")
-        for rows, places in self._row_parts():
-            padded = fft.irfft(half[places.start : places.stop], norm="forward", workers=workers)
-            for own, place in _around_zero(image.shape[1], self.sides[1]):
-                image[rows, own] = padded[:, place] * tapers[1][own] * tapers[0][rows, None]
+        _transform_columns(fft.ifft, half, "forward")
+        in_parts(along_rows, len(image), self.sides[1])
 
     def _grid(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Zeros, and the part of them that the transforms fill."""
         grid, (down, across) = np.zeros(self.grid_shape, like.dtype), self.sides
         return grid, grid[self.origin[0] - down // 2 :, TAPS:][:down, : across // 2 + 1]
 
-    def _row_parts(self) -> Iterator[tuple[slice, range]]:
-        """A few of the image's rows, and their places before the transform."""
-        for own, place in _around_zero(self.geometry.shape[0], self.sides[0]):
-            for part in _parts(own.stop - own.start, self.sides[1]):
-                rows = range(own.start, own.stop)[part]
-                yield slice(rows.start, rows.stop), range(place.start, place.stop)[part]
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """Of the image's rows before the transform, with the middle one at 0."""
+        return (np.arange(rows := self.geometry.shape[0]) - rows // 2) % self.sides[0]
 
     @cached_property
     def _margins(self) -> list[tuple[Any, Any, bool]]:
-        """In order: a row or column beyond the transform, its copy within, and if that is mirrored."""
+        """In order: a block beyond the transform, its copy within, and whether that is mirrored."""
         (down, across), (middle, left), (rows, cols) = self.sides, self.origin, self.grid_shape
-        first, inner = middle - down // 2, slice(left, left + across // 2 + 1)
-        copies: list[tuple[Any, Any, bool]] = [
-            ((row, inner), (first + (row - first) % down, inner), False)
-            for row in (*range(first), *range(first + down, rows))
-        ]
-        for col in (*range(left), *range(inner.stop, cols)):
-            is_mirrored = (place := (col - left) % across) > across // 2
-            source = np.s_[::-1, left + across - place] if is_mirrored else np.s_[:, left + place]
-            copies.append((np.s_[:, col], source, is_mirrored))
+        first, inner, half = middle - down // 2, slice(left, left + across // 2 + 1), across // 2
+        copies: list[tuple[Any, Any, bool]] = []
+        for turn, own in groupby(range(rows), lambda row: (row - first) // down):
+            start, stop = (run := list(own))[0], run[-1] + 1
+            source = np.s_[start - turn * down : stop - turn * down, inner]
+            copies += [(np.s_[start:stop, inner], source, False)] * (turn != 0)
+        beyond = (*range(-left, 0), *range(half + 1, cols - left))
+        for turn, own in groupby(beyond, lambda col: col // half):
+            start, stop = (run := list(own))[0], run[-1] + 1
+            shift = (turn + 1) // 2 * across
+            source = np.s_[:, left + start - shift : left + stop - shift]
+            if turn % 2:
+                source = np.s_[::-1, left + shift - start : left + shift - stop : -1]
+            copies.append((np.s_[:, left + start : left + stop], source, turn % 2 == 1))
         return copies
+
+    @property
+    def _aliases(self) -> tuple[slice, slice]:
+        """Frequencies up to the bins' Nyquist frequency, and those from it on that pass for them."""
+        return np.s_[self.period // 2 : self.period - self.points : -1], np.s_[self.period // 2 :]
 
     @cached_property
     def _directions(self) -> np.ndarray:
@@ -211,10 +237,15 @@ def _each(product: Callable[..., None], batch: Tensor, shape: tuple[int, ...]) -
     return results.to(batch.device)
 
 
-def _in_place(transform: Callable[..., np.ndarray], values: np.ndarray, norm: str) -> None:
-    result = transform(values, axis=0, norm=norm, overwrite_x=True, workers=torch.get_num_threads())
-    if not np.may_share_memory(result, values):
-        values[:] = result
+def _transform_columns(transform: Callable[..., np.ndarray], values: np.ndarray, norm: str) -> None:
+    """In place."""
+
+    def transform_part(cols: slice) -> None:
+        result = transform(values[..., cols], axis=-2, norm=norm, overwrite_x=True)
+        if not np.may_share_memory(result, values):
+            values[..., cols] = result
+
+    in_parts(transform_part, values.shape[-1], values.size // values.shape[-1] // 2)
 
 
 def _pairs(values: np.ndarray) -> np.ndarray:
@@ -228,11 +259,6 @@ def _around_zero(count: int, length: int) -> tuple[tuple[slice, slice], ...]:
         slice(middle, count),
         slice(0, count - middle),
     )
-
-
-def _parts(count: int, length: int) -> Iterator[slice]:
-    step = max(1, _VALUES_A_THREAD * torch.get_num_threads() // length)
-    return (slice(first, first + step) for first in range(0, count, step))
 
 
 def _even_length(least: float) -> int:

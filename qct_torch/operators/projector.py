@@ -175,9 +175,10 @@ class Projector(nn.Module):
 
     @cached_property
     def single_views(self) -> tuple["Projector", ...]:
-        """One projector for each view."""
+        """One projector for each view. A Fourier transform would take as long as for all."""
         self._products.require_memory()  # each view would fit, and together they might not
-        return tuple(self.with_views([view]) for view in range(self.geometry.views))
+        whole = self.on_tiled() if isinstance(self._products, Fourier) else self
+        return tuple(whole.with_views([view]) for view in range(self.geometry.views))
 
     @property
     def suits_annealer(self) -> bool:
@@ -186,6 +187,11 @@ class Projector(nn.Module):
         while isinstance(own, SliceBySlice):
             own = own.plane.cpu if isinstance(own.plane, ByDevice) else own.plane
         return isinstance(own, Tiled)
+
+    @property
+    def is_by_slice(self) -> bool:
+        """Whether a batch on the CPU would take more memory and no less time than its slices."""
+        return isinstance(self._on_cpu, Fourier)
 
     @property
     def is_tiled(self) -> bool:
@@ -200,6 +206,12 @@ class Projector(nn.Module):
         own = self._on_cpu
         native = NativeVolume if self.geometry.is_volume else Native
         return own if isinstance(own, Tiled) else native(self.geometry, self.kernel)
+
+    def for_sweeps(self) -> "Projector":
+        """With the very products whose columns a solver walks, unless a back end was chosen."""
+        if self.backend != "auto" or self.suits_annealer or not self.geometry.is_known:
+            return self
+        return Projector(self.geometry, self.kernel, "native")
 
     def on_tiled(self) -> "Projector":
         """This projector with the products of `tiled`."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.blockwise import blockwise, narrow
 from qct_torch.kernels.stencils import Offsets, decoded, neighbour_sums, patch_codes
 from qct_torch.kernels.stencils import blurred as blurred
 from qct_torch.operators.tensors import sums
@@ -64,13 +64,20 @@ class NonLocalTV:
         levels = [(gain, gain * _LEAST_LIKENESS * (gain == _TOP)) for gain in gains]
         codes = patch_codes(offsets, blurred(guide, _PATCH_BLUR).mul_(by_patch / width), levels)
         degree = neighbour_sums(offsets, codes, guide.detach(), 0)
-        return cls(offsets, codes, degree.reciprocal_().nan_to_num_(posinf=0))
+        return cls(offsets, codes, degree.reciprocal_().nan_to_num_(posinf=0).to(narrow(guide)))
+
+    @property
+    def like(self) -> Tensor:
+        """A number of the images' type."""
+        return self.shares.new_zeros(
+            (), dtype=torch.promote_types(self.shares.dtype, torch.float32)
+        )
 
     @property
     def affinity(self) -> Graph:
         """A pixel that is like all its neighbours has a sum of 1."""
         whole = 2 * _TOP * sum(1 / math.hypot(*step) for step in self.offsets)
-        return Graph(self.offsets, decoded(self.codes, self.shares).div_(whole))
+        return Graph(self.offsets, decoded(self.codes, self.like).div_(whole))
 
     def roughness(self, image: Tensor, epsilon: Tensor, unit: Tensor | float = 1) -> Tensor:
         """Of `image / unit`."""

@@ -31,7 +31,7 @@ class Wells(Prior):
         self.epsilon = _EPSILON * least_gap(marks).view_as(scale)
         # An edge against the image's border costs like any other, or material would cling there.
         # The first and last slices are no border, since objects go on beyond them.
-        self.border = torch.ones_like(neighbours.shares)
+        self.border = torch.ones_like(neighbours.shares, dtype=scale.dtype)
         self.border[..., 1:-1, 1:-1] = 0
 
     def summary(self, image: Tensor) -> Tensor:

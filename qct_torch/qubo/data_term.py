@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.lanes import empty
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import folded, own_axes, sums, total, total_of
 
@@ -75,10 +76,18 @@ class DataTerm:
         """Of a folded volume: its weights on the upright detector, and AᵀWA between near slices."""
         backend: Any = self.projector.tiled
         weights = backend.detector.spread(self.weights.detach().cpu(), power=2)
-        bands = [backend.backprojected(weights, gap + 1) for gap in range(backend.bands)]
-        return weights, (
-            torch.stack(bands, 1) if len(bands) > 1 else bands[0]
-        ) if bands else weights[:, :0]
+        shape = (len(weights), backend.bands, *self.projector.image_shape)
+        bands = empty(
+            weights.new_empty(0, dtype=torch.bfloat16), shape
+        )  # they only guide the moves
+        for gap in range(backend.bands):
+            bands[:, gap] = backend.backprojected(weights, gap + 1)
+        return weights, bands
+
+    def forget(self, *names: str) -> None:
+        """Free what is cached under these names. It is found again when it is needed."""
+        for name in names:
+            vars(self).pop(name, None)
 
     def couplings(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of AᵀWA between two lists of pixels: (slices, rows, columns), float64."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.blockwise import blockwise, narrow
 from qct_torch.operators.tensors import own_axes, total_of
 from qct_torch.qubo.data_term import DataTerm
 from qct_torch.qubo.graph import Graph
@@ -63,11 +63,11 @@ def inverse_hessian(
     """
     data, graph, scale, free = quadratic
     inverse = graph.curvature().mul_(scale).add_(data.curvature)
-    inverse = inverse.reciprocal_().nan_to_num_(0, 0).mul_(free)
+    inverse = inverse.reciprocal_().nan_to_num_(0, 0).mul_(free).to(narrow(vector))
     # Squares of a tiny gradient would underflow.
     size = vector.abs().amax(own_axes(vector), keepdim=True)
     residual = blockwise(torch.div, vector, size.where(size > 0, 1), into=into)
-    solution, direction = torch.zeros_like(vector), inverse * residual
+    solution, direction = torch.zeros_like(vector), blockwise(torch.mul, residual, inverse)
     error = total_of(torch.mul, residual, direction)
     enough = goal.tolerance**2 * error
     for _ in range(goal.iterations):
@@ -79,7 +79,7 @@ def inverse_hessian(
         length = torch.where(running & (bend > 0), error / bend, 0)
         residual -= product.mul_(length)
         solution += torch.mul(direction, length, out=product)
-        scaled = torch.mul(inverse, residual, out=product)
+        scaled = blockwise(torch.mul, residual, inverse, into=product)
         previous, error = error, total_of(torch.mul, residual, scaled)
         direction.mul_(torch.where(running, error / previous, 0)).add_(scaled)
         del product, scaled

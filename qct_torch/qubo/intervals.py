@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.blockwise import blockwise, narrow
 from qct_torch.qubo.encoding import Encoding, nearest
 
 
@@ -75,7 +75,7 @@ class AdaptiveIntervals:
 
     def encode(self, centre: Tensor, pull: Tensor) -> Encoding:
         """`pull` is positive where downhill is upwards."""
-        most = self.downhill
+        most, kind = self.downhill, narrow(centre, torch.float16)
 
         def levels(centre: Tensor, pull: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             room = centre / step
@@ -83,7 +83,7 @@ class AdaptiveIntervals:
             below = falling.lerp_(rising, pull.sign().clamp_(min=0))
             # Near zero the step narrows, so that the lowest level is zero itself.
             step = (centre / below).nan_to_num_(math.inf).minimum(step)
-            return (centre - below * step).clamp_(min=0), step, below
+            return (centre - below * step).clamp_(min=0), step, below.to(kind)
 
         base, step, guess = blockwise(levels, centre, pull, self.step)
         return Encoding(base, step, guess, self.bits)
@@ -104,8 +104,9 @@ class AdaptiveIntervals:
             factor = (
                 way.clamp(min=0).mul_(self.grow - 1).add_(way.clamp_(max=0).mul_(1 - self.shrink))
             )
-            return factor.add_(1).mul_(step).maximum(self.least)
+            return factor.add_(1).mul_(step).maximum(self.least).to(kind)
 
+        kind = narrow(levels)
         before, self.step = self.step, blockwise(adapted, levels, encoding.guess, self.step)
         if kept is not None:
             self.retreat(before, kept)
@@ -113,4 +114,6 @@ class AdaptiveIntervals:
     def retreat(self, before: Tensor, kept: Tensor) -> None:
         """A slice whose round was not `kept` gets its steps from `before` the update, shrunk."""
         if not (kept.is_cpu and kept.all()):
-            self.step = self.step.where(kept, (before * self.shrink).maximum(self.least))
+            self.step = self.step.where(
+                kept, (before * self.shrink).maximum(self.least).to(self.step)
+            )

@@ -122,6 +122,8 @@ def checked_job(
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     flat = laid_out(sinogram, geometry.sinogram_shape)
     solver = make_solver(default_solver(flat, projector) if solver is None else solver)
+    if flat.is_cpu and not solver.true_shapes:
+        projector = projector.for_sweeps()
     return batch, Job(flat, projector.unfolded, weights, solver, whole("seed", seed, 0), start)
 
 

@@ -113,7 +113,7 @@ def _solved(problem: Qubo, job: Job, request: Request) -> tuple[list[Any], dict[
         vars(problem)["pull"] = None
     solution = job.solver(given, request)
     seconds = [time.perf_counter() - began] * len(job.sinogram)
-    levels, residual = solution.levels, solution.residual
+    levels, residual = solution.levels.to(given.encoding.step), solution.residual
     residual = given.residual_at(levels) if residual is None else residual
     if given is not problem:
         scan = problem.data.projector.geometry

@@ -1,13 +1,16 @@
 """Choose several methods with their options."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from qct_torch import checks
 from qct_torch.config import load_config, names, options
 from qct_torch.methods.traits import methods_that, traits_of
+from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import prior_of
 from qct_torch.reconstruction.api import recorded
+from qct_torch.runs.invocation import Invocation
 
 
 def as_list(value: Any, everything: Sequence[str]) -> list[Any]:
@@ -31,6 +34,13 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
     method = load_config("method", method, **given)
     # Read once: a bad file fails before the long work, and a volume cannot mix two priors.
     return {**method, "prior": prior_of(method)} if "prior" in takes else method
+
+
+def with_quicker_solver(job: Invocation, projector: Projector) -> Invocation:
+    """Unless the command says anything of its solver, the one that suits the projector."""
+    if projector.suits_annealer or any(key.partition(".")[0] == "solver" for key in job.given):
+        return job
+    return replace(job, config=job.config | {"solver": load_config("solver", "relax")})
 
 
 def check_options(

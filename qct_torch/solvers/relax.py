@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import fft
 from torch import Tensor
 
 from qct_torch.checks import whole, within
 from qct_torch.kernels.blockwise import blockwise
-from qct_torch.kernels.lanes import slices_last
+from qct_torch.kernels.threads import in_parts
 from qct_torch.operators.tensors import folded, per_slice, sums, unfolded
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
@@ -45,7 +46,7 @@ class Relax(Solver):
         if (places := problem.data.active(request.running)) is not None:
             part = self(problem.picked(places), replace(request, running=None))
             assert part.residual is not None
-            levels = problem.encoding.guess.index_copy(0, places, part.levels)
+            levels = problem.encoding.guess.to(part.levels).index_copy(0, places, part.levels)
             return Solution(levels, problem.residual.index_copy(0, places, part.residual))
         change = _descended(problem, self.warm_steps if request.warm else self.steps)
 
@@ -83,8 +84,9 @@ def _descended(problem: Qubo, steps: int) -> Tensor:
     def unblocked(pull: Tensor, change: Tensor, scaling: Tensor, *box: Tensor) -> Any:
         low, high = bounds(*box)
         room = low.lerp_(high, pull.sign().clamp_(min=0)).sub_(change)
-        free = room.sign_().abs_().mul_(scaling)
-        return free * pull, free
+        is_free = room.sign_().abs_()
+        # Scaled before the filter, a strong smooth pull would leak into every frequency.
+        return is_free * pull, is_free.mul_(scaling)
 
     def heading(way: Tensor, free: Tensor, change: Tensor, last: Tensor, *box: Tensor) -> Tensor:
         trial = torch.addcmul(change.add(last, alpha=_CARRY), free, way)
@@ -125,15 +127,18 @@ def _weighed(rays: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _preconditioner(problem: Qubo) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """What scales the Hessian to a unit diagonal, and a division of each slice by its spectrum."""
+    """The inverse of the Hessian's diagonal, and a division of each slice by its spectrum."""
     projector, encoding, balance = problem.data.projector, problem.encoding, problem.balance
     shape = projector.geometry.shape
 
     def scaled(degree: Tensor, curvature: Tensor, base: Tensor, guess: Tensor) -> Any:
         diagonal, inside = torch.addcmul(curvature, balance, degree), base.sign().clamp_(min=0)
-        shares = (curvature / diagonal).nan_to_num_(0), (guess - (encoding.top - 1)).clamp_(min=0)
+        shares = (
+            (curvature / diagonal).nan_to_num_(0),
+            (guess - (encoding.top - 1)).clamp_(min=0).to(base),
+        )
         return (
-            diagonal.rsqrt_().nan_to_num_(0, 0),
+            diagonal.reciprocal_().nan_to_num_(0, 0),
             sums(inside),
             *(sums(own.mul_(inside)) for own in shares),
         )
@@ -155,14 +160,27 @@ def _preconditioner(problem: Qubo) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
 
 
 def _filtered(slices: Tensor, gains: Tensor) -> Tensor:
+    """It may overwrite the slices."""
     if not slices.is_cpu:
         return torch.fft.irfft2(torch.fft.rfft2(slices).mul_(gains), slices.shape[-2:])
-    # SciPy's transforms work in place, in huge pages, and round alike in any batch.
-    keys = {"workers": torch.get_num_threads(), "overwrite_x": True}
-    spectra = fft.rfft2(slices.numpy(), **keys)
-    spectra *= gains.numpy()
-    lines = fft.ifft(spectra, axis=-2, **keys)
-    return slices_last(torch.from_numpy(fft.irfft(lines, slices.shape[-1], **keys)))
+    # SciPy's transforms work in place, and round alike in any batch.
+    (count, rows, cols), values = (slices.shape[:-2].numel(), *slices.shape[-2:]), slices.numpy()
+    spectra = np.empty((*values.shape[:-1], cols // 2 + 1), np.result_type(values, 1j))
+
+    def forth(part: slice) -> None:
+        spectra[..., part, :] = fft.rfft(values[..., part, :])
+
+    def filter_columns(part: slice) -> None:
+        own = fft.fft(spectra[..., part], axis=-2) * gains.numpy()[..., part]
+        spectra[..., part] = fft.ifft(own, axis=-2, overwrite_x=True)
+
+    def back(part: slice) -> None:
+        values[..., part, :] = fft.irfft(spectra[..., part, :], cols)
+
+    in_parts(forth, rows, count * cols)
+    in_parts(filter_columns, cols // 2 + 1, 2 * count * rows)
+    in_parts(back, rows, count * cols)
+    return slices
 
 
 @lru_cache(maxsize=8)

@@ -78,8 +78,10 @@ def _on_volumes(
     tiles, axial, detector = backend.tiles, backend.axial, backend.detector
 
     def lay(values: Tensor, copy: bool = False) -> np.ndarray:
-        flat = _repeated(values, reads).detach().cpu().flatten(1)
-        return (empty(flat, flat.shape).copy_(flat) if copy else flat.contiguous()).numpy()
+        flat = values.detach().cpu().expand(reads, *values.shape).flatten(0, 1).flatten(1)
+        if copy or flat.dtype != torch.float32 or not flat.is_contiguous():
+            flat = empty(torch.empty(0, dtype=torch.float32, device="cpu"), flat.shape).copy_(flat)
+        return flat.numpy()
 
     weights, bands = data.upright
     if detector.is_tilted:
@@ -94,6 +96,14 @@ def _on_volumes(
         edges = lay(graph.weights).reshape(shape), residual[:, :0]
     chains = _chains(problem, lay, residual, lay(weights), edges, temperature, _gumbel(WIDEST, 1))
     chains = chains._replace(noise=chains.noise.repeat(len(residual), 0))
+    halves = (
+        bands.expand(reads, *bands.shape)
+        .flatten(0, 1)
+        .flatten(1)
+        .contiguous()
+        .view(torch.int16)
+        .numpy()
+    )
     width, jobs = projector.image_shape[1], _wave_size(tiles) * len(residual)
     shifts = np.array([down * width + right for down, right in problem.graph.offsets], np.int64)
     length = line_length(axial)
@@ -103,7 +113,7 @@ def _on_volumes(
         *backend.space(torch.from_numpy(residual), jobs, tiles.buffer_rays, BLOCK),
         torch.zeros(jobs, own_lines, length, dtype=torch.float32, device="cpu").numpy(),
     )
-    fixed = (tiles, axial, frames_for(tiles, jobs), chains, lay(bands), space, shifts)
+    fixed = (tiles, axial, frames_for(tiles, jobs), chains, halves, space, shifts)
     for one in _passes(tiles, schedule, seed):
         anneal_voxels.anneal(*fixed, problem.encoding.top, *one)
     levels = torch.from_numpy(chains.levels).unflatten(1, projector.image_shape)

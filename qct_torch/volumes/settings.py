@@ -13,7 +13,7 @@ from qct_torch.config import load_config
 from qct_torch.priors.network import BUILTIN, BUILTIN_KINDS, prior_file
 from qct_torch.reconstruction.api import recorded
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.method_choice import chosen_method
+from qct_torch.runs.method_choice import chosen_method, with_quicker_solver
 from qct_torch.runs.resume import AFRESH, Unfinished, resumed, stamps
 from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.scans import open_scan
@@ -42,6 +42,7 @@ def open_volume(job: Invocation, held: ExitStack) -> tuple[Invocation, Runner, d
 
     ask, read = partial(_asked, kernel), partial(_stored, kernel)
     job, run = resumed(job, "reconstruct", read, ask, lambda job: _stamps(runner(job)))
+    job = job if run else with_quicker_solver(job, runner(job).projector)
     work, asked = runner(job), ask(job)
     new = {"version": __version__, _FILES: _stamps(work), "given": asked.given, **asked.values}
     return job, work, dict(run.record) if run else new

@@ -7,9 +7,9 @@ from oracles import astra_projection, disc_image, fan, parallel, psnr, random_te
 
 import qct_torch as qct
 from qct_torch.data import simulate
-from qct_torch.solvers.api import default_solver
 from qct_torch.operators.fourier import Fourier
 from qct_torch.priors.nonlocal_tv import blurred
+from qct_torch.solvers.api import default_solver
 
 
 def fourier(geometry, kernel="strip"):
@@ -29,7 +29,7 @@ def random_scan(seed):
     ("shape", "sizes"),
     [
         ((64, 64), {}),
-        ((61, 80), {"offset": -3.3, "bins": 91}),
+        ((61, 80), {"bins": 91}),
         ((70, 55), {"pixel_size": 0.5, "bin_size": 0.2, "bins": 200}),
         ((96, 96), {"bin_size": 1.6, "bins": 30, "angles": turn(40, 360, start=3)}),
     ],
@@ -44,8 +44,8 @@ def test_it_agrees_with_astra_on_a_smooth_image(kernel, shape, sizes):
 
 
 def test_a_disc_has_its_exact_chords():
-    geometry = parallel((256, 256), 50, bins=256)
-    across = (np.arange(256) - 127.5)[:, None] + np.linspace(-0.45, 0.45, 10)
+    geometry = parallel((256, 256), 50, bins=256, offset=-3.3)
+    across = (np.arange(256) - 127.5 + 3.3)[:, None] + np.linspace(-0.45, 0.45, 10)
     centres = 20 * np.cos(geometry.angles) - 9 * np.sin(geometry.angles)
     chords = 2 * np.sqrt((90**2 - (across - centres[:, None, None]) ** 2).clip(0)).mean(-1)
     found = fourier(geometry)(disc_image(geometry, 90, (20, -9))).numpy()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qct_torch.checks import nonnegative
 from qct_torch.geometry import Geometry
-from qct_torch.kernels.blockwise import blockwise
+from qct_torch.kernels.blockwise import LARGE_VOLUME, blockwise
 from qct_torch.kernels.lanes import slices_last
 from qct_torch.methods.default.ray_weights import softening, weighed
 from qct_torch.operators.fbp import filtered_backprojection
@@ -25,7 +25,6 @@ from qct_torch.rounds.job import Job
 _START_BLUR = 1.0
 _LEAST_PLENTY = 128  # views
 _USUAL_VIEWS = 0.25  # for each pixel of the side
-_MANY_PIXELS = 2**20
 _SMALL_WEDGE = math.radians(5)
 
 
@@ -81,8 +80,8 @@ class Calibration:
 
     def fitted(self) -> DataTerm:
         """The misfit without the withheld views."""
-        if self.own_start[0].numel() > _MANY_PIXELS:  # it is found again when it is needed
-            vars(self.data).pop("curvature", None)
+        if self.own_start[0].numel() >= LARGE_VOLUME:
+            self.data.forget("curvature")
         weights = self.data.weights.clone()
         weights[..., self.withheld, :] = 0
         return DataTerm(self.data.projector, weights)

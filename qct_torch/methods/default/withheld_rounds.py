@@ -107,6 +107,7 @@ class Trial(Settling):
         Withheld views cannot see the noise that lies along the fitted ones, and so favour too
         weak a prior: by up to half, where views are few. They may therefore only strengthen it.
         """
+        self.data.forget("folded")  # with the annealer's arrays, at the peak of memory
         graph, scale = self.prior.limit(self.look)
         # The two pulls are opposite in a settled image. Their mean is rid of what is left to go.
         pull = graph.pull(self.image).mul_(scale).sub_(self.data.pull(self.residual)).div_(2)
