@@ -203,6 +203,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
             stream.reconfigure(errors="replace")  # a terminal may lack × or a file's letters
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then asks Linux for huge pages
     name = _main_parser().parse_args(argv[:1]).command
     options, unknown = _command_parser(name).parse_known_intermixed_args(argv[1:])
     if options.config and options.config.is_dir():

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.lanes import empty
+from qct_torch.kernels.lanes import empty_like
 
 _VALUES_A_THREAD = 2**16
 LARGE_VOLUME = 2**22  # voxels
@@ -14,8 +14,12 @@ LARGE_VOLUME = 2**22  # voxels
 
 def narrow(batch: Tensor, kind: torch.dtype = torch.bfloat16) -> torch.dtype:
     """The type for an array like this one that needs few digits: `kind`, for a large volume."""
-    is_large = batch.ndim == 4 and batch[0].numel() >= LARGE_VOLUME
+    is_large = batch.ndim == 4 and batch.shape[1:].numel() >= LARGE_VOLUME
     return kind if is_large and batch.is_cpu and batch.dtype == torch.float32 else batch.dtype
+
+
+def _is_traced(values: Tensor) -> bool:
+    return values.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(values)
 
 
 def blockwise(function: Callable[..., Any], *arguments: Any, into: Tensor | None = None) -> Any:
@@ -29,11 +33,10 @@ def blockwise(function: Callable[..., Any], *arguments: Any, into: Tensor | None
     """
     first, tensors = arguments[0], [own for own in arguments if isinstance(own, Tensor)]
     size = _VALUES_A_THREAD * torch.get_num_threads()
-    if first.numel() <= 2 * size or not first.is_cpu or any(own.requires_grad for own in tensors):
+    if first.numel() <= 2 * size or not first.is_cpu or any(map(_is_traced, tensors)):
         return function(*arguments)
     rows = first.shape[-2]
     step, results = max(1, size * rows // first.numel()), []
-    axes = sorted(range(first.ndim), key=lambda axis: -first.stride(axis))
     is_cut = [isinstance(own, Tensor) and own.shape[-2:-1] == (rows,) for own in arguments]
     for start in range(0, rows, step):
         block = (..., slice(start, start + step), slice(None))
@@ -45,6 +48,6 @@ def blockwise(function: Callable[..., Any], *arguments: Any, into: Tensor | None
                 results[index : index + 1] = [results[index] + part if start else part]
                 continue
             if not start:
-                results.append(empty(part, first.shape, axes) if index or into is None else into)
+                results.append(empty_like(first, part.dtype) if index or into is None else into)
             results[index][block] = part
     return tuple(results) if isinstance(found, tuple) else results[0]

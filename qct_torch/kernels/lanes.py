@@ -55,6 +55,11 @@ def empty(like: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None)
     return flat.view([shape[axis] for axis in axes]).movedim(list(range(len(axes))), axes)
 
 
+def empty_like(like: Tensor, kind: torch.dtype | None = None) -> Tensor:
+    axes = sorted(range(like.ndim), key=lambda axis: -like.stride(axis))
+    return empty(like.new_empty(0, dtype=kind), like.shape, axes)
+
+
 def zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
     return empty(like, shape).zero_()
 

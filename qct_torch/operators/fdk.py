@@ -10,11 +10,11 @@ from torch.nn import functional
 
 from qct_torch.geometry import ConeBeam
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.ramp import bridged, ramp_filtered, secants
+from qct_torch.operators.ramp import Ramp, bridged, secants
 from qct_torch.operators.tensors import folded, unfolded
 from qct_torch.operators.upright import Upright
 
-_RAYS_PER_CHUNK = 2**25
+_RAYS_PER_CHUNK = 2**24
 _LEAST_COVER = 0.3  # of an upright ray by measured ones
 _ROW_REACH = 2
 
@@ -24,37 +24,43 @@ def fdk(
 ) -> Tensor:
     """(volumes, rows, views, bins) to (volumes, slices, rows, cols), with a fan's weights."""
     rays, geometry = _upright(sinogram, geometry, weights)
-    slant = unfolded(Upright(geometry).slant[None], (geometry.detector_rows, 1, geometry.bins))
-    parts = [
-        ramp_filtered(row, geometry.plane, margin, filter)
-        for row in (rays / slant.to(rays)).split(16, 1)
-    ]
-    filtered, plane = torch.cat([part for part, _ in parts], 1), parts[0][1]
-    del parts
-
+    ramp = Ramp(geometry.plane, margin, filter, rays)
     # Voxels beyond the first or the last row see that row, not nothing.
-    extra = _missing_rows(geometry)
-    wider = replace(geometry, bins=plane.bins, detector_rows=geometry.detector_rows + 2 * extra)
-    slant = unfolded(Upright(wider).slant[None], (wider.detector_rows, 1, wider.bins)).to(rays)
+    extra, rows = _missing_rows(geometry), geometry.detector_rows
+    wider = replace(geometry, bins=ramp.wider.bins, detector_rows=rows + 2 * extra)
     # A view's strips add up to FDK's weight, 1 / depth², times this.
-    density = slant * rays.new_tensor(secants(plane)) * geometry.axial[2]
+    density = _slant(wider, rays) * rays.new_tensor(secants(ramp.wider)) * geometry.axial[2]
     density *= geometry.pixel_size**2 * geometry.magnification / geometry.bin_size
-    volumes: Any = 0
-    count = max(16, _RAYS_PER_CHUNK // slant.numel() // 16 * 16)
+    gains = (1 / density).movedim(0, -1).contiguous()
+
+    def laid_out(part: Tensor) -> Tensor:
+        """With the rows innermost, as the kernels take them."""
+        lines = part.movedim(1, -1).contiguous()
+        ends = (lines[..., [at]].expand(-1, -1, -1, extra) for at in (0, -1))
+        return torch.cat([next(ends), lines, next(ends)], -1) * gains
+
+    count, volumes = max(16, _RAYS_PER_CHUNK // density.numel() // 16 * 16), None
     for first in range(0, geometry.views, count):
-        views = slice(first, first + count)
-        padded = functional.pad(
-            filtered[:, :, views].movedim(1, 2), (0, 0, extra, extra), "replicate"
-        )
-        part = Projector(wider.with_views(views), "strip")
-        volumes = volumes + part.adjoint(padded.movedim(2, 1) / density)
+        views = range(geometry.views)[first : first + count]
+        filtered = torch.cat([*map(laid_out, ramp.parts(rays, views, _slant(geometry, rays)))], 1)
+        part = Projector(wider.with_views(views), "strip").adjoint(filtered.movedim(-1, 1))
+        volumes = part if volumes is None else volumes + part
+    assert volumes is not None
     return volumes
+
+
+def _slant(geometry: ConeBeam, like: Tensor) -> Tensor:
+    return unfolded(Upright(geometry).slant[None], (geometry.detector_rows, 1, geometry.bins)).to(
+        like
+    )
 
 
 def _upright(sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None) -> tuple[Tensor, Any]:
     """The rays on a detector without tilt, with those that were not measured bridged."""
-    measured = torch.ones_like(sinogram[:1]) if weights is None else (weights > 0).to(sinogram)
     detector = Upright(geometry)
+    if not detector.is_tilted and (weights is None or weights.amin() > 0):
+        return sinogram, geometry
+    measured = torch.ones_like(sinogram[:1]) if weights is None else (weights > 0).to(sinogram)
     if detector.is_tilted:
         shape = detector.geometry.sinogram_shape
         sums, measured = (
@@ -63,9 +69,7 @@ def _upright(sinogram: Tensor, geometry: ConeBeam, weights: Tensor | None) -> tu
         )
         sinogram = sums / measured.clamp(min=_LEAST_COVER)
         measured = measured > _LEAST_COVER
-    if weights is not None or detector.is_tilted:
-        sinogram = _bridged_both_ways(sinogram, (measured > 0).expand_as(sinogram))
-    return sinogram, detector.geometry
+    return _bridged_both_ways(sinogram, (measured > 0).expand_as(sinogram)), detector.geometry
 
 
 def _bridged_both_ways(sinogram: Tensor, measured: Tensor) -> Tensor:

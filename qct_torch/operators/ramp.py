@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn import functional
 
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry
@@ -119,30 +121,46 @@ def filter_name(spelling: str) -> str:
     return one_of("filter", name, _WINDOWS)
 
 
+class Ramp:
+    """Weighs and filters views, onto the `wider` detector with `margin` more bins at each end."""
+
+    def __init__(self, geometry: Geometry, margin: int, filter: str, like: Tensor) -> None:
+        self.margin, bins = margin, geometry.bins + 2 * margin
+        self.wider = replace(geometry, bins=bins) if margin else geometry
+        self.weights = like.new_tensor(ray_shares(geometry) / secants(geometry))
+        self.length = length = 2 * next_fast_len(geometry.bins + margin, real=True)
+        spacing = geometry.bin_size / geometry.magnification
+        # Sampled in space, not in frequency, so that the mean comes out right.
+        lags, frequencies = np.fft.fftfreq(length, 1 / length).round(), np.fft.rfftfreq(length)
+        kernel = np.where(lags % 2 == 1, -1 / (math.pi * np.maximum(np.abs(lags), 1)) ** 2, 0)
+        kernel[0] = 1 / 4
+        response = np.fft.rfft(kernel).real / spacing
+        # A pixel wider than a bin holds the mean over its width.
+        response *= np.sinc(
+            frequencies * math.sqrt(max(0, (geometry.pixel_size / spacing) ** 2 - 1))
+        )
+        self.gains = like.new_tensor(response * _WINDOWS[filter_name(filter)](frequencies))
+
+    def parts(self, sinogram: Tensor, views: range, slant: Tensor | float = 1) -> Iterator[Tensor]:
+        """These views, a few at a time, which stay in the cache."""
+        lines = math.prod(sinogram.shape[:-2])
+        step = max(1, _SAMPLES_PER_CHUNK // max(1, lines * self.length))
+        for first in views[::step]:
+            own = slice(first, min(first + step, views.stop))
+            padding = (self.margin, self.length - self.margin - sinogram.shape[-1])
+            padded = functional.pad(
+                (sinogram[..., own, :] / slant * self.weights[own]).contiguous(), padding
+            )
+            rays = torch.fft.irfft(torch.fft.rfft(padded) * self.gains, self.length)
+            yield rays[..., : self.wider.bins]
+
+
 def ramp_filtered(
     sinogram: Tensor, geometry: Geometry, margin: int = 0, filter: str = "ramp"
 ) -> tuple[Tensor, Geometry]:
     """The weighted and filtered sinogram, on a detector with `margin` more bins at each end."""
-    weights = ray_shares(geometry) / secants(geometry)
-    bins = geometry.bins + 2 * margin
-    length = 2 ** math.ceil(math.log2(2 * (geometry.bins + margin)))
-    spacing = geometry.bin_size / geometry.magnification
-    # Sampled in space, not in frequency, so that the mean comes out right.
-    lags = np.fft.fftfreq(length, 1 / length)
-    kernel = np.where(lags % 2 == 1, -1 / (math.pi * np.maximum(np.abs(lags), 1)) ** 2, 0)
-    kernel[0] = 1 / 4
-    response = np.fft.rfft(kernel).real / spacing
-    # A pixel wider than a bin holds the mean over its width.
-    width = math.sqrt(max(0, (geometry.pixel_size / spacing) ** 2 - 1))
-    response *= np.sinc(np.fft.rfftfreq(length) * width)
-    gains = sinogram.new_tensor(response * _WINDOWS[filter_name(filter)](np.fft.rfftfreq(length)))
-    weighted, parts = sinogram * sinogram.new_tensor(weights), []
-    # A few views at a time stay in the cache.
-    for views in weighted.split(max(1, _SAMPLES_PER_CHUNK // length), -2):
-        spectrum = torch.fft.rfft(torch.nn.functional.pad(views, (margin, 0)), length) * gains
-        parts.append(torch.fft.irfft(spectrum, length)[..., :bins])
-    wider = replace(geometry, bins=bins) if margin else geometry
-    return torch.cat(parts, -2), wider
+    ramp = Ramp(geometry, margin, filter, sinogram)
+    return torch.cat([*ramp.parts(sinogram, range(geometry.views))], -2), ramp.wider
 
 
 def bridged(sinogram: Tensor, measured: Tensor) -> Tensor:

@@ -46,8 +46,7 @@ def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...
     tensor = shaped(name, values, shape, axes)
     if tensor.numel() == 0:
         raise ValueError(f"The {name} is an empty batch of shape {tuple(tensor.shape)}")
-    bad = ~tensor.isfinite()
-    if bad.any():
+    if not tensor.detach().sum().isfinite() and (bad := ~tensor.isfinite()).any():
         *batch, first, second = bad.nonzero()[0].tolist()
         where = f"slice {', '.join(map(str, batch))}, " if batch else ""
         raise ValueError(
@@ -59,13 +58,15 @@ def checked(name: str, values: Any, shape: tuple[int, ...], axes: tuple[str, ...
 
 def total(values: Tensor) -> Tensor:
     """Each image's or volume's sum, with its axes kept. In float64, so any batch rounds alike."""
-    return per_slice(blockwise(sums, values), values).to(values.dtype)
+    return total_of(lambda own: own, values)
 
 
 def total_of(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """`total(function(*arguments))`, without the whole array in between."""
+    if not (like := arguments[0]).is_cpu:
+        return function(*arguments).sum(own_axes(like), True, dtype=torch.float64).to(like.dtype)
     found = blockwise(lambda *parts: sums(function(*parts)), *arguments)
-    return per_slice(found, arguments[0]).to(arguments[0].dtype)
+    return per_slice(found, like).to(like.dtype)
 
 
 def sums(values: Tensor) -> Tensor:
@@ -78,6 +79,13 @@ def either(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
     if is_first.is_cpu and first.shape == second.shape and (is_first.all() or not is_first.any()):
         return first if is_first.all() else second
     return torch.where(is_first, first, second)
+
+
+def by_sign(values: Tensor, positive: Tensor, other: Tensor) -> Tensor:
+    """`torch.where(values > 0, ...)` for finite numbers. The CPU is far quicker without booleans."""
+    if values.is_cpu:
+        return other.lerp(positive, values.sign().clamp_(min=0))
+    return torch.where(values > 0, positive, other)
 
 
 def own_axes(batch: Tensor) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qct_torch.kernels.blockwise import blockwise
 from qct_torch.operators.matrix.sparse_matrix import sparse_pair, times
 
 _MOST_SIZE = 1.25**2  # of a ray's shares together, which sum to 1
@@ -52,7 +53,7 @@ class Upright:
 
     def measured(self, rays: Tensor) -> Tensor:
         """What the real detector reads of the kernels' projection."""
-        rays = rays * self.slant.to(rays)
+        rays = blockwise(torch.mul, rays, self.slant.to(rays))
         return times(self._pair(rays).matrix, rays) if self.is_tilted else rays
 
     def spread(self, rays: Tensor, power: int = 1) -> Tensor:
@@ -61,7 +62,7 @@ class Upright:
         With a power of 2 the rays are weights, and get each share's size: that bounds the misfit.
         """
         rays = times(self._pair(rays, power == 2).transpose, rays) if self.is_tilted else rays
-        return rays * self.slant.to(rays) ** power
+        return blockwise(torch.mul, rays, self.slant.to(rays) ** power)
 
     def uncancelled(self, rays: Tensor, back: bool = False) -> Tensor:
         """Interpolates by the shares' sizes, scaled so that level rays never grow."""

@@ -43,7 +43,7 @@ class AdaptiveTV(Prior):
 
     def penalty(self, at: Look) -> Tensor:
         knee = self.strength.knee
-        logarithms = blockwise(lambda rough: sums((rough / knee).add_(1).log_()), at.summary)
+        logarithms = blockwise(lambda rough: sums((rough / knee).log1p_()), at.summary)
         return self.unit * knee.flatten() * logarithms
 
     def rise(self, before: Look, after: Look) -> Tensor:

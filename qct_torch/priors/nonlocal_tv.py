@@ -44,7 +44,7 @@ class NonLocalTV:
     """The neighbourhoods that a guide image suggests.
 
     Attributes:
-        codes: The root of each edge's affinity, as a byte.
+        codes: The root of each edge's affinity, as a byte; on a GPU, the affinity itself.
         shares: For each pixel, 1 over the sum of its affinities.
     """
 
@@ -63,6 +63,7 @@ class NonLocalTV:
         gains = (_TOP / math.hypot(*step) for step in offsets)
         levels = [(gain, gain * _LEAST_LIKENESS * (gain == _TOP)) for gain in gains]
         codes = patch_codes(offsets, blurred(guide, _PATCH_BLUR).mul_(by_patch / width), levels)
+        codes = codes if codes.is_cpu else decoded(codes, guide)  # where each operation has a price
         degree = neighbour_sums(offsets, codes, guide.detach(), 0)
         return cls(offsets, codes, degree.reciprocal_().nan_to_num_(posinf=0).to(narrow(guide)))
 
@@ -77,7 +78,7 @@ class NonLocalTV:
     def affinity(self) -> Graph:
         """A pixel that is like all its neighbours has a sum of 1."""
         whole = 2 * _TOP * sum(1 / math.hypot(*step) for step in self.offsets)
-        return Graph(self.offsets, decoded(self.codes, self.like).div_(whole))
+        return Graph(self.offsets, decoded(self.codes, self.like) / whole)
 
     def roughness(self, image: Tensor, epsilon: Tensor, unit: Tensor | float = 1) -> Tensor:
         """Of `image / unit`."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.kernels.blockwise import blockwise, narrow
+from qct_torch.operators.tensors import by_sign
 from qct_torch.qubo.encoding import Encoding, nearest
 
 
@@ -80,7 +81,7 @@ class AdaptiveIntervals:
         def levels(centre: Tensor, pull: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             room = centre / step
             rising, falling = room.floor().clamp_(max=most - 1), room.ceil_().clamp_(max=most)
-            below = falling.lerp_(rising, pull.sign().clamp_(min=0))
+            below = by_sign(pull, rising, falling)
             # Near zero the step narrows, so that the lowest level is zero itself.
             step = (centre / below).nan_to_num_(math.inf).minimum(step)
             return (centre - below * step).clamp_(min=0), step, below.to(kind)
@@ -101,10 +102,10 @@ class AdaptiveIntervals:
     def update(self, encoding: Encoding, levels: Tensor, kept: Tensor | None = None) -> None:
         def adapted(levels: Tensor, guess: Tensor, step: Tensor) -> Tensor:
             way = (levels - guess).abs_().round_().sub_(self.downhill / 2).sign_()
-            factor = (
-                way.clamp(min=0).mul_(self.grow - 1).add_(way.clamp_(max=0).mul_(1 - self.shrink))
-            )
-            return factor.add_(1).mul_(step).maximum(self.least).to(kind)
+            # A parabola through shrink, 1 and grow.
+            bend, slope = (self.grow + self.shrink) / 2 - 1, (self.grow - self.shrink) / 2
+            factor = (way * bend).add_(slope).mul_(way).add_(1)
+            return factor.mul_(step).maximum(self.least).to(kind)
 
         kind = narrow(levels)
         before, self.step = self.step, blockwise(adapted, levels, encoding.guess, self.step)

@@ -9,11 +9,11 @@ from torch import Tensor
 from qct_torch import config
 from qct_torch.checks import flag, whole
 from qct_torch.geometry import Geometry
-from qct_torch.kernels.lanes import slices_last
+from qct_torch.kernels.lanes import empty_like, slices_last
 from qct_torch.methods.traits import Cost, cost_of, methods_that, traits_of
 from qct_torch.operators.operator import Operator
 from qct_torch.operators.projector import Projector
-from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, as_real, checked
+from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, as_real, checked, own_axes
 from qct_torch.reconstruction.memory_plan import Budget
 from qct_torch.rounds.job import Job
 from qct_torch.rounds.loop import Preset
@@ -113,14 +113,15 @@ def checked_job(
                 f"the sinogram {(*batch, *shape[:-2])}"
             ) from None
 
+    flat = laid_out(sinogram, geometry.sinogram_shape)
     if weights is None:
-        weights = sinogram.new_ones(geometry.sinogram_shape)
-    weights = per_slice("array of weights", weights, geometry.sinogram_shape, SINOGRAM_AXES)
-    if (weights < 0).any() or not (weights > 0).flatten(1).any(1).all():
-        raise ValueError("Ray weights must not be negative, nor all zero in a slice")
+        weights = empty_like(flat).fill_(1)
+    else:
+        weights = per_slice("array of weights", weights, geometry.sinogram_shape, SINOGRAM_AXES)
+        if weights.amin() < 0 or not weights.amax(own_axes(weights)).all():
+            raise ValueError("Ray weights must not be negative, nor all zero in a slice")
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
-    flat = laid_out(sinogram, geometry.sinogram_shape)
     solver = make_solver(default_solver(flat, projector) if solver is None else solver)
     if flat.is_cpu and not solver.true_shapes:
         projector = projector.for_sweeps()

@@ -140,15 +140,13 @@ class Descent(Stage):
         row = row | {"residual": self.data.misfit(unfitted).sqrt()}
         del unfitted
         if changes := [change for change in changes if change is not None]:
-            self.shift_target(*changes)
+            self.shift_target(reduce(torch.add, changes))
         return row
 
-    def shift_target(self, *changes: Tensor) -> None:
-        for name in ("target", "residual", "previous_residual"):
-            shifted = blockwise(
-                lambda *parts: reduce(torch.add, parts), getattr(self, name), *changes
-            )
-            setattr(self, name, shifted)
+    def shift_target(self, change: Tensor) -> None:
+        self.target = blockwise(torch.add, self.target, change)
+        self.residual = blockwise(torch.add, self.residual, change)
+        self.previous_residual = blockwise(torch.add, self.previous_residual, change)
 
     def quadratic(self, weights: Tensor) -> Quadratic:
         data = DataTerm(self.data.projector, unit_mean(weights))

@@ -13,7 +13,7 @@ from torch import Tensor
 from qct_torch.checks import whole, within
 from qct_torch.kernels.blockwise import blockwise
 from qct_torch.kernels.threads import in_parts
-from qct_torch.operators.tensors import folded, per_slice, sums, unfolded
+from qct_torch.operators.tensors import by_sign, folded, per_slice, sums, unfolded
 from qct_torch.qubo.problem import Qubo
 from qct_torch.solvers.base import Request, Solution, Solver
 from qct_torch.solvers.bifurcation import better_of
@@ -74,28 +74,27 @@ def _descended(problem: Qubo, steps: int) -> Tensor:
     data, graph, encoding, balance = problem.data, problem.graph, problem.encoding, problem.balance
     if (pull := problem.pull) is None:
         pull = data.pull(problem.residual) + balance * graph.pull(encoding.image(encoding.guess))
-    scaling, sharpened = _preconditioner(problem)
-    box = encoding.guess, encoding.step
+    scaling, sharpened = _preconditioner(problem, balance)
 
-    def bounds(guess: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds(step: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         low = (guess * step).neg_()
         return low, low.add(step, alpha=encoding.top)
 
-    def unblocked(pull: Tensor, change: Tensor, scaling: Tensor, *box: Tensor) -> Any:
-        low, high = bounds(*box)
-        room = low.lerp_(high, pull.sign().clamp_(min=0)).sub_(change)
-        is_free = room.sign_().abs_()
+    box = blockwise(bounds, encoding.step, encoding.guess)
+
+    def unblocked(pull: Tensor, change: Tensor, scaling: Tensor, low: Tensor, high: Tensor) -> Any:
+        is_free = by_sign(pull, high, low).ne_(change)
         # Scaled before the filter, a strong smooth pull would leak into every frequency.
         return is_free * pull, is_free.mul_(scaling)
 
     def heading(way: Tensor, free: Tensor, change: Tensor, last: Tensor, *box: Tensor) -> Tensor:
         trial = torch.addcmul(change.add(last, alpha=_CARRY), free, way)
-        return trial.clamp_(*bounds(*box)).sub_(change)
+        return trial.clamp_(*box).sub_(change)
 
     def moved(direction: Tensor, change: Tensor, length: Tensor, *box: Tensor) -> Tensor:
-        return torch.addcmul(change, length, direction).clamp_(*bounds(*box))
+        return torch.addcmul(change, length, direction).clamp_(*box)
 
-    change, direction, length = torch.zeros_like(balance), torch.zeros_like(balance), balance
+    change, direction, length = *[torch.zeros_like(balance)] * 2, balance
     for left in reversed(range(steps)):
         way, free = blockwise(unblocked, pull, change, scaling, *box)
         direction = blockwise(heading, sharpened(way), free, change, direction, *box, into=free)
@@ -126,16 +125,16 @@ def _weighed(rays: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return weighted, sums(weighted * rays)
 
 
-def _preconditioner(problem: Qubo) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+def _preconditioner(problem: Qubo, balance: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """The inverse of the Hessian's diagonal, and a division of each slice by its spectrum."""
-    projector, encoding, balance = problem.data.projector, problem.encoding, problem.balance
+    projector, encoding = problem.data.projector, problem.encoding
     shape = projector.geometry.shape
 
     def scaled(degree: Tensor, curvature: Tensor, base: Tensor, guess: Tensor) -> Any:
-        diagonal, inside = torch.addcmul(curvature, balance, degree), base.sign().clamp_(min=0)
+        diagonal, inside = torch.addcmul(curvature, balance, degree), base > 0
         shares = (
             (curvature / diagonal).nan_to_num_(0),
-            (guess - (encoding.top - 1)).clamp_(min=0).to(base),
+            guess == encoding.top,
         )
         return (
             diagonal.reciprocal_().nan_to_num_(0, 0),

@@ -1,3 +1,6 @@
+import itertools
+from functools import partial
+
 import dimod
 import pytest
 import torch
@@ -153,13 +156,21 @@ def test_clipped_noise_is_not_taken_for_exact_data(noisy):
 def test_the_fused_stencils_equal_plain_torch(shape):
     offsets, image = disc_offsets(2.3), random_tensor(*shape)
     plain = image.clone().requires_grad_()
-    weights = stencils.patch_likeness(offsets, image, 2)
-    torch.testing.assert_close(weights, stencils.patch_likeness(offsets, plain, 2))
-    for function in (
-        stencils.times_end_sums,
-        *(lambda *given, p=p: stencils.neighbour_sums(*given, p) for p in (0, 1, 2)),
-    ):
-        torch.testing.assert_close(*(function(offsets, weights, x) for x in (image, plain)))
+    levels = [(60_000.0, 100.0)] * len(offsets)
+    codes, expected = (stencils.patch_codes(offsets, x, levels) for x in (image, plain))
+    torch.testing.assert_close(codes, expected, rtol=0, atol=1)  # a half may round either way
+    assert (codes != expected).float().mean() < 0.01
+    torch.testing.assert_close(*(stencils.blurred(x, 0.7) for x in (image, plain)))
+    for weights, power in itertools.product((codes, (codes / 255) ** 2), (0, 1, 2)):
+        unit = stencils.decoded(weights, image).max().clamp(min=1)
+        for function in (
+            stencils.times_end_sums,
+            partial(stencils.neighbour_sums, power=power),
+            partial(stencils.neighbour_sums, power=power, factors=image.flip(-1)),
+        ):
+            torch.testing.assert_close(
+                *(function(offsets, weights, x) / unit for x in (image, plain))
+            )
 
 
 def test_the_rounds_quadratic_has_the_slope_of_the_prior():
