@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -111,6 +112,7 @@ def _finish_slices(
         work.method, geometry.shape, len(own) if geometry.is_volume else sum(map(len, own))
     )
     with (
+        ThreadPoolExecutor(1) as writer,
         billed(work.solver, plan, team.size),
         progress_bar("slices", visible and team.rank == 0) as update,
     ):
@@ -118,21 +120,28 @@ def _finish_slices(
         def follow(step: Step) -> None:
             update(done, total, f"round {step.round}")
 
-        def finish(batch: range | None) -> int:
-            if batch is None:
-                return 0
-            # Warnings stay with the slices, to outlast an interruption and reach the first process.
-            with logged_warnings() as heard:
-                for index, layers, record in work.reconstruct(batch, follow):
-                    if index in missing:
-                        store.save(index, layers, record | {"warnings": heard})
-            return len(missing.intersection(batch))
+        def save(found: list[Any], heard: list[str]) -> None:
+            for index, layers, record in found:
+                store.save(index, layers, record | {"warnings": heard})
 
-        for turn in range(0, len(batches), team.size):
-            place = turn + team.rank
-            done += sum(
-                team.each(partial(finish, batches[place] if place < len(batches) else None))
-            )
+        def finish(turn: int) -> int:
+            """A batch is written while the next one is reconstructed."""
+            found, heard = [], []
+            if turn < len(own):
+                # Warnings stay with the slices, to outlast an interruption and reach process 0.
+                with logged_warnings() as heard:
+                    slices = work.reconstruct(own[turn], follow, *own[turn + 1 : turn + 2])
+                    found = [each for each in slices if each[0] in missing]
+            while writing:
+                writing.pop().result()
+            writing.append(writer.submit(save, found, heard))
+            if turn == turns - 1:
+                writing.pop().result()
+            return len(found)
+
+        writing: list[Future[None]] = []
+        for turn in range(turns):
+            done += sum(team.each(partial(finish, turn)))
             update(done, total, "")
         update(done, total, "")
 

@@ -1,5 +1,6 @@
 """Our default method, `qubo`: adaptive intervals, momentum and a prior that sets itself."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -9,19 +10,22 @@ import torch
 from qct_torch.checks import whole, within
 from qct_torch.config import warn_of_idle
 from qct_torch.geometry import Geometry
+from qct_torch.kernels.blockwise import LARGE_VOLUME
 from qct_torch.methods.default.preset import AdaptivePreset, QuboSettings, all_rounds
 from qct_torch.methods.default.start import has_plenty
 from qct_torch.methods.materials.preset import MaterialPreset
 from qct_torch.methods.traits import Cost, Rounds, declares
+from qct_torch.operators.by_device import suits_fourier
 from qct_torch.priors.network import prior_of
 from qct_torch.priors.nonlocal_tv import ball_offsets
 from qct_torch.rounds.job import Job, Judgement
 from qct_torch.rounds.loop import Preset, run_aside
 
 _KEYS_OF_MATERIALS = ("materials", "rounds", "smoothness", "prior", "uncertainty")
-_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 28, 8
-_PASSES_A_ROUND = 5
-_FOR_EXTRAS = 30  # images: a network's inputs and outputs, or an uncertainty map's
+_TYPICAL_ROUNDS, _TYPICAL_WITH_PLENTY = 24, 6
+# A round's time in products, and the views whose products take as long as all else in it.
+_SLICE_ROUND, _VOLUME_ROUND, _FOURIER_ROUND = (6, 10), (9, 20), 15
+_FOR_EXTRAS = 76  # images, with a network's inputs and outputs, an uncertainty map or labels
 
 
 def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
@@ -31,14 +35,22 @@ def qubo_cost(options: Mapping[str, Any], geometry: Geometry) -> Cost:
     )
     rounds = min(whole("rounds", options["rounds"], least=0), typical)
     edges = len(ball_offsets(options["radius"], geometry.slices))
-    images, sinograms = 50 + 4 * edges, 50
+    # Measured peaks, in arrays of each size. A plain round keeps its edges as bytes.
+    images, sinograms = 32 + 1.25 * edges, 30
     if geometry.is_volume:
-        # Measured peaks: 105 floats a voxel while withheld views judge it, and 20 a ray beside the
-        # scan, or 40 with a tilt.
-        images, sinograms = 46 + 3 * edges, 45 if getattr(geometry, "tilt", 0) else 30
-    if options.get("prior") is not None or options.get("uncertainty"):
-        images += _FOR_EXTRAS
-    return Cost(images=images, sinograms=sinograms, passes=_PASSES_A_ROUND * (rounds + 1))
+        images = (13 if math.prod(geometry.shape) >= LARGE_VOLUME else 18) + edges / 4
+        sinograms = 32 if getattr(geometry, "tilt", 0) else 17
+    if options.get("uncertainty") or any(
+        options.get(k) is not None for k in ("prior", "materials")
+    ):
+        images, sinograms = _FOR_EXTRAS + 3 * edges, sinograms + 12
+    products, others = _VOLUME_ROUND if geometry.is_volume else _SLICE_ROUND
+    passes = (
+        _FOURIER_ROUND
+        if geometry.is_known and suits_fourier(geometry.plane)
+        else products * (1 + others / geometry.views)
+    )
+    return Cost(images=images, sinograms=sinograms, passes=passes * (rounds + 2))
 
 
 def _rounds(options: Mapping[str, Any]) -> Rounds:

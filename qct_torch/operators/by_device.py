@@ -104,6 +104,7 @@ def suits_fourier(geometry: Geometry) -> bool:
     is_large = math.prod(geometry.shape) >= _FOURIER_PIXELS and geometry.views >= _FOURIER_VIEWS
     return (
         is_large
+        and geometry.is_known
         and not geometry.convergence
         and 0.7 < geometry.bin_size / geometry.pixel_size < 1.5
     )

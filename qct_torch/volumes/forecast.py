@@ -38,7 +38,8 @@ def forecast(work: Runner, turns: int) -> str | None:
 
 def _seconds_a_pass(work: Runner) -> float:
     (projector, images), views = work.largest_call(), work.geometry.views
-    probe = projector.with_views(slice(None, None, math.ceil(views / _PROBED_VIEWS)))
+    step = math.ceil(views / _PROBED_VIEWS) if projector.suits_annealer else 1
+    probe = projector.with_views(slice(None, None, step)) if step > 1 else projector
     rays = torch.ones(images, *probe.ray_shape, dtype=work.dtype, device=work.device)
     seconds = []
     for _ in range(3):  # the first loads the kernels, and any may be disturbed

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -37,7 +38,7 @@ from qct_torch.volumes.writers import Layers, layers_of
 # A method may never build the whole matrix, which can be far larger than all else it needs.
 _MOST_SCORED_VIEWS = 16
 # Beside the method's arrays: the scan as it is read and scored, and the layers to be saved.
-_HELD_IMAGES, _HELD_SINOGRAMS = 3, 4
+_HELD_IMAGES, _HELD_SINOGRAMS = 1, 5
 _MOST_BINNING = 64
 
 
@@ -72,6 +73,7 @@ class Runner:
         self.geometry = whole_scan if self.cone or is_stack else source.geometry
         require_geometry(self.method, self.geometry)
         self.cutter = Cutter(whole_scan, wanted, self.is_direct or not self.geometry.is_volume)
+        self._ahead: dict[range, Future[Any]] = {}
         self.slices, self.plan = len(wanted), Plan(whole_scan.slices, whole_scan.slices)
 
     @cached_property
@@ -122,9 +124,9 @@ class Runner:
         return min(max(0, row), len(self.source) - 1)
 
     def reconstruct(
-        self, batch: range, callback: Callable[[Step], None]
+        self, batch: range, callback: Callable[[Step], None], following: range | None = None
     ) -> Iterator[tuple[int, Layers, dict[str, Any]]]:
-        """Yield each slice's index, layers and JSON-ready record."""
+        """Yield each slice's index, layers and JSON-ready record. The `following` batch is read meanwhile."""
         slab, is_volume = self.cutter.slab(batch, self._plan.depth), self.geometry.is_volume
         if is_volume and len(batch) < self.slices and isinstance(self.method.get("materials"), int):
             warnings.warn(
@@ -135,11 +137,13 @@ class Runner:
         if is_volume and not memory.fits(2 * self._bytes(slab)):
             memory.leave_no_gaps()
         outside = self._outside(slab) if slab.rest else 0
-        measured, weights, counts = self.read(slab.rows)
+        ahead = self._ahead.pop(batch, None)
+        measured, weights, counts = ahead.result() if ahead else self.read(slab.rows)
         projector, shape = self._projector(slab), measured.shape
         rays, gains = (
             part.view(-1, *projector.ray_shape) for part in (measured - outside, weights)
         )
+        del outside, ahead
         # One dead detector row must not keep the rest of a volume from ever finishing.
         for place in (~gains.flatten(1).any(1)).nonzero().flatten().tolist():
             what = "A slab" if is_volume else f"Slice {batch[place]}"
@@ -147,7 +151,11 @@ class Runner:
             rays[place], gains[place] = 0, 1
         memory.return_freed()
         gauge = self._judged_gauge if len(slab.solved) < self.geometry.slices else None
-        result = self.run(rays, projector, gains, callback=callback, gauge=gauge)
+        with ThreadPoolExecutor(1) as reader:
+            if following is not None:
+                later = self.cutter.slab(following, self._plan.depth).rows
+                self._ahead = {following: reader.submit(self.read, later)}
+            result = self.run(rays, projector, gains, callback=callback, gauge=gauge)
         residuals = self._residuals(
             slab, projector, result.image, rays, measured, gains.view(shape)
         )

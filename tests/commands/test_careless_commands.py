@@ -81,10 +81,10 @@ def test_a_sweep_keeps_no_result_of_an_input_that_has_changed(scan, capsys, refu
 def test_an_input_that_is_rewritten_during_a_run_stops_it(monkeypatch, refusal):
     name, reconstruct = sinogram(copies=6), Runner.reconstruct
 
-    def meanwhile(work, batch, callback):
+    def meanwhile(work, batch, *others):
         if batch.start == 3:
             np.save(name, 2 * np.load(name))
-        return reconstruct(work, batch, callback)
+        return reconstruct(work, batch, *others)
 
     monkeypatch.setattr(Runner, "reconstruct", meanwhile)
     assert "s.npy has changed" in refusal("reconstruct", name, *QUICK, "batch=1", "out=out")
