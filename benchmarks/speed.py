@@ -1,12 +1,10 @@
 """Time and memory: python benchmarks/speed.py [large] [full] [batch] [sweep]"""
 
-import multiprocessing
 import resource
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,7 @@ import h5py
 import tifffile
 import torch
 from cases import clinical, data_folder
-from common import print_table, psnr, timed
+from common import in_new_process, peak_gigabytes, print_table, psnr, timed
 from fbp import algotom
 from foam import error, foam
 from svmbir_peer import PRIORS, run_svmbir
@@ -37,18 +35,6 @@ def measure(sinogram: torch.Tensor, geometry: Any) -> dict[str, Any]:
         "seconds": seconds,
         "peak": peak_gigabytes(),
     }
-
-
-def peak_gigabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss starts from the parent's peak
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
-def in_new_process(work: Any, *arguments: Any) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
 
 
 def large() -> None:
@@ -115,12 +101,15 @@ def command(arguments: list[str]) -> dict[str, Any]:
 
 def one_sweep(size: int, views: int) -> dict[str, Any]:
     sinogram, geometry, _ = foam(size, views)
-    A, solver = qct.Projector(geometry, "strip"), {"name": "anneal", "warm_sweeps": 1}
+    A, solver = qct.Projector(geometry, "strip", "native"), {"name": "anneal", "warm_sweeps": 1}
     result = qct.reconstruct(sinogram, A, solver=solver, rounds=2)
+    fourier = qct.Projector(geometry, "strip", "fourier")
     seconds = {
         "sweep": result.history[-1]["solver_seconds"],
         "forward": timed(partial(A, result.image + 1))[1],
         "adjoint": timed(partial(A.adjoint, sinogram))[1],
+        "fourier": timed(partial(fourier, result.image), repeats=3)[1],
+        "its adjoint": timed(partial(fourier.adjoint, sinogram), repeats=3)[1],
     }
     return {key: 1e9 * value / size**2 / views for key, value in seconds.items()} | {
         "peak": peak_gigabytes()
@@ -130,11 +119,11 @@ def one_sweep(size: int, views: int) -> dict[str, Any]:
 def sweep() -> None:
     sizes = ((256, 188), (512, 375), (1024, 750), (2048, 1500))
     print_table(
-        ("Size, views", "Sweep (ns a pixel and view)", "A", "Aᵀ", "Peak (GB)"),
+        ("Size, views", "Sweep (ns a pixel and view)", "A", "Aᵀ", "Fourier A", "Aᵀ", "Peak (GB)"),
         (
             (
                 f"{size}², {views}",
-                *(f"{x:.2f}" for x in in_new_process(one_sweep, size, views).values()),
+                *(f"{x:.3g}" for x in in_new_process(one_sweep, size, views).values()),
             )
             for size, views in sizes
         ),

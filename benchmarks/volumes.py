@@ -1,4 +1,4 @@
-"""Volumes, beside their peers: python benchmarks/volumes.py [cone stack fdk] [--peers NAME ...]"""
+"""Volumes, beside their peers: python benchmarks/volumes.py [PART ...] [--peers NAME ...]"""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import print_table, psnr, timed
+from cases import NOISE
+from common import in_new_process, peak_gigabytes, print_table, psnr, timed
 from torch import Tensor
 from volume_cases import cone_case, stack_case
 from volume_peers import PEERS, run_peer
 
 import qct_torch as qct
+from qct_torch.kernels.lanes import slices_last
 from qct_torch.operators.external.astra_backend import cone_vectors
 
 # mbirjax's best of five settings, tuned on the cone case. mbirtorch gets the same.
@@ -94,7 +96,32 @@ def balls(side: int, views: int) -> tuple[Tensor, Tensor, qct.ConeBeam]:
     return torch.from_numpy(truth).float(), torch.from_numpy(rays).float(), geometry
 
 
+def products(_: Sequence[str]) -> Rows:
+    for side, views in ((64, 90), (128, 180), (256, 360)):
+        truth, rays, geometry = balls(side, views)
+        A, volume = qct.Projector(geometry, "strip"), slices_last(truth[None] + 1)
+        rays = slices_last(rays[None])
+        works = partial(A.project, volume), partial(A.backproject, rays), partial(qct.fbp, rays, A)
+        seconds = (timed(work, repeats=2)[1] for work in works)
+        yield f"{side}³, {views}", *(f"{1e9 * own / side**3 / views:.2f}" for own in seconds)
+
+
+def peak_bytes(side: int) -> float:
+    _, rays, geometry = balls(side, 30)
+    rays += NOISE * rays.max() * torch.randn(rays.shape, generator=torch.Generator().manual_seed(0))
+    ours(rays, geometry)
+    return 1e9 * peak_gigabytes()
+
+
+def memory(_: Sequence[str]) -> Rows:
+    ours(*balls(24, 12)[1:])  # compile
+    small, large = (in_new_process(peak_bytes, side) for side in (128, 256))
+    yield f"{small / 1e9:.2f}", f"{large / 1e9:.2f}", f"{(large - small) / (256**3 - 128**3):.0f}"
+
+
 PARTS = {
+    "products": (products, ("Size, views", "A (ns a voxel and view)", "Aᵀ", "FDK")),
+    "memory": (memory, ("Peak at 128³ (GB)", "At 256³", "Bytes for each further voxel")),
     "cone": (cone, ("Cone case", "dB", "Seconds", "Our lead, dB", "Our time over theirs")),
     "stack": (stack, ("Stack case", "dB", "Seconds", "Gain, dB")),
     "fdk": (fdk, ("FDK", "Error", "Seconds", "Our time over theirs")),

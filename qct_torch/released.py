@@ -86,6 +86,7 @@ _NAMES = {
     "methods.default.learned_prior.predicted_graph": "priors.proposal.predicted_graph",
     "methods.default.learned_prior.MIRRORED_FEATURE": "priors.network.MIRRORED_FEATURE",
     "methods.default.learned_prior.TRANSPOSED_FEATURE": "priors.network.TRANSPOSED_FEATURE",
+    "methods.default.start.total": "operators.tensors.total",
     "methods.default.start.noise_level": "priors.noise.noise_level",
     "operators.external.astra_backend.Astra": "operators.by_device.Astra",
     "scans.intensities.Rays": "scans.intensities.SliceRays",

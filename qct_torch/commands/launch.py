@@ -254,7 +254,7 @@ def _range_length(override: str) -> float:
     sweep = OverridesParser.create().parse_override(override).value()
     if not isinstance(sweep, RangeSweep) or not sweep.step:
         return 0
-    return (sweep.stop - sweep.start) / sweep.step
+    return ((sweep.stop or 0) - (sweep.start or 0)) / sweep.step
 
 
 def _is_lightnings(key: str, settings: Any) -> bool:

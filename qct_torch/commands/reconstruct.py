@@ -43,7 +43,11 @@ def run(job: Invocation) -> None:
         inputs = (*job.inputs, *source.files)
 
         def claim() -> tuple[Path, set[int]]:
-            work.require_memory()
+            try:
+                work.require_memory()
+            except MemoryError:  # what was read tells what to reduce
+                print(assumptions(work), file=sys.stderr)
+                raise
             folder = RunFolder(job.out, names, config["overwrite"], inputs)
             advice = _how_to_resume(job, folder.path)
             missing = held.enter_context(_claimed(folder, identity, work, advice))

@@ -36,6 +36,7 @@ from qct_torch.kernels.simd import (
     maximum,
     minimum,
     multiply_add,
+    next_turn,
     prefetch,
     spread,
     store,
@@ -303,11 +304,14 @@ def anneal(
     groups = len(chains.levels)
     for wave in waves:
         count = np.count_nonzero(wave >= 0)
-        for index in prange(count * groups):
-            slot = np.int64(index)
-            tile, group = wave[slot // groups], slot % groups
-            task = (tile, group, slot, offsets, top, schedule, seeds[tile])
-            _anneal_tile(tiles, frames, chains, scratch, task, lanes)
+        turns = np.zeros(1, np.int64)
+        for _ in prange(count * groups):
+            slot = next_turn(turns)
+            while slot < count * groups:
+                tile, group = wave[slot // groups], slot % groups
+                task = (tile, group, slot, offsets, top, schedule, seeds[tile])
+                _anneal_tile(tiles, frames, chains, scratch, task, lanes)
+                slot = next_turn(turns)
         for job in range(count * groups):
             shared = chains.residual[job % groups]
             scatter_add(frames.quads[job], scratch.residual[job], shared, lanes)

@@ -26,6 +26,7 @@ from qct_torch.kernels.simd import (
     load_index,
     load_within,
     multiply_add,
+    next_turn,
     store,
     store_within,
 )
@@ -167,12 +168,15 @@ def anneal(
     rays = len(source.sines) * source.bins
     for wave in waves:
         count = np.count_nonzero(wave >= 0)
-        for index in prange(count * groups):
-            job = np.int64(index)
-            tile, group = wave[job // groups], job % groups
-            task = (tile, group, job, shifts, top, schedule, seeds[tile])
-            rows = (residuals[job], weights[job], lines[job], shadows[job], own[job])
-            _anneal_tile(source, axial, frames, chains, bands, rows, task)
+        turns = np.zeros(1, np.int64)
+        for _ in prange(count * groups):
+            job = next_turn(turns)
+            while job < count * groups:
+                tile, group = wave[job // groups], job % groups
+                task = (tile, group, job, shifts, top, schedule, seeds[tile])
+                rows = (residuals[job], weights[job], lines[job], shadows[job], own[job])
+                _anneal_tile(source, axial, frames, chains, bands, rows, task)
+                job = next_turn(turns)
         for share in prange(_MERGERS):
             mine = (rays * np.int64(share) // _MERGERS, rays * (np.int64(share) + 1) // _MERGERS)
             for done in range(count * groups):

@@ -36,7 +36,8 @@ def blockwise(function: Callable[..., Any], *arguments: Any, into: Tensor | None
     if first.numel() <= 2 * size or not first.is_cpu or any(map(_is_traced, tensors)):
         return function(*arguments)
     rows = first.shape[-2]
-    step, results = max(1, size * rows // first.numel()), []
+    step = max(1, size * rows // first.numel())
+    results: list[Tensor] = []
     is_cut = [isinstance(own, Tensor) and own.shape[-2:-1] == (rows,) for own in arguments]
     for start in range(0, rows, step):
         block = (..., slice(start, start + step), slice(None))

@@ -56,7 +56,7 @@ def empty(like: Tensor, shape: Sequence[int], axes: Sequence[int] | None = None)
 
 
 def empty_like(like: Tensor, kind: torch.dtype | None = None) -> Tensor:
-    axes = sorted(range(like.ndim), key=lambda axis: -like.stride(axis))
+    axes = sorted(range(like.ndim), key=lambda axis: -like.stride()[axis])
     return empty(like.new_empty(0, dtype=kind), like.shape, axes)
 
 

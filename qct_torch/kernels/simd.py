@@ -227,6 +227,13 @@ def store_quads(call: Call, array: Any, index: Any, four: Any) -> None:
     call.builder.store(quads, call.address(quads.type), align=4)
 
 
+@instruction(lambda _: types.int64)
+def next_turn(call: Call, counter: Any) -> Any:
+    """counter[0], which goes up by one. Threads that share out work so all end at the same time."""
+    data = call.context.make_array(call.kinds[0])(call.context, call.builder, counter).data
+    return call.builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+
+
 @instruction()
 def prefetch(call: Call, array: Any, index: Any) -> None:
     call.llvm("prefetch.p0", ir.VoidType(), call.address(ir.IntType(8)), *map(_INT32, (0, 3, 1)))

@@ -145,13 +145,13 @@ def _liken_band(padded: Any, layout: Any, shifts: Any, levels: Any, codes: Any, 
 
 @threaded
 def patch_codes(padded: Any, layout: Any, shifts: Any, levels: Any, codes: Any) -> None:
-    """`layout`: the rows, their length, a pixel's values, the first patch's place and its stride."""
+    """`layout`: the rows, their length, a pixel's values, the first patch's place, its stride."""
     for band in prange(-(-layout[0] // _BAND)):
         _liken_band(padded, layout, shifts, levels, codes, np.int64(band) * _BAND)
 
 
 @njit(cache=True, nogil=True)
-def _blur_row(image: Any, taps: Any, lanes: int, row: int, target: Any) -> None:
+def _blur_row(image: Any, taps: Any, lanes: int, row: Any, target: Any) -> None:
     (rows, length), reach = image.shape, len(taps) // 2
     line = np.zeros(length + 2 * reach * lanes, image.dtype)
     middle = line[reach * lanes :]

@@ -86,20 +86,28 @@ def neighbours(offsets: Offsets, images: Tensor) -> Tensor:
     return _shifted(images[:, None], offsets, images.ndim - 1)
 
 
+def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
+    """1 / (1 + the mean squared difference of the square patches at an edge's ends)³."""
+    margin = radius + max(max(down, abs(right), 1) for down, right, *_ in offsets)
+    padded = functional.pad(image, (margin,) * 4, mode="replicate")
+    inner = slice(margin - radius, radius - margin)
+    squares = (neighbours(offsets, padded) - padded[:, None])[..., inner, inner].square()
+    distances = functional.avg_pool2d(squares.flatten(0, -3), 2 * radius + 1, 1)
+    inside = neighbours(offsets, torch.ones_like(image))
+    return inside / (1 + distances.view(inside.shape)) ** 3
+
+
 def patch_codes(offsets: Offsets, image: Tensor, levels: Any) -> Tensor:
-    """Each edge's gain / (1 + the mean squared difference of the patches at its ends)³ + least.
+    """Each edge's gain * `patch_likeness` + least.
 
     `levels` has the gain and the least for each offset. The result is in bytes, see `decoded`.
     """
     radius, shape = PATCH // 2, (len(image), len(offsets), *image.shape[1:])
     margin = radius + max(max(down, abs(right)) for down, right, *_ in offsets)
     if not is_fusable(image):
-        padded, inner = _padded(image.detach(), margin), slice(margin - radius, radius - margin)
-        squares = (neighbours(offsets, padded) - padded[:, None])[..., inner, inner].square()
-        distances = functional.avg_pool2d(squares.flatten(0, -3), PATCH, 1).view(shape)
         gain, least = image.new_tensor(levels).T.reshape(2, -1, *[1] * (image.ndim - 1))
-        roots = (gain / (1 + distances) ** 3 + least).sqrt_().round_()
-        return (roots * neighbours(offsets, torch.ones_like(image))).to(torch.uint8)
+        likeness = patch_likeness(offsets, image.detach(), radius)
+        return (gain * likeness + least * likeness.sign()).sqrt_().round_().to(torch.uint8)
     (rows, cols), lanes = image.shape[-2:], math.prod(image.shape[:-2])
     stride, image = (cols + 2 * margin) * lanes, _padded(image, margin)
     # Planes a power of two apart would compete for the same places in the caches.
@@ -119,8 +127,8 @@ def patch_codes(offsets: Offsets, image: Tensor, levels: Any) -> Tensor:
 def blurred(images: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur by shifted sums, which round alike in any batch."""
     radius = math.ceil(2.5 * sigma)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    taps = images.new_tensor(taps / taps.sum())
+    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    taps = images.new_tensor(bell / bell.sum())
     if is_fusable(images) and images.ndim > 2:
         share_threads()
         result, lanes = _like(images), math.prod(images.shape[:-2])
@@ -135,8 +143,6 @@ def blurred(images: Tensor, sigma: float) -> Tensor:
 
 def _padded(image: Tensor, margin: int) -> Tensor:
     """With its outermost pixels repeated, in the kernels' layout."""
-    if not image.is_cpu:
-        return functional.pad(image, (margin,) * 4, mode="replicate")
     shape = (*image.shape[:-2], *(side + 2 * margin for side in image.shape[-2:]))
     padded, inner = empty(image, shape, kernel_axes(image.ndim)), slice(margin, -margin)
     padded[..., inner, inner] = image

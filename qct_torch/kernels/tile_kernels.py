@@ -24,6 +24,7 @@ from qct_torch.kernels.simd import (
     load_index,
     load_quad,
     multiply_add,
+    next_turn,
     spread,
     store,
 )
@@ -127,13 +128,16 @@ def backproject(
 ) -> None:
     """images[group] = Aᵀ sinograms[group], with A's entries squared if asked."""
     shares, tiles = len(buffers) // len(images), len(source.boxes)
-    for index in prange(len(buffers)):
-        job = np.int64(index)
-        group, share = job // shares, job % shares
-        work = (job, tiles * share // shares, tiles * (share + 1) // shares, squared)
-        _backproject_tiles(
-            source, work, frames, sinograms[group], images[group], buffers[job], lanes
-        )
+    turns = np.zeros(1, np.int64)
+    for _ in prange(len(buffers)):
+        job = next_turn(turns)
+        while job < len(buffers):
+            group, share = job // shares, job % shares
+            work = (job, tiles * share // shares, tiles * (share + 1) // shares, squared)
+            _backproject_tiles(
+                source, work, frames, sinograms[group], images[group], buffers[job], lanes
+            )
+            job = next_turn(turns)
 
 
 @njit(cache=True, nogil=True, **BARE)

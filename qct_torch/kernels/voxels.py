@@ -30,6 +30,7 @@ from qct_torch.kernels.simd import (
     maximum,
     minimum,
     multiply_add,
+    next_turn,
     store,
     store_within,
 )
@@ -39,6 +40,7 @@ MARGIN = 2 * WIDTH  # the zeros before and after a line
 # As `pair`: each entry itself. From 0 on, its product with that of the voxel so many slices on.
 SINGLE = -1
 _UNIT = 2**24
+_NEIGHBOURS = 4  # tiles in a thread's turn, which share many rays
 _SLOPE, _STEP, _LOW, _HIGH, SHADOWS = range(BLOCK, 6 * BLOCK, BLOCK)
 _MOST_STEP = (2 * WIDTH - 4) / (WIDTH - 1)  # at which a vector's cells fit a window
 
@@ -83,7 +85,7 @@ def exchange(quads: Any, rays: Any, buffer: Any, axial: Any, action: int, own: A
 
 @inlined
 def _shadows(scan: Any, pixel: Any, view: int, count: int, shadows: Any) -> None:
-    """In so many views: the first slice's row, the rows a slice, their inverse, and the rows hit."""
+    """By view: the first slice's row, the rows a slice, their inverse, and the rows hit."""
     (source, axial), (x, y) = scan, pixel
     cosines, sines, per_slope = source.cosines[view:], source.sines[view:], 1 / axial.slope
     for lane in range(count):
@@ -376,10 +378,14 @@ def _backproject_tile(
 def backproject(
     source: Any, axial: Any, frames: Any, rays: Any, volume: Any, space: Any, pair: int
 ) -> None:
-    """volume += Aᵀ rays. `space` has a buffer, `BLOCK` lines, shadows and one more line for each job."""
+    """volume += Aᵀ rays. A job's `space` has a buffer, `BLOCK` lines, shadows and a line."""
     (buffers, lines, shadows, sums), tiles = space, len(source.boxes)
+    turns = np.zeros(1, np.int64)
     for slot in prange(len(buffers)):
         job = np.int64(slot)
         own = (buffers[job], lines[job], shadows[job], sums[job])
-        for tile in range(tiles * job // len(buffers), tiles * (job + 1) // len(buffers)):
-            _backproject_tile(source, axial, (job, tile, pair), frames, rays, volume, own)
+        turn = next_turn(turns)
+        while turn * _NEIGHBOURS < tiles:
+            for tile in range(turn * _NEIGHBOURS, min(tiles, (turn + 1) * _NEIGHBOURS)):
+                _backproject_tile(source, axial, (job, tile, pair), frames, rays, volume, own)
+            turn = next_turn(turns)

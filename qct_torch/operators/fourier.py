@@ -1,9 +1,9 @@
 """A parallel beam's projections by the Fourier slice theorem, with a non-uniform FFT.
 
 A view's spectrum is the image's along a radial line, times those of a pixel and of a bin. It ends
-a little past the bins' Nyquist frequency, so it has most of the other back ends' aliasing, and rings
-slightly at the sharpest edges. Unlike a general library's, the transforms are real and the sums have a fixed order,
-so the result is the same for any number of threads.
+a little past the bins' Nyquist frequency, so it has most of the other back ends' aliasing, and
+rings slightly at the sharpest edges. Unlike a general library's, the transforms are real and the
+sums have a fixed order, so the result is the same for any number of threads.
 """
 
 import math
@@ -61,7 +61,7 @@ class Fourier(Backend):
         """That of the other back ends, averaged over where a pixel falls within a bin."""
         frequencies = np.linspace(0, 4 / min(1, self.spacing), 400)
         power = np.trapezoid(self._footprints(torch.from_numpy(frequencies)).square(), frequencies)
-        diagonal = self.adjoint(weights * weights.new_tensor(2 * power[:, None]))
+        diagonal = self.adjoint(weights * weights.new_tensor(2 * np.c_[power]))
         diagonal = diagonal.mul_(self.geometry.pixel_size)
         least = _UNSEEN * diagonal.amax((1, 2), keepdim=True) / self.geometry.views
         return diagonal.mul_(diagonal > least)
@@ -139,6 +139,7 @@ class Fourier(Backend):
         (down, across), (middle, left), (rows, cols) = self.sides, self.origin, self.grid_shape
         first, inner, half = middle - down // 2, slice(left, left + across // 2 + 1), across // 2
         copies: list[tuple[Any, Any, bool]] = []
+        source: Any
         for turn, own in groupby(range(rows), lambda row: (row - first) // down):
             start, stop = (run := list(own))[0], run[-1] + 1
             source = np.s_[start - turn * down : stop - turn * down, inner]
@@ -155,7 +156,7 @@ class Fourier(Backend):
 
     @property
     def _aliases(self) -> tuple[slice, slice]:
-        """Frequencies up to the bins' Nyquist frequency, and those from it on that pass for them."""
+        """Frequencies up to the bins' Nyquist frequency, and those beyond that pass for them."""
         return np.s_[self.period // 2 : self.period - self.points : -1], np.s_[self.period // 2 :]
 
     @cached_property

@@ -64,8 +64,9 @@ class Projector(nn.Module):
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
         backend: "auto" chooses by the size and the device. "native" computes the entries as it
-            goes, and "fourier" takes a parallel beam's from a non-uniform FFT, both on the CPU. "matrix" and "sparse" store ASTRA's on first use. All these have an
-            exact adjoint; that of "astra", "tomosipo" and "torch_radon" on a GPU is approximate.
+            goes, and "fourier" takes a parallel beam's products from a non-uniform FFT, both on the
+            CPU. "matrix" and "sparse" store ASTRA's on first use. All these have an exact adjoint;
+            that of "astra", "tomosipo" and "torch_radon" on a GPU is approximate.
     """
 
     def __init__(self, geometry: Geometry, kernel: str = "line", backend: str = "auto") -> None:

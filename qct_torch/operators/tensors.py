@@ -82,7 +82,7 @@ def either(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
 
 
 def by_sign(values: Tensor, positive: Tensor, other: Tensor) -> Tensor:
-    """`torch.where(values > 0, ...)` for finite numbers. The CPU is far quicker without booleans."""
+    """`torch.where(values > 0, ...)` for finite numbers. A CPU is quicker without booleans."""
     if values.is_cpu:
         return other.lerp(positive, values.sign().clamp_(min=0))
     return torch.where(values > 0, positive, other)

@@ -41,7 +41,7 @@ class Tiled(Backend):
         source, lanes = self.tiles, lanes_for(len(sinograms))
         packed = pack(sinograms, source.padded_rays)
         share_threads()
-        jobs = len(packed) * min(4 * torch.get_num_threads(), len(source.boxes))
+        jobs = len(packed) * min(16 * torch.get_num_threads(), len(source.boxes))
         images = scratch(packed, len(packed), math.prod(self.geometry.shape) * len(lanes))
         buffers = rows_for(packed, jobs, source.buffer_rays * len(lanes))
         frames = frames_for(source, jobs)

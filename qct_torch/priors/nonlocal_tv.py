@@ -93,7 +93,7 @@ class NonLocalTV:
         """The quadratic that touches the prior at an image of this roughness."""
 
         def factors(rough: Tensor, shares: Tensor) -> Tensor:
-            return (shares * (knee / 2)).div_((knee + rough).mul_(rough))
+            return (shares / (knee + rough).mul_(rough)).mul_(knee / 2)
 
         return FactoredGraph.of(
             self.offsets, self.codes, blockwise(factors, roughness, self.shares)

@@ -107,7 +107,7 @@ class Graph:
 
 
 class FactoredGraph(Graph):
-    """Its weights are `times_end_sums` of bytes and factors, and are formed only if they are read."""
+    """Its weights are `times_end_sums` of bytes and factors, and are formed only when read."""
 
     codes: Tensor
     factors: Tensor
@@ -121,7 +121,7 @@ class FactoredGraph(Graph):
         return graph
 
     @cached_property
-    def weights(self) -> Tensor:  # type: ignore[override]
+    def weights(self) -> Tensor:
         return times_end_sums(self.offsets, self.codes, self.factors)
 
     @property

@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads scipy.stats, which is slow, at its first use
+import torch
 from scipy import ndimage
 
 from qct_torch.checks import finite
@@ -325,14 +327,18 @@ def _matches(sinograms: Mapping[float, np.ndarray], fan: Geometry) -> tuple[_Mat
         return {}, {}
     near, reach = np.nanmedian(columns), _STEEPEST * np.ptp(shown) + 0.02 * fan.bins + 2
 
-    def match(sinogram: np.ndarray, turn: Geometry) -> tuple[float, float]:
-        column = axis.opposite_column(sinogram, turn, (near - reach, near + reach))
+    def match(at: float) -> list[tuple[float, float]]:
+        sinogram, found = sinograms[at], []
         smooth = ndimage.gaussian_filter1d(sinogram, fan.bins / _JUDGED_BINS, mode="nearest")
-        mismatch = axis.opposite_mismatch(smooth, turn, near if math.isnan(column) else column)
-        return column - (fan.bins - 1) / 2, mismatch
+        for turn in turns:
+            column = axis.opposite_column(sinogram, turn, (near - reach, near + reach))
+            mismatch = axis.opposite_mismatch(smooth, turn, near if math.isnan(column) else column)
+            found.append((column - (fan.bins - 1) / 2, mismatch))
+        return found
 
-    ahead, back = ({at: match(sinograms[at], turn) for at in shown} for turn in turns)
-    return ahead, back
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        ahead, back = zip(*pool.map(match, shown), strict=True)
+    return dict(zip(shown, ahead, strict=True)), dict(zip(shown, back, strict=True))
 
 
 def _direction(ahead: _Matches, back: _Matches, may_reverse: bool) -> dict[str, Any]:

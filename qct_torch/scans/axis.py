@@ -271,7 +271,7 @@ def _by_moments(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) ->
 
 
 _QUICKER: dict[Search, Search] = {_by_spectrum: _by_mirrored_ends}
-_NAMES = {
+_NAMES: dict[Search, str] = {
     _by_opposite_rays: "opposite rays",
     _by_mirrored_ends: "mirrored ends",
     _by_spectrum: "sinogram spectrum",

@@ -89,7 +89,7 @@ def mended(counts: np.ndarray) -> tuple[np.ndarray, bool]:
             for end, at in zip(ends, (0, -1), strict=True)
             if len(good) and not weights[0, at]
         ]
-    return np.array(rows), bool(lit_beyond) and np.mean(lit_beyond) > 0.5
+    return np.array(rows), bool(lit_beyond and np.mean(lit_beyond) > 0.5)
 
 
 def clipping_level(frames: np.ndarray, darks: np.ndarray | None) -> float | None:

@@ -183,8 +183,8 @@ class Exposure:
             self.steps.append({"name": "flat_field", **frames})
             if fields is None:
                 lit = [row for row in sample if not bad_pixels.is_unlit(row, self._light)]
-                lit = bad_pixels.mended(np.array(lit))[0] if lit and self.masks_pixels else sample
-                self._open_beam = self.steps[-1]["open_beam"] = intensities.open_beam(lit)
+                own = bad_pixels.mended(np.array(lit))[0] if lit and self.masks_pixels else sample
+                self._open_beam = self.steps[-1]["open_beam"] = intensities.open_beam(own)
                 warnings.warn(
                     f"The scan has no flats, so the {self._open_beam:g} counts at the detector's "
                     "edge stand for the open beam. Give flats=, or signal=line_integrals if the "

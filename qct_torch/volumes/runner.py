@@ -126,7 +126,7 @@ class Runner:
     def reconstruct(
         self, batch: range, callback: Callable[[Step], None], following: range | None = None
     ) -> Iterator[tuple[int, Layers, dict[str, Any]]]:
-        """Yield each slice's index, layers and JSON-ready record. The `following` batch is read meanwhile."""
+        """Yield each slice's index, layers and record. The `following` batch is read meanwhile."""
         slab, is_volume = self.cutter.slab(batch, self._plan.depth), self.geometry.is_volume
         if is_volume and len(batch) < self.slices and isinstance(self.method.get("materials"), int):
             warnings.warn(

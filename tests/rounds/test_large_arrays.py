@@ -66,7 +66,9 @@ def test_narrow_types_cost_a_volume_nothing(options, as_if_large):
     as_if_large()
     narrow = qct.reconstruct(y, A, **options).image
     assert narrow.dtype == torch.float32 and not torch.equal(narrow, wide)
-    assert psnr(narrow, truth) > psnr(wide, truth) - 0.3
+    assert psnr(narrow, truth) > psnr(wide, truth) - (
+        0.6 if "materials" in options else 0.2
+    )  # a few labels count for much
 
 
 def test_a_volumes_rounds_never_form_the_edge_weights(monkeypatch):

@@ -67,7 +67,7 @@ def test_fdk_in_slabs_is_fdk_of_the_whole(scan):
         assert file["image"].attrs["voxel_size"].tolist() == [2, 1, 1]
 
 
-@pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (7e6, 1.0)])
+@pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (2.4e6, 1.0)])
 def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, free, loss):
     expected, truth = whole(scan).image, ball_volume(CONE)
     monkeypatch.setattr(memory, "available", lambda: free)
@@ -124,7 +124,7 @@ def test_a_stack_shares_the_prior_only_when_asked():
 
 
 def test_a_slab_that_cannot_fit_is_refused(monkeypatch, capsys):
-    monkeypatch.setattr(memory, "available", lambda: 2e6)
+    monkeypatch.setattr(memory, "available", lambda: 6e5)
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     assert main(["reconstruct", "scan.npz", "out=out"]) != 0
     assert "9×28×28 from 10 views" in capsys.readouterr().err and not Path("out").exists()

@@ -17,7 +17,7 @@ _HEADER_BYTES = 2**16
 _JPEG_ROUNDING = 2  # levels by which the channels of a grey picture may differ
 
 
-class Frames(NamedTuple):
+class StoredFrames(NamedTuple):
     """A file's content, not yet decoded. `read` takes the frames' numbers."""
 
     shape: tuple[int, int, int]
@@ -33,7 +33,7 @@ def picture_kind(path: Path) -> str:
     return next((kind for kind, (mark, _) in _KINDS.items() if re.match(mark, head)), "TIFF")
 
 
-def frames_of(path: Path) -> Frames | None:
+def frames_of(path: Path) -> StoredFrames | None:
     """None for a TIFF file."""
     kind = picture_kind(path)
     return _KINDS[kind][1](path) if kind in _KINDS else None
@@ -63,12 +63,12 @@ def png_pixels(path: Path) -> np.ndarray:
     return grey(png_decode(path.read_bytes()), path)
 
 
-def _png(path: Path) -> Frames:
+def _png(path: Path) -> StoredFrames:
     shape, dtype = png_header(path) or ((0, 0), None)
-    return Frames((1, *shape), dtype, lambda numbers: (png_pixels(path) for _ in numbers))
+    return StoredFrames((1, *shape), dtype, lambda numbers: (png_pixels(path) for _ in numbers))
 
 
-def _photograph(path: Path) -> Frames:
+def _photograph(path: Path) -> StoredFrames:
     from PIL import ExifTags, Image, ImageOps
 
     with Image.open(path) as image:
@@ -82,10 +82,10 @@ def _photograph(path: Path) -> Frames:
             channels = np.asarray(upright if upright.mode == "L" else upright.convert("RGB"))
         return (grey(channels, path, tolerance) for _ in numbers)
 
-    return Frames((1, height, width), np.uint8, read)
+    return StoredFrames((1, height, width), np.uint8, read)
 
 
-def _dicom(path: Path) -> Frames:
+def _dicom(path: Path) -> StoredFrames:
     import pydicom
     from pydicom.pixels import apply_modality_lut, iter_pixels
 
@@ -98,10 +98,10 @@ def _dicom(path: Path) -> Frames:
             yield apply_modality_lut(grey(pixels, path), header)
 
     shape = int(header.get("NumberOfFrames") or 1), header.Rows, header.Columns
-    return Frames(shape, f"u{max(1, header.BitsAllocated // 8)}", read)
+    return StoredFrames(shape, f"u{max(1, header.BitsAllocated // 8)}", read)
 
 
-def _meta_image(path: Path) -> Frames:
+def _meta_image(path: Path) -> StoredFrames:
     import SimpleITK
 
     with path.open("rb") as file:
@@ -129,10 +129,10 @@ def _meta_image(path: Path) -> Frames:
             reader.SetExtractIndex([0, 0, number])
             yield grey(SimpleITK.GetArrayFromImage(reader.Execute())[0], path)
 
-    return Frames(shape, np.float32, read, [other for other in others if other.is_file()])
+    return StoredFrames(shape, np.float32, read, [other for other in others if other.is_file()])
 
 
-_KINDS: dict[str, tuple[bytes, Callable[[Path], Frames]]] = {
+_KINDS: dict[str, tuple[bytes, Callable[[Path], StoredFrames]]] = {
     "DICOM": (rb"(?s).{128}DICM", _dicom),  # first, since its preamble may be another format's
     "PNG": (PNG_SIGNATURE, _png),
     "BMP": (rb"(?s)BM.{4}\0{4}", _photograph),
