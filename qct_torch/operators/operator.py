@@ -154,15 +154,20 @@ class _Functions(Backend):
             rays[..., self.geometry.chosen, :] = sinograms
         return _called(self.functions[1], self.geometry.as_data(rays))
 
+    def spectrum(self, like: Tensor) -> Tensor:
+        """Flat for unordered data, such as random sums: one pixel's response would be noise."""
+        measured = super().spectrum(like)
+        return measured if self.geometry.is_ordered else torch.ones_like(measured)
+
     def with_geometry(self, geometry: Any, kernel: str) -> Self:
         return type(self)(replace(self.geometry, chosen=geometry.chosen), self.functions)
 
 
 def _called(function: Any, values: Tensor) -> Tensor:
-    """On a copy, which it may change. An adjoint may come from autograd."""
+    """On a copy, which it may change, as we may its result. An adjoint may come from autograd."""
     with torch.enable_grad():
         result = function(values.detach().clone(memory_format=torch.contiguous_format))
-    return as_real("operator's result", result).detach().to(values)
+    return as_real("operator's result", result).detach().to(values, copy=True)
 
 
 def _probed(functions: Any, ones: Tensor) -> Shapes:

@@ -151,8 +151,8 @@ def test_a_file_beside_the_scan_is_not_replaced(key, name, text, refused):
 @pytest.mark.parametrize(
     ("command", "word"),
     [
-        ([*RECONSTRUCT, "size=100000"], "size 100000×100000"),
-        ([*RECONSTRUCT, "size=100000", "method=sart"], "size 100000×100000"),
+        ([*RECONSTRUCT, "size=100000"], "size=100000"),
+        ([*RECONSTRUCT, "size=100000", "method=sart"], "size=100000"),
         ([*SIMULATE, "size=100000"], "100000×100000"),
         ([*SIMULATE, "bins=1000000000"], "1000000000 bins"),
         ([*SIMULATE, "bin_size=1e-9"], "bin_size"),

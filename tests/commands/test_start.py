@@ -115,5 +115,5 @@ def test_a_long_run_is_forecast_from_a_probe(sinograms, monkeypatch, capsys):
     probe = forecast._seconds_a_pass
     monkeypatch.setattr(forecast, "_seconds_a_pass", lambda *given: 20 * (probe(*given) > 0))
     assert main([*COMMAND, "batch=4"]) == 0
-    # Two batches, each of a start and two rounds of five passes.
-    assert re.search(r"Rough estimate: 10 min and 0\.\d GB.* 4 slices", capsys.readouterr().err)
+    # Two batches, each of two rounds and the start's two more, at 16 passes a round from 6 views.
+    assert re.search(r"Rough estimate: 43 min and 0\.\d GB.* 4 slices", capsys.readouterr().err)

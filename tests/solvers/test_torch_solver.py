@@ -75,7 +75,7 @@ def off_host(monkeypatch):
     A = qct.Projector(fan((16, 16), 6), backend="sparse")
     y = A(200 * random_tensor(2, 16, 16).float())
     monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
-    assert not stencils._fusable(y)
+    assert not stencils.is_fusable(y)
     return y, A
 
 

@@ -167,6 +167,10 @@ class AdaptivePreset(Preset):
     def _settling(self) -> Settling:
         scan, settings = self.scan, self.settings
         step, period = _PACE_WITH_PLENTY if scan.has_plenty else _PACE
+        if (
+            self.job.solver.reach < 1
+        ):  # with its greater momentum, two rounds may swing there and back
+            period = max(period, 3)
         prior = AdaptiveTV(
             scan.strength, self.smoothness, settings.radius, settings.patches, scan.start
         )
