@@ -156,7 +156,7 @@ def _heat_bath(
     # Energies are taken relative to the lowest candidate, so a far `ideal` costs no precision.
     slope = (lowest - ideal) * 2
     for rise in range(count):
-        gumbel = load(noise, (row + rise) * len(lanes), lanes)
+        gumbel = load(noise[0], (row + rise) * noise[1], lanes)
         score = stiffness * rise * (slope + rise) - heat * gumbel
         choice, best = if_less(score, best, lowest + rise, choice), minimum(score, best)
     return choice
@@ -269,7 +269,7 @@ def _anneal_tile(tiles: Any, frames: Any, chains: Any, scratch: Any, task: Any, 
                 degree = degree + hold
             slope = multiply_add(balance, degree, load(curvatures, at, lanes)) * step
             pull = multiply_add(balance, prior, pull)
-            chance = (temperature > 0, unit * temperature, noise, state, place)
+            chance = (temperature > 0, unit * temperature, (noise, size), state, place)
             choice = chosen_level(level, pull, slope, step, top, chance, lanes)
             change = (choice - level) * step
             if any_nonzero(change):

@@ -11,6 +11,7 @@ from numba import njit, prange
 
 from qct_torch.kernels.anneal_kernel import chosen_level, shuffle
 from qct_torch.kernels.columns import ALL_VIEWS, open_tile, pixels_of, runs_of
+from qct_torch.kernels.lanes import WIDEST
 from qct_torch.kernels.simd import (
     BARE,
     LANES,
@@ -80,8 +81,9 @@ def _move(chains: Any, group: int, at: int, slices: int, own: Any, draw: Any) ->
             turn = (lane_numbers(pull) + (z - colour + 0.5)) * (1 / colours)
             step = load_within(chains.step[group], at + z, 0, stop, LANES)
             step = if_less(turn - floor(turn), 1 / colours, step, 0)
-            slope, key = load(own[_DIAGONAL], here, LANES) * step, place * slices + z
-            chance = (temperature > 0, filled(pull, heat), chains.noise[group], state, key)
+            slope, key = load(own[_DIAGONAL], here, LANES) * step, place * slices + z - z % WIDEST
+            noise = (chains.noise[group][z % WIDEST :], WIDEST)  # the same draws for any width
+            chance = (temperature > 0, filled(pull, heat), noise, state, key)
             choice = chosen_level(level, pull, slope, step, top, chance, LANES)
             change = (choice - level) * step
             if any_nonzero(change):
@@ -135,7 +137,12 @@ def _anneal_tile(
             for z in range(0, axial.slices, WIDTH):
                 _add_prior(chains, group, steps, at + z, stop, own, MARGIN + z)
             if _move(
-                chains, group, at, axial.slices, own, (top, temperature, state, np.int64(place))
+                chains,
+                group,
+                at,
+                axial.slices,
+                own,
+                (top, temperature, state, (place >> 16) * source.boxes[tile, 3] + (place & 0xFFFF)),
             ):
                 moved = True
                 add_voxels(scan, cursor, visit, views, (own[_FALL], shadows), residual)

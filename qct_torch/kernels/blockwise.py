@@ -12,6 +12,11 @@ _VALUES_A_THREAD = 2**16
 LARGE_VOLUME = 2**22  # voxels
 
 
+def has_many_pixels(batch: Tensor) -> bool:
+    """Far more than a sampler takes, whose journals rely on each round's exact coefficients."""
+    return batch.shape[1:].numel() > LARGE_VOLUME // 16
+
+
 def narrow(batch: Tensor, kind: torch.dtype = torch.bfloat16) -> torch.dtype:
     """The type for an array like this one that needs few digits: `kind`, for a large volume."""
     is_large = batch.ndim == 4 and batch.shape[1:].numel() >= LARGE_VOLUME

@@ -49,7 +49,7 @@ def edge(plane: Any, factors: Any, at: int, shift: int, like: Any) -> Any:
 def _around(graph: Any, image: Any, at: int, power: int, is_inner: bool) -> Any:
     edges, factors, shifts = graph
     value = own = _read(image, at, is_inner)
-    onward = backward = degree = filled(value, 0)
+    total = degree = filled(value, 0)
     if len(factors):
         own = _read(factors, at, is_inner)
     for index in range(len(shifts)):
@@ -59,17 +59,14 @@ def _around(graph: Any, image: Any, at: int, power: int, is_inner: bool) -> Any:
         if len(factors):
             ahead = ahead * (own + _read(factors, at + shift, is_inner))
             behind = behind * (own + _read(factors, at - shift, is_inner))
-        degree = degree + (ahead + behind)
+        degree = degree + ahead + behind
         if power:
             rise = _read(image, at + shift, is_inner) - value
             fall = _read(image, at - shift, is_inner) - value
             if power == 2:
                 rise, fall = rise * rise, fall * fall
-            onward, backward = (
-                multiply_add(ahead, rise, onward),
-                multiply_add(behind, fall, backward),
-            )
-    return value, onward + backward, degree
+            total = total + ahead * rise + behind * fall
+    return value, total, degree
 
 
 @inlined
@@ -138,7 +135,9 @@ def _liken_band(padded: Any, layout: Any, shifts: Any, levels: Any, codes: Any, 
                 newest = _row_distance(padded, at, shift, lanes)
                 if row >= top:
                     unlike = multiply_add((a + b) + (c + d) + newest, 1 / PATCH**2, 1)
-                    code = square_root(gain / (unlike * unlike * unlike) + least) + 0.5
+                    code = gain / (unlike * unlike * unlike) + least
+                    if codes.itemsize == 1:
+                        code = square_root(code) + 0.5
                     store_within(codes[index], row * length + left, (row + 1) * length, code)
                 a, b, c, d, at = b, c, d, newest, at + stride
 

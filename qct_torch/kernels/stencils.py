@@ -97,22 +97,25 @@ def patch_likeness(offsets: Offsets, image: Tensor, radius: int) -> Tensor:
     return inside / (1 + distances.view(inside.shape)) ** 3
 
 
-def patch_codes(offsets: Offsets, image: Tensor, levels: Any) -> Tensor:
+def patch_codes(offsets: Offsets, image: Tensor, levels: Any, as_bytes: bool) -> Tensor:
     """Each edge's gain * `patch_likeness` + least.
 
-    `levels` has the gain and the least for each offset. The result is in bytes, see `decoded`.
+    `levels` has the gain and the least for each offset. For bytes, see `decoded`.
     """
     radius, shape = PATCH // 2, (len(image), len(offsets), *image.shape[1:])
     margin = radius + max(max(down, abs(right)) for down, right, *_ in offsets)
     if not is_fusable(image):
         gain, least = image.new_tensor(levels).T.reshape(2, -1, *[1] * (image.ndim - 1))
         likeness = patch_likeness(offsets, image.detach(), radius)
-        return (gain * likeness + least * likeness.sign()).sqrt_().round_().to(torch.uint8)
+        weights = gain * likeness + least * likeness.sign()
+        return weights.sqrt_().round_().to(torch.uint8) if as_bytes else weights
     (rows, cols), lanes = image.shape[-2:], math.prod(image.shape[:-2])
     stride, image = (cols + 2 * margin) * lanes, _padded(image, margin)
     # Planes a power of two apart would compete for the same places in the caches.
     room = (math.ceil((size := rows * cols * lanes) / LINE) | 1) * LINE
-    flat = empty(image.new_empty(0, dtype=torch.uint8), (len(offsets), room))[:, :size]
+    flat = empty(
+        image.new_empty(0, dtype=torch.uint8) if as_bytes else image, (len(offsets), room)
+    )[:, :size]
     layout = (rows, cols * lanes, lanes, (margin - radius) * (stride + lanes), stride)
     arrays = _shifts(offsets, image), image.new_tensor(levels).numpy(), flat.numpy()
     stencil_kernels.patch_codes(_flat(image), layout, *arrays)

@@ -87,18 +87,11 @@ def _added(cursor: Any, run: int, buffer: Any, squared: bool, total: Any, lanes:
 
 @inlined
 def _column_sum(cursor: Any, runs: Any, buffer: Any, squared: bool, lanes: Any) -> Any:
-    """Four sums in turn, so that one addition need not wait for the last."""
-    run, stop = runs
-    a = b = c = d = filled(load_quad(buffer, 0, lanes), 0)
-    while run + 4 <= stop:
-        a = _added(cursor, run, buffer, squared, a, lanes)
-        b = _added(cursor, run + 1, buffer, squared, b, lanes)
-        c = _added(cursor, run + 2, buffer, squared, c, lanes)
-        d = _added(cursor, run + 3, buffer, squared, d, lanes)
-        run += 4
-    for rest in range(run, stop):
-        a = _added(cursor, rest, buffer, squared, a, lanes)
-    return fold((a + b) + (c + d))
+    """Two sums in turn, so that one addition need not wait for the last."""
+    total = other = filled(load_quad(buffer, 0, lanes), 0)
+    for run in range(runs[0], runs[1]):
+        total, other = other, _added(cursor, run, buffer, squared, total, lanes)
+    return fold(total + other)
 
 
 @njit(cache=True, nogil=True, **BARE)

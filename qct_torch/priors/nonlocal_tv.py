@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qct_torch.kernels.blockwise import blockwise, narrow
+from qct_torch.kernels.blockwise import blockwise, has_many_pixels, narrow
 from qct_torch.kernels.stencils import Offsets, decoded, neighbour_sums, patch_codes
 from qct_torch.kernels.stencils import blurred as blurred
 from qct_torch.operators.tensors import sums
@@ -44,7 +44,7 @@ class NonLocalTV:
     """The neighbourhoods that a guide image suggests.
 
     Attributes:
-        codes: The root of each edge's affinity, as a byte; on a GPU, the affinity itself.
+        codes: Each edge's affinity. For a large image on the CPU, its root as a byte.
         shares: For each pixel, 1 over the sum of its affinities.
     """
 
@@ -62,8 +62,9 @@ class NonLocalTV:
         """
         gains = (_TOP / math.hypot(*step) for step in offsets)
         levels = [(gain, gain * _LEAST_LIKENESS * (gain == _TOP)) for gain in gains]
-        codes = patch_codes(offsets, blurred(guide, _PATCH_BLUR).mul_(by_patch / width), levels)
-        codes = codes if codes.is_cpu else decoded(codes, guide)  # where each operation has a price
+        smooth = blurred(guide, _PATCH_BLUR).mul_(by_patch / width)
+        codes = patch_codes(offsets, smooth, levels, guide.is_cpu and has_many_pixels(guide))
+        del smooth
         degree = neighbour_sums(offsets, codes, guide.detach(), 0)
         return cls(offsets, codes, degree.reciprocal_().nan_to_num_(posinf=0).to(narrow(guide)))
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qct_torch.kernels import blockwise as blocks
 from qct_torch.kernels.blockwise import blockwise
 from qct_torch.kernels.lanes import empty
 from qct_torch.operators.projector import Projector
@@ -77,9 +78,9 @@ class DataTerm:
         backend: Any = self.projector.tiled
         weights = backend.detector.spread(self.weights.detach().cpu(), power=2)
         shape = (len(weights), backend.bands, *self.projector.image_shape)
-        bands = empty(
-            weights.new_empty(0, dtype=torch.bfloat16), shape
-        )  # they only guide the moves
+        # They only guide the moves.
+        kind = torch.bfloat16 if math.prod(shape[2:]) >= blocks.LARGE_VOLUME else torch.float32
+        bands = empty(weights.new_empty(0, dtype=kind), shape)
         for gap in range(backend.bands):
             bands[:, gap] = backend.backprojected(weights, gap + 1)
         return weights, bands

@@ -53,7 +53,7 @@ class Encoding:
         return replace(self, base=base, step=step, guess=guess, expected=expected)
 
     def image(self, levels: Tensor) -> Tensor:
-        if levels.shape != self.step.shape:
+        if getattr(levels, "shape", ()) != self.step.shape:
             return self.base + self.step * levels
         return blockwise(
             lambda step, level, base: base + step * level, self.step, levels, self.base

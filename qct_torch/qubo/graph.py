@@ -114,7 +114,7 @@ class FactoredGraph(Graph):
 
     @classmethod
     def of(cls, offsets: Offsets, codes: Tensor, factors: Tensor) -> Graph:
-        if not is_fusable(codes, factors):
+        if codes.is_floating_point() or not is_fusable(codes, factors):
             return Graph(offsets, times_end_sums(offsets, codes, factors))
         graph = cls.__new__(cls)
         vars(graph).update(offsets=offsets, codes=codes, factors=factors)

@@ -96,14 +96,8 @@ def _on_volumes(
         edges = lay(graph.weights).reshape(shape), residual[:, :0]
     chains = _chains(problem, lay, residual, lay(weights), edges, temperature, _gumbel(WIDEST, 1))
     chains = chains._replace(noise=chains.noise.repeat(len(residual), 0))
-    halves = (
-        bands.expand(reads, *bands.shape)
-        .flatten(0, 1)
-        .flatten(1)
-        .contiguous()
-        .view(torch.int16)
-        .numpy()
-    )
+    bands = bands.expand(reads, *bands.shape).flatten(0, 1).flatten(1).contiguous()
+    bands = bands.view(torch.int16) if bands.dtype == torch.bfloat16 else bands  # NumPy has none
     width, jobs = projector.image_shape[1], _wave_size(tiles) * len(residual)
     shifts = np.array([down * width + right for down, right in problem.graph.offsets], np.int64)
     length = line_length(axial)
@@ -113,7 +107,7 @@ def _on_volumes(
         *backend.space(torch.from_numpy(residual), jobs, tiles.buffer_rays, BLOCK),
         torch.zeros(jobs, own_lines, length, dtype=torch.float32, device="cpu").numpy(),
     )
-    fixed = (tiles, axial, frames_for(tiles, jobs), chains, halves, space, shifts)
+    fixed = (tiles, axial, frames_for(tiles, jobs), chains, bands.numpy(), space, shifts)
     for one in _passes(tiles, schedule, seed):
         anneal_voxels.anneal(*fixed, problem.encoding.top, *one)
     levels = torch.from_numpy(chains.levels).unflatten(1, projector.image_shape)

@@ -68,6 +68,7 @@ def added_frame():
     return ["scan", *QUICK], lambda: shutil.copy("scan/data/proj_029.tif", "scan/data/proj_030.tif")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan", [rewritten_frame, corrected_angles, added_frame])
 def test_a_sweep_keeps_no_result_of_an_input_that_has_changed(scan, capsys, refusal):
     keys, change = scan()

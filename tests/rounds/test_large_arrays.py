@@ -13,9 +13,9 @@ from qct_torch.qubo.graph import FactoredGraph
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    def shrink():
+    def shrink(narrows=True):
         monkeypatch.setattr(blocks, "_VALUES_A_THREAD", 200)
-        monkeypatch.setattr(blocks, "LARGE_VOLUME", 1)
+        monkeypatch.setattr(blocks, "LARGE_VOLUME", 1 if narrows else blocks.LARGE_VOLUME)
         monkeypatch.setattr(lanes, "_HUGE", 1)
 
     return shrink
@@ -41,7 +41,7 @@ def test_a_slice_in_blocks_is_the_same_image(solver, as_if_large):
     A = qct.Projector(fan((40, 40), 12), "strip", "native")
     y = A(ball_volume(cone((9, 40, 40)))[4]) + 0.05 * random_tensor(*A.ray_shape)
     expected = qct.reconstruct(y, A, solver=solver, rounds=6).image
-    as_if_large()
+    as_if_large(narrows=False)
     torch.testing.assert_close(
         qct.reconstruct(y, A, solver=solver, rounds=6).image, expected, atol=1e-3, rtol=0
     )
@@ -71,7 +71,8 @@ def test_narrow_types_cost_a_volume_nothing(options, as_if_large):
     )  # a few labels count for much
 
 
-def test_a_volumes_rounds_never_form_the_edge_weights(monkeypatch):
+def test_a_volumes_rounds_never_form_the_edge_weights(monkeypatch, as_if_large):
+    as_if_large()
     monkeypatch.setattr(FactoredGraph, "weights", property(lambda _: pytest.fail("formed")))
     A = qct.Projector(geometry := cone((12, 24, 24), 12), "strip")
     assert len(qct.reconstruct(A(ball_volume(geometry)), A, rounds=45).history) > 5

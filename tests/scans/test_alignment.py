@@ -17,6 +17,8 @@ from bench_top import (
     write_npz,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def scanned(tmp_path):

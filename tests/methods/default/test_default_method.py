@@ -157,7 +157,9 @@ def test_the_fused_stencils_equal_plain_torch(shape):
     offsets, image = disc_offsets(2.3), random_tensor(*shape)
     plain = image.clone().requires_grad_()
     levels = [(60_000.0, 100.0)] * len(offsets)
-    codes, expected = (stencils.patch_codes(offsets, x, levels) for x in (image, plain))
+    codes, expected = (stencils.patch_codes(offsets, x, levels, True) for x in (image, plain))
+    exact = (stencils.patch_codes(offsets, x, levels, False) for x in (image, plain))
+    torch.testing.assert_close(*exact, rtol=1e-5, atol=0)
     torch.testing.assert_close(codes, expected, rtol=0, atol=1)  # a half may round either way
     assert (codes != expected).float().mean() < 0.01
     torch.testing.assert_close(*(stencils.blurred(x, 0.7) for x in (image, plain)))
