@@ -1,6 +1,6 @@
 """Cone beams under a memory limit: python benchmarks/slabs.py large|tenfold [--rounds N]
 
-`large` is a cube in a cone of 28°. `tenfold` is a volume of `--slices`, and then one of ten times
+`large` is a cube in a cone of 28°, with the limit and then without. `tenfold` is a volume of `--slices`, and then one of ten times
 as many, both in a cone of 3.6°. The limit is on the address space, like `ulimit -v`.
 It needs Linux.
 """
@@ -15,13 +15,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 import torch
-from common import print_table
+from common import in_new_process, print_table
 
 import qct_torch as qct
 from qct_torch.scans import save_scan
@@ -57,31 +58,34 @@ def write_scan(path: Path, geometry: qct.ConeBeam) -> None:
     save_scan(path, rays + NOISE * rays.max() * draws, geometry)
 
 
-def measured(geometry: qct.ConeBeam, gigabytes: float, keys: list[str]) -> tuple[Any, ...]:
+def rows(geometry: qct.ConeBeam, limits: list[float], keys: list[str]) -> Iterator[tuple[Any, ...]]:
     with tempfile.TemporaryDirectory() as folder:
-        write_scan(scan := Path(folder, "scan.npz"), geometry)
-        out, limit = Path(folder, "out"), int(gigabytes * 1e9)
+        in_new_process(write_scan, scan := Path(folder, "scan.npz"), geometry)
+        for gigabytes in limits:
+            yield "×".join(map(str, geometry.shape)), gigabytes, *measured(scan, gigabytes, keys)
+
+
+def measured(scan: Path, gigabytes: float, keys: list[str]) -> tuple[Any, ...]:
+    with tempfile.TemporaryDirectory() as folder:
+        out, began = Path(folder, "out"), time.perf_counter()
         command = [sys.executable, "-m", "qct_torch", "reconstruct", scan, f"out={out}", *keys]
         child = subprocess.Popen(command, stdout=sys.stderr)
-        resource.prlimit(child.pid, resource.RLIMIT_AS, (limit, limit))
-        peak, usage = watched(child.pid)
+        if math.isfinite(gigabytes):
+            resource.prlimit(child.pid, resource.RLIMIT_AS, (int(gigabytes * 1e9),) * 2)
+        peak, seconds = watched(child.pid), time.perf_counter() - began
         record = json.loads((out / "run.json").read_text())
         pages = enumerate(tifffile.memmap(out / "image.tif", mode="r"))
         error = np.mean([np.mean((p - phantom_slice(at, len(p)).numpy()) ** 2) for at, p in pages])
     return (
-        "×".join(map(str, geometry.shape)),
         ", ".join(f"{key} {value}" for key, value in record["slabs"].items()),
-        f"{usage.ru_utime + usage.ru_stime:.0f}",
+        f"{seconds / 60:.1f}",
         f"{peak / 1e9:.2f}",
         f"{10 * math.log10(4 / error):.2f}",
     )
 
 
-def watched(pid: int) -> tuple[int, Any]:
-    """Wait for a process. Returns its peak resident bytes and its use of the CPU.
-
-    The peak in that use would be this process's, which a child inherits.
-    """
+def watched(pid: int) -> int:
+    """Wait for a process, and give its peak resident bytes. `getrusage` would give its parent's."""
     peak = 0
     while not (ended := os.wait4(pid, os.WNOHANG))[0]:
         found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
@@ -89,7 +93,7 @@ def watched(pid: int) -> tuple[int, Any]:
         time.sleep(0.1)
     if ended[1]:
         raise SystemExit("qct reconstruct failed")
-    return peak, ended[2]
+    return peak
 
 
 if __name__ == "__main__":
@@ -106,5 +110,6 @@ if __name__ == "__main__":
     keys = [f"batch={asked.core}", *[f"method.rounds={asked.rounds}"] * (asked.rounds is not None)]
     away = 2.0 if asked.claim == "large" else 16.0  # the source, in heights of the volume
     scans = (scanner(height, asked.side, asked.views, away * height) for height in heights)
-    header = ("Volume", "Slabs", "CPU seconds", "Peak resident GB", "PSNR")
-    print_table(header, (measured(scan, asked.gigabytes, keys) for scan in scans))
+    header = ("Volume", "Limit, GB", "Slabs", "Minutes", "Peak resident GB", "PSNR")
+    limits = [asked.gigabytes, *[math.inf] * (asked.claim == "large")]
+    print_table(header, (row for scan in scans for row in rows(scan, limits, keys)))

@@ -1,6 +1,7 @@
 """`qct compare`: several methods on an image or a measured scan, in one table and one figure."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,7 +33,7 @@ from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed
 from qct_torch.runs.folder import RunFolder, write_tiff
 from qct_torch.runs.invocation import Invocation
-from qct_torch.runs.method_choice import as_list, entries_of
+from qct_torch.runs.method_choice import as_list, entries_of, with_quicker_solver
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.scans import load_scan
@@ -48,6 +49,8 @@ def run(job: Invocation) -> None:
     methods, contest = methods_of(job), contest_of(job)  # a misspelt one fails before any work
     folder = RunFolder(job.out, _FILES, job.config["overwrite"], job.inputs)
     case, scan = _measured(job, contest) if "angles" in job.config else (simulate_case(job), None)
+    job = with_quicker_solver(job, case.projector)
+    contest = replace(contest, solver=make_solver(job.config["solver"]))
     geometry, slices = solved_geometry(job, case)
     if scan or case.sinogram.ndim > 2:
         methods = methods_of(job, geometry)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -20,7 +20,14 @@ _UNCANCELLED = 2  # a column's sum over its norm
 
 
 class Backend(ABC):
-    """Products on (slices, ...) tensors of any strides, on their device and without gradients."""
+    """Products on (slices, ...) tensors of any strides, on their device and without gradients.
+
+    Attributes:
+        is_transform: A product takes as long for a few views as for all, and a batch as long as
+            its slices one by one.
+    """
+
+    is_transform: ClassVar[bool] = False
 
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         self.geometry = geometry
@@ -34,6 +41,16 @@ class Backend(ABC):
     @abstractmethod
     def adjoint(self, sinograms: Tensor) -> Tensor:
         """Aᵀ y."""
+
+    @property
+    def on_cpu(self) -> "Backend":
+        """The back end that takes tensors on the CPU."""
+        return self
+
+    @property
+    def innermost(self) -> "Backend":
+        """The one that does the work there, if this one only hands it on."""
+        return self if self.on_cpu is self else self.on_cpu.innermost
 
     def curvature(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A. From products alone it is an estimate."""

@@ -23,7 +23,7 @@ from qct_torch.operators.volumes import NativeVolume
 _SMALL = 2**17
 # The image's radius over the source's distance. Near the source, ASTRA's strips go wrong.
 _WIDE_FAN = 0.6
-# From here on the Fourier projector is the quicker, even against sixteen slices in the lanes.
+# From here on a slice is reconstructed sooner with the Fourier projector.
 _FOURIER_PIXELS, _FOURIER_VIEWS, _LEAST_KEPT_VIEWS = 256**2, 256, 16
 
 
@@ -35,6 +35,10 @@ class ByDevice(Backend):
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         super().__init__(geometry, kernel)
         self.cpu, self.other = (half(geometry, kernel) for half in self._halves())
+
+    @property
+    def on_cpu(self) -> Backend:
+        return self.cpu
 
     def forward(self, images: Tensor) -> Tensor:
         return self._on(images.device).forward(images)
@@ -82,7 +86,7 @@ class Automatic(ByDevice):
     def with_geometry(self, geometry: Geometry, kernel: str) -> Self:
         # A transform takes as long for a few views as for many, and suits no other grid as well.
         is_alike = (geometry.beam, geometry.shape) == (self.geometry.beam, self.geometry.shape)
-        if isinstance(self.cpu, Fourier) and not (is_alike and geometry.views >= _LEAST_KEPT_VIEWS):
+        if self.cpu.is_transform and not (is_alike and geometry.views >= _LEAST_KEPT_VIEWS):
             return type(self)(geometry, kernel)
         return super().with_geometry(geometry, kernel)
 

@@ -36,6 +36,8 @@ _UNSEEN = 0.05  # of the curvature that one view gives
 class Fourier(Backend):
     """Its grid holds the right half of the spectrum, with frequency 0 at `origin`."""
 
+    is_transform = True
+
     def __init__(self, geometry: Geometry, kernel: str) -> None:
         if geometry.convergence:
             raise ValueError("backend=fourier needs a parallel beam. Use backend=auto.")

@@ -14,7 +14,7 @@ from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, SliceStack, known
 from qct_torch.operators.autograd import PROJECTORS, product
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, ByDevice, StoredMatrix
+from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, StoredMatrix
 from qct_torch.operators.external.astra_backend import AstraCone
 from qct_torch.operators.external.tomosipo_backend import Tomosipo, TomosipoCone
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
@@ -178,33 +178,30 @@ class Projector(nn.Module):
     def single_views(self) -> tuple["Projector", ...]:
         """One projector for each view. A Fourier transform would take as long as for all."""
         self._products.require_memory()  # each view would fit, and together they might not
-        whole = self.on_tiled() if isinstance(self._products, Fourier) else self
+        whole = self.on_tiled() if self._products.is_transform else self
         return tuple(whole.with_views([view]) for view in range(self.geometry.views))
 
     @property
     def suits_annealer(self) -> bool:
         """Whether sweeps over its columns are quicker on the CPU than rounds of its products."""
-        own = self._on_cpu
-        while isinstance(own, SliceBySlice):
-            own = own.plane.cpu if isinstance(own.plane, ByDevice) else own.plane
-        return isinstance(own, Tiled)
+        return isinstance(self._products.innermost, Tiled)
 
     @property
-    def is_by_slice(self) -> bool:
-        """Whether a batch on the CPU would take more memory and no less time than its slices."""
-        return isinstance(self._on_cpu, Fourier)
+    def is_transform(self) -> bool:
+        """As `Backend.is_transform`, on the CPU."""
+        return self._products.innermost.is_transform
 
     @property
     def is_tiled(self) -> bool:
         """Whether our own kernels do its products on the CPU."""
-        return isinstance(self._on_cpu, Tiled)
+        return isinstance(self._products.on_cpu, Tiled)
 
     @cached_property
     def tiled(self) -> Tiled:
         """The back end whose columns solvers read: this one's, or else the native one."""
         if not self.geometry.is_known:
             raise ValueError("This solver walks a Projector's columns. Use solver='relax'.")
-        own = self._on_cpu
+        own = self._products.on_cpu
         native = NativeVolume if self.geometry.is_volume else Native
         return own if isinstance(own, Tiled) else native(self.geometry, self.kernel)
 
@@ -221,17 +218,13 @@ class Projector(nn.Module):
     @property
     def as_matrix(self) -> "Projector":
         """This projector on ASTRA's stored matrix."""
-        return self if isinstance(self._on_cpu, TiledMatrix) else self._twin
+        return self if isinstance(self._products.on_cpu, TiledMatrix) else self._twin
 
     @property
     def matrix(self) -> TiledMatrix:
         """ASTRA's matrix, stored."""
-        own = self._on_cpu
+        own = self._products.on_cpu
         return own if isinstance(own, TiledMatrix) else self._twin.matrix
-
-    @property
-    def _on_cpu(self) -> Backend:
-        return self._products.cpu if isinstance(self._products, ByDevice) else self._products
 
     @cached_property
     def _twin(self) -> "Projector":

@@ -131,6 +131,10 @@ class SliceBySlice(Backend):
         super().__init__(geometry, plane.kernel)
         self.plane = plane
 
+    @property
+    def innermost(self) -> Backend:
+        return self.plane.innermost
+
     def forward(self, images: Tensor) -> Tensor:
         return _by_slice(self.plane.forward, images)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qct_torch.geometry import ConeBeam, Geometry
-from qct_torch.operators.ramp import bin_positions, bridged
+from qct_torch.operators.ramp import bin_positions, bridged, missing_angle
 from qct_torch.rounds.job import Job
 
 # From a detector row's number to its sinogram and weights, as (views, bins).
@@ -54,30 +54,36 @@ def judged_part(geometry: Geometry, read: RowReader) -> tuple[range, range]:
 
 
 def slices_needed(geometry: ConeBeam, read: RowReader) -> range:
-    """The volume's slices, and all that the rays cross at an end which the object goes beyond."""
+    """The volume's slices, and those beyond its ends that the object may fill and the rays cross."""
     slice_centre, row_centre, slope, convergence = geometry.axial
-    rows, own, read = range(geometry.detector_rows), range(geometry.slices), cache(read)
+    rows, read = range(geometry.detector_rows), cache(read)
     crossed = geometry.slices_seen(rows, corners=True, unbounded=True)
     lowest, highest = (
         next((row for row in order if read(row)[1].any()), 0) for order in (rows, rows[::-1])
     )
     strongest = max(_shadow(*read(row))[0].mean() for row in _spread(lowest, highest))
 
-    def goes_beyond(sign: int, end: float, outermost: int) -> bool:
-        height = sign * (end - slice_centre)
-        first = row_centre + sign * height * slope  # no row before this one can prove it
+    def room(sign: int, end: float, outermost: int) -> float:
+        """In slices, beyond this end."""
+        height, clear = sign * (end - slice_centre), math.inf
+        is_bounded = missing_angle(geometry.plane) <= 0
+        first = row_centre + sign * height * slope  # no row before this one can prove anything
         for row in _spread(int(np.clip(first, lowest, highest)), outermost)[::-1]:
-            shadow, error = _shadow(*read(row))
+            (shadow, error), rise = _shadow(*read(row)), (sign * (row - row_centre) - 1) / slope
             if shadow.mean() > max(_FAINT * strongest, _SIGNIFICANT * error):
                 radius = np.abs(bin_positions(geometry))[shadow > _FAINT * shadow.max()].max()
-                rise = (sign * (row - row_centre) - 1) / slope
                 if row == outermost or rise * (1 - np.sign(rise) * radius * convergence) > height:
-                    return True
-        return False
+                    return clear - height
+                is_bounded = False
+            elif is_bounded and rise > 0 and read(row)[1].any():
+                # Each point is nearer than the axis in some view, so none is higher than this row.
+                clear = rise + 2 / slope
+        return 0
 
-    below = crossed.start < 0 and goes_beyond(-1, -0.5, lowest)
-    above = crossed.stop > own.stop and goes_beyond(1, own.stop - 0.5, highest)
-    return range(crossed.start if below else 0, crossed.stop if above else own.stop)
+    below = min(-crossed.start, room(-1, -0.5, lowest)) if crossed.start < 0 else 0
+    spare = crossed.stop - geometry.slices
+    above = min(spare, room(1, geometry.slices - 0.5, highest)) if spare > 0 else 0
+    return range(-math.ceil(below), geometry.slices + math.ceil(above))
 
 
 def long_part(geometry: Geometry, needed: range) -> tuple[range, range]:

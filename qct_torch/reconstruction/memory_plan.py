@@ -45,7 +45,7 @@ class Budget:
     def widest_batch(self, projector: Any, most: float = math.inf) -> int:
         """Of at most so many slices. A volume comes alone."""
         geometry, widths = projector.geometry, WIDTHS if self.device.type == "cpu" else _GPU_WIDTHS
-        if self.device.type == "cpu" and projector.is_by_slice:
+        if self.device.type == "cpu" and projector.is_transform:
             return 1
         for width in () if geometry.is_volume else widths[:0:-1]:
             size = self.bytes(geometry, width, projector) / self.share

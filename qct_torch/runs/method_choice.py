@@ -38,7 +38,8 @@ def chosen_method(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_quicker_solver(job: Invocation, projector: Projector) -> Invocation:
     """Unless the command says anything of its solver, the one that suits the projector."""
-    if projector.suits_annealer or any(key.partition(".")[0] == "solver" for key in job.given):
+    is_chosen = any(key.partition(".")[0] == "solver" for key in job.given)
+    if is_chosen or projector.suits_annealer or job.config["solver"]["name"] != "anneal":
         return job
     return replace(job, config=job.config | {"solver": load_config("solver", "relax")})
 

@@ -1,4 +1,7 @@
-"""A coarse volume that stands in for the slices which a slab's rays cross outside it."""
+"""A coarse volume that stands in for the slices which a slab's rays cross outside it.
+
+It is also a better start for the slab than FDK is.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,6 +16,7 @@ from qct_torch.operators.projector import Projector
 from qct_torch.volumes.slab_plan import Slab
 
 _CHUNK = 16  # slices, or binned rows, at a time
+_SHARPENING = 0.15
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Surroundings:
                 geometry = self.whole.part(chunk, slab.rows)
             except ValueError:  # the rays pass these slices by
                 continue
-            rays += Projector(geometry, kernel)(self._fine(coarse, chunk))
+            rays += Projector(geometry, kernel)(self.fine(coarse, chunk))
         return rays
 
     @property
@@ -56,7 +60,8 @@ class Surroundings:
         shadow = self.binning * whole.pixel_size * whole.magnification
         return max(1, int(shadow / whole.bin_size)), max(1, int(shadow / whole.row_size))
 
-    def _fine(self, coarse: Tensor, slices: range) -> Tensor:
+    def fine(self, coarse: Tensor, slices: range) -> Tensor:
+        """These slices of the whole cone's volume."""
         solved, last = self.region.solved, len(coarse) - 1
         places = coarse.new_tensor(slices) - (solved.start + solved.stop - 1) / 2
         places = (places / self.binning + last / 2).clamp(0, last)
@@ -66,6 +71,15 @@ class Surroundings:
         near, far = (coarse[at] * gains[at] for at in (places.long(), places.ceil().long()))
         pages = near.lerp(far, places.frac()[:, None, None])
         return resampled(pages, self.geometry.plane, self.whole.plane)
+
+
+def sharpened(coarse: Tensor) -> Tensor:
+    """So that linear interpolation between its voxels is about as sharp as they are."""
+    for axis in range(3):
+        lines = coarse.movedim(axis, 0)
+        bends = torch.cat([lines[:1], lines, lines[-1:]]).diff(n=2, dim=0)
+        coarse = lines.sub(bends, alpha=_SHARPENING).movedim(0, axis)
+    return coarse.contiguous()
 
 
 def _chunks(whole: range, size: int) -> Iterator[range]:

@@ -38,7 +38,7 @@ def forecast(work: Runner, turns: int) -> str | None:
 
 def _seconds_a_pass(work: Runner) -> float:
     (projector, images), views = work.largest_call(), work.geometry.views
-    step = math.ceil(views / _PROBED_VIEWS) if projector.suits_annealer else 1
+    step = 1 if projector.is_transform else math.ceil(views / _PROBED_VIEWS)
     probe = projector.with_views(slice(None, None, step)) if step > 1 else projector
     rays = torch.ones(images, *probe.ray_shape, dtype=work.dtype, device=work.device)
     seconds = []

@@ -30,7 +30,7 @@ from qct_torch.runs.method_choice import chosen_method
 from qct_torch.scans import ScanSource
 from qct_torch.scans.formats.recording import ScanError
 from qct_torch.solvers.api import make_solver
-from qct_torch.volumes.coarse_volume import Surroundings
+from qct_torch.volumes.coarse_volume import Surroundings, sharpened
 from qct_torch.volumes.shared_estimates import measured_extent, measured_gauge
 from qct_torch.volumes.slab_plan import Cutter, Plan, Slab, hull
 from qct_torch.volumes.writers import Layers, layers_of
@@ -155,7 +155,8 @@ class Runner:
             if following is not None:
                 later = self.cutter.slab(following, self._plan.depth).rows
                 self._ahead = {following: reader.submit(self.read, later)}
-            result = self.run(rays, projector, gains, callback=callback, gauge=gauge)
+            given = {"callback": callback, "gauge": gauge, "start": self._start(slab)}
+            result = self.run(rays, projector, gains, **given)
         residuals = self._residuals(
             slab, projector, result.image, rays, measured, gains.view(shape)
         )
@@ -283,11 +284,18 @@ class Runner:
 
     def _surroundings(self, plan: Plan) -> Surroundings:
         assert self.cone
-        needed = hull([slab.crossed for slab in self.cutter.slabs(plan) if slab.rest])
+        needed = hull([slab.crossed for slab in self.cutter.slabs(plan)])
         return Surroundings(self.cone, self.cutter.around(needed), plan.binning)
 
     def _outside(self, slab: Slab) -> Tensor:
         return self._surroundings(self.plan).projected(self._coarse, slab, self.projector.kernel)
+
+    def _start(self, slab: Slab) -> Tensor | None:
+        """Only for a method that goes on until it settles, so that its start hardly shows."""
+        settles = traits_of(self.method).verdict and self.method.get("materials") is None
+        if not (self.plan.binning and settles):
+            return None
+        return self._surroundings(self.plan).fine(self._coarse, slab.solved)
 
     @cached_property
     def _coarse(self) -> Tensor:
@@ -295,14 +303,15 @@ class Runner:
         surroundings = self._surroundings(self.plan)
         rays, weights = surroundings.rays(lambda rows: self.read(rows)[:2])
         plain = {"uncertainty": False, "noise": None, "materials": None}
-        return self.run(
+        found = self.run(
             rays,
             Projector(surroundings.geometry, "strip"),
             weights,
             method=self.method | {key: plain[key] for key in plain if key in self.method},
             solver=None,
             gauge=replace(self._gauge, grey=None, noise=None),
-        ).image
+        )
+        return sharpened(found.image)
 
 
 def slice_record(result: Reconstruction, place: int, image: Any, residual: Any) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.reconstruction.long_objects import OVERLAP
 
-# Solving every slice that the rays cross is worth up to this many times the core's work.
-_MOST_EFFORT = 4
+# Solving every slice that the rays cross is worth up to this many times the cores' work.
+_MOST_EFFORT = 2
 
 
 class Plan(NamedTuple):
@@ -101,11 +101,11 @@ class Cutter:
             return plan_for(max(1, size)), size > 0
 
         def clipped(core: int) -> Plan:
-            return Plan(core, core + max(2 * OVERLAP, core))
+            return Plan(core, core + max(2 * OVERLAP, core // 2))
 
         exact, does_fit = largest(most, lambda core: Plan(core, slices))
-        effort = max(len(slab.solved) for slab in self.slabs(exact)) / exact.core
-        is_good = does_fit and (exact.core == most or effort <= _MOST_EFFORT)
+        effort = sum(len(slab.solved) for slab in self.slabs(exact)) / len(self.wanted)
+        is_good = does_fit and (exact.core >= min(most, len(self.wanted)) or effort <= _MOST_EFFORT)
         if is_good or self.is_direct or not isinstance(self.geometry, ConeBeam):
             return exact
         core = largest(most, clipped)[0].core

@@ -93,7 +93,7 @@ def test_neither_the_batch_nor_the_threads_change_a_result():
 
 def test_auto_takes_it_with_relax_for_many_parallel_views_only():
     def chosen(A):
-        return isinstance(A._on_cpu, Fourier), default_solver(torch.ones(1), A)
+        return isinstance(A._products.on_cpu, Fourier), default_solver(torch.ones(1), A)
 
     many = qct.Projector(parallel((256, 256), 256))
     assert chosen(many) == chosen(many.with_views(slice(32))) == (True, "relax")
