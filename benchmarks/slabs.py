@@ -1,8 +1,8 @@
 """Cone beams under a memory limit: python benchmarks/slabs.py large|tenfold [--rounds N]
 
-`large` is a cube in a cone of 28°, with the limit and then without. `tenfold` is a volume of `--slices`, and then one of ten times
-as many, both in a cone of 3.6°. The limit is on the address space, like `ulimit -v`.
-It needs Linux.
+`large` is a cube in a cone of 28°, with the limit and then without. `tenfold` is a volume of
+`--slices`, and then one of ten times as many, both in a cone of 3.6°. The limit is on the address
+space, like `ulimit -v`. It needs Linux.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """Volumes, beside their peers: python benchmarks/volumes.py [PART ...] [--peers NAME ...]"""
 
 import argparse
+import cProfile
+import pstats
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -38,7 +40,7 @@ def cone(peers: Sequence[str]) -> Rows:
     for name in (name for name in peers if name != "rtk"):
         peer, seconds = run_peer(name, rays, geometry, **MBIR)
         score = psnr(torch.from_numpy(peer), truth)
-        lead, ratio = f"{own - score:+.2f}", f"{own_seconds / seconds:.2f}"
+        lead, ratio = f"{own - score:+.2f}", f"{own_seconds / seconds:.3f}"
         yield name, f"{score:.2f}", f"{seconds:.1f}", lead, ratio
 
 
@@ -102,8 +104,30 @@ def products(_: Sequence[str]) -> Rows:
         A, volume = qct.Projector(geometry, "strip"), slices_last(truth[None] + 1)
         rays = slices_last(rays[None])
         works = partial(A.project, volume), partial(A.backproject, rays), partial(qct.fbp, rays, A)
-        seconds = (timed(work, repeats=2)[1] for work in works)
+        seconds = (timed(work, repeats=3)[1] for work in works)  # the first may compile
         yield f"{side}³, {views}", *(f"{1e9 * own / side**3 / views:.2f}" for own in seconds)
+
+
+def limits(_: Sequence[str]) -> Rows:
+    """What the products are up against: a large matrix product, and a copy past all caches."""
+    matrix, (source, target) = torch.rand(4096, 4096), torch.ones(2, 2**27)
+    seconds = timed(partial(np.matmul, matrix.numpy(), matrix.numpy()), repeats=3)[1]
+    copying = timed(partial(target.copy_, source), repeats=5)[1]
+    rates = 2 * len(matrix) ** 3 / seconds, 2 * source.nbytes / copying
+    yield torch.backends.cpu.get_cpu_capability(), *(f"{rate / 1e9:.0f}" for rate in rates)
+
+
+def rounds(_: Sequence[str]) -> Rows:
+    """The annealer's sweeps count as products, since each walks all columns twice."""
+    _, rays, geometry = cone_case()
+    for solver in ("anneal", "relax"):
+        ours(*balls(24, 12)[1:], solver=solver)  # compile
+        with cProfile.Profile() as profile:
+            result = qct.reconstruct(rays, qct.Projector(geometry, "strip"), solver=solver)
+        spent = pstats.Stats(profile).get_stats_profile().func_profiles
+        products = spent["_apply_product"].cumtime
+        products += (solver == "anneal") * sum(row["solver_seconds"] for row in result.history)
+        yield solver, f"{result.seconds:.1f}", f"{1 - products / result.seconds:.0%}"
 
 
 def peak_bytes(side: int) -> float:
@@ -121,6 +145,8 @@ def memory(_: Sequence[str]) -> Rows:
 
 PARTS = {
     "products": (products, ("Size, views", "A (ns a voxel and view)", "Aᵀ", "FDK")),
+    "limits": (limits, ("Vectors", "GFLOP/s in float32", "GB/s read and written")),
+    "rounds": (rounds, ("The cone case's solver", "Seconds", "Share that is not products")),
     "memory": (memory, ("Peak at 128³ (GB)", "At 256³", "Bytes for each further voxel")),
     "cone": (cone, ("Cone case", "dB", "Seconds", "Our lead, dB", "Our time over theirs")),
     "stack": (stack, ("Stack case", "dB", "Seconds", "Gain, dB")),

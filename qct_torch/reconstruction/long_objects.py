@@ -54,7 +54,7 @@ def judged_part(geometry: Geometry, read: RowReader) -> tuple[range, range]:
 
 
 def slices_needed(geometry: ConeBeam, read: RowReader) -> range:
-    """The volume's slices, and those beyond its ends that the object may fill and the rays cross."""
+    """The volume's slices, and those beyond it that the object may fill and the rays cross."""
     slice_centre, row_centre, slope, convergence = geometry.axial
     rows, read = range(geometry.detector_rows), cache(read)
     crossed = geometry.slices_seen(rows, corners=True, unbounded=True)
