@@ -14,7 +14,7 @@ test: $(INSTALLED)
 	$(BIN)/python -m compileall -q qct_torch baselines
 	$(PYTEST) -m "not slow"
 
-# Notebooks, the releases' files, measured scans, and other libraries as oracles.
+# Notebooks, training, several processes, the releases' files, measured scans and outside oracles.
 test-slow: $(ORACLES)
 	$(PYTEST) -m slow
 

@@ -121,7 +121,7 @@ def rounds(_: Sequence[str]) -> Rows:
     """The annealer's sweeps count as products, since each walks all columns twice."""
     _, rays, geometry = cone_case()
     for solver in ("anneal", "relax"):
-        ours(*balls(24, 12)[1:], solver=solver)  # compile
+        ours(rays, geometry, solver=solver, rounds=1)  # compile
         with cProfile.Profile() as profile:
             result = qct.reconstruct(rays, qct.Projector(geometry, "strip"), solver=solver)
         spent = pstats.Stats(profile).get_stats_profile().func_profiles

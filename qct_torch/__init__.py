@@ -24,6 +24,7 @@ _HOMES = {
     "QuboLayer": "learning.layer",
     "Reconstruction": "reconstruction.result",
     "Scan": "scans.scan",
+    "VectorBeam": "orbits",
     "build_qubo": "reconstruction.api",
     "fbp": "operators.fbp",
     "geometry_from_astra": "operators.external.conversion",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from qct_torch.operators.fbp import fbp
     from qct_torch.operators.operator import Operator
     from qct_torch.operators.projector import Projector
+    from qct_torch.orbits import VectorBeam
     from qct_torch.priors.network import LearnedPrior
     from qct_torch.priors.reweighted import DenoiserPrior, QuadraticPrior
     from qct_torch.qubo.graph import Anchor, Graph

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qct_torch.checks import finite, positive, whole
+from qct_torch.checks import finite, nonnegative, positive, whole
 
 # Angles that span more than two turns are probably degrees.
 _SUSPECT_SPAN = 4 * math.pi
@@ -29,11 +29,13 @@ class Geometry:
         bin_size: Width of a bin, at the detector.
         pixel_size: Side of a pixel, in the same unit of length.
         offset: The axis projects onto bin (bins - 1) / 2 + offset.
+        blur: The detector's Gaussian response, as a standard deviation in bins.
+        shifts: (views, 2): how many rows and bins higher each view lies on the detector, or None.
     """
 
     beam: ClassVar[str]
     is_volume: ClassVar[bool] = False
-    is_known: ClassVar[bool] = True  # false for the mere shapes of an `Operator`
+    is_known: ClassVar[bool] = True  # a circle: not vectors, nor an `Operator`'s mere shapes
     is_ordered: ClassVar[bool] = True  # neighbouring bins see nearly the same
 
     shape: tuple[int, ...]
@@ -42,6 +44,8 @@ class Geometry:
     bin_size: float = 1.0
     pixel_size: float = 1.0
     offset: float = 0.0
+    blur: float = 0.0
+    shifts: Any = None
 
     def __post_init__(self) -> None:
         is_sure = isinstance(self.angles, SureRadians)
@@ -52,7 +56,11 @@ class Geometry:
             bin_size=positive("bin_size", self.bin_size),
             pixel_size=positive("pixel_size", self.pixel_size),
             offset=finite("offset", self.offset),
+            blur=nonnegative("blur", self.blur),
         )
+        self._store(shifts=_checked_shifts(self.shifts, self.views))
+        if self.blur > self.bins / 4:
+            raise ValueError(f"blur is in bins, and {self.blur:g} is too wide for {self.bins}")
         if not is_sure and (span := max(self.angles) - min(self.angles)) > _SUSPECT_SPAN:
             warnings.warn(
                 f"The angles span {span:g} radians, more than two turns. "
@@ -82,6 +90,17 @@ class Geometry:
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
         return *self.shape[:-2], self.views, self.bins
+
+    @property
+    def is_ideal(self) -> bool:
+        return not (self.blur or self.shifts)
+
+    @property
+    def ideal(self) -> Self:
+        """The same scan with a detector that neither blurs nor shifts."""
+        ideal = copy.copy(self)
+        ideal._store(blur=0.0, shifts=None)
+        return ideal
 
     @property
     def plane(self) -> "Geometry":
@@ -128,6 +147,8 @@ class Geometry:
         """The same scan with the views that a slice, mask or list of indices selects."""
         subset = copy.copy(self)
         subset._store(angles=_radians(np.array(self.angles)[views]))
+        if self.shifts:
+            subset._store(shifts=_checked_shifts(np.array(self.shifts)[views], subset.views))
         return subset
 
     def spread_views(self, most: int) -> np.ndarray:
@@ -139,12 +160,18 @@ class Geometry:
 
     def to_dict(self) -> dict[str, Any]:
         """The geometry as JSON-ready values."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
         lists = {"shape": list(self.shape), "angles": list(self.angles)}
-        return {"beam": self.beam, **values, **lists, "angle_unit": "radians"}
+        lists |= {"shifts": [*map(list, self.shifts)]} if self.shifts else {}
+        return {"beam": self.beam, **self._stated(), **lists, "angle_unit": "radians"}
+
+    def _stated(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: own for key, own in values.items() if own or key not in ("blur", "shifts")}
 
     def __repr__(self) -> str:
-        shown = {field.name: repr(getattr(self, field.name)) for field in fields(self)}
+        shown = {
+            key: "<given>" if key == "shifts" else repr(v) for key, v in self._stated().items()
+        }
         shown["angles"] = f"<{self.views} from {self.angles[0]:.4g} to {self.angles[-1]:.4g} rad>"
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
@@ -297,13 +324,10 @@ class ConeBeam(FanBeam):
         return 1 - reach * self.convergence, 1 + reach * self.convergence
 
     def _skew(self) -> float:
-        """The most rows by which the tilt moves a ray."""
-        return (
-            (self.bins / 2 + abs(self.offset))
-            * self.bin_size
-            * abs(math.sin(self.tilt))
-            / self.row_size
-        )
+        """The most rows by which the tilt, the blur and the shifts move a ray."""
+        bins = (self.bins / 2 + abs(self.offset)) * abs(math.sin(self.tilt)) + 2 * self.blur
+        shift = max(abs(rows) + 2 * bool(rows) for rows, _ in self.shifts or [(0, 0)])
+        return bins * self.bin_size / self.row_size + shift
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -342,7 +366,8 @@ def known(geometry: Geometry) -> Geometry:
     if not isinstance(geometry, BEAMS.get(beam, ())):
         named = f", whose beam is {beam!r}" if beam else ""
         raise ValueError(
-            f"geometry must be a ConeBeam, FanBeam or ParallelBeam, got {geometry!r}{named}"
+            f"geometry must be a VectorBeam, ConeBeam, FanBeam or ParallelBeam, "
+            f"got {geometry!r}{named}"
         )
     return geometry
 
@@ -373,6 +398,18 @@ def _image_shape(shape: Any, is_volume: bool) -> tuple[int, ...]:
     except (TypeError, ValueError):
         raise ValueError(f"shape must be ({', '.join(names)}), got {shape!r}") from None
     return tuple(whole(f"shape's {name}", side) for name, side in sides.items())
+
+
+def _checked_shifts(shifts: Any, views: int) -> tuple[tuple[float, ...], ...] | None:
+    if shifts is None:
+        return None
+    values = np.array(shifts.tolist() if hasattr(shifts, "tolist") else shifts, float)
+    if values.shape != (views, 2) or not np.isfinite(values).all():
+        raise ValueError(
+            f"shifts must list a finite (rows, bins) for each of {views} views, "
+            f"got shape {values.shape}"
+        )
+    return tuple(map(tuple, values.tolist())) if values.any() else None
 
 
 def _radians(angles: Any) -> tuple[float, ...]:

@@ -100,6 +100,7 @@ _CASE_KEYS: dict[str, Any] = {"stack": False, "detector_rows": None, "row_size":
 _CASE_KEYS |= dict.fromkeys(("offset", "row_offset", "tilt"), 0.0)
 _CASE_KEYS |= dict.fromkeys(("scatter", "detector_blur", "crosstalk", "ring_gains", "wobble"), 0.0)
 _CASE_KEYS |= dict.fromkeys(("spectrum", "pixel_size", "data_range")) | {"units": "grey"}
+_CASE_KEYS |= dict.fromkeys(("rise", "lamino_angle", "blur"), 0.0) | {"detector": "flat"}
 # Keys that stored settings may lack, each with the value that gives the behaviour before it came.
 # By the name of a method or solver, or by "reconstruct" (scan options), "train", "trainer" or
 # "scan" (a case of qct reproduce), as in "fbp": {"filter": "ramp"}. Cross-validation replaced
@@ -117,7 +118,8 @@ ADDED: dict[str, dict[str, Any]] = {
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False)
-    | {"bad_pixels": False},
+    | dict.fromkeys(("rise", "lamino_angle", "detector", "vectors", "blur"))
+    | {"bad_pixels": False, "calibrate": False},
 }
 
 

@@ -62,16 +62,18 @@ class ConeKernels(NamedTuple):
     shape: tuple
     detector: tuple
     vectors: np.ndarray
+    is_parallel: bool = False
 
     def forward(self, volume):
         """Interpolate the volume along each ray."""
         rows, bins = (np.arange(count) - (count - 1) / 2 for count in self.detector)
         reach, views = np.linalg.norm(self.shape) // 2 + 1, []
         for source, centre, u, v in self.vectors[..., ::-1]:
-            rays = centre - source + bins[:, None] * u + rows[:, None, None] * v
+            cells = centre + bins[:, None] * u + rows[:, None, None] * v
+            rays = source + 0 * cells if self.is_parallel else cells - source
             rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-            lengths = np.arange(-reach, reach + 1)[:, None, None] - rays @ source
-            where = source + (np.array(self.shape) - 1) / 2 + lengths[..., None] * rays
+            lengths = np.arange(-reach, reach + 1)[:, None, None] - (rays * cells).sum(-1)
+            where = cells + (np.array(self.shape) - 1) / 2 + lengths[..., None] * rays
             views.append(ndimage.map_coordinates(volume, where.T, order=1).sum(-1).T)
         return np.stack(views, 1)
 
@@ -81,7 +83,9 @@ class ConeKernels(NamedTuple):
         volume, middle = 0, (np.array(self.detector)[:, None] - 1) / 2
         views = zip(sinogram.swapaxes(0, 1), self.vectors[..., ::-1], strict=True)
         for view, (source, centre, u, v) in views:
-            parts = np.linalg.inv(np.stack([centre - source, v, u], 1)) @ (places - source).T
+            ray, origin = (source, centre) if self.is_parallel else (centre - source, source)
+            parts = np.linalg.inv(np.stack([ray, v, u], 1)) @ (places - origin).T
+            parts[0] = 1 if self.is_parallel else parts[0]
             where = parts[1:] / parts[0] + middle
             values = ndimage.map_coordinates(view, where, order=1, mode="grid-constant")
             volume += values / parts[0] ** 2 / np.linalg.norm(np.cross(u, v))
@@ -94,8 +98,8 @@ def in_3d(identifier, values, forward):
     shape = astra.geom_size(astra.projector3d.volume_geometry(identifier))
     (rows, _, bins), vectors = astra.geom_size(scan), scan["Vectors"].reshape(-1, 4, 3)
     is_cone = scan["type"] == "cone_vec"
-    if is_cone and rows > 1:
-        kernels = ConeKernels(shape, (rows, bins), vectors)
+    if (is_cone and rows > 1) or vectors[:, :3, 2].any():
+        kernels = ConeKernels(shape, (rows, bins), vectors, not is_cone)
         return kernels.forward(values) if forward else kernels.backward(values)
     assert not vectors[:, :3, 2].any() and rows == shape[0]
     assert is_cone or (vectors[:, 3] == (0, 0, 1)).all()

@@ -28,6 +28,13 @@ row_size: null  # null: as bin_size
 row_offset: 0.0  # of the orbit's plane from the detector's middle, in rows
 tilt: 0.0  # of the axis within the detector's plane, in radians
 
+# Other orbits. A fan or a parallel slice can have only the curved detector.
+rise: 0.0  # of a helix in each turn. Unless they are given, the arc and the rows follow from it
+lamino_angle: 0.0  # laminography: the axis' lean towards the source, in radians
+detector: flat  # or curved around the source
+
+blur: 0.0  # the detector's response that the reconstruction allows for, in bins
+
 # A real scanner's flaws, which scanner.yaml explains.
 spectrum: null
 scatter: 0.0

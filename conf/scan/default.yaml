@@ -13,6 +13,11 @@ offset: null  # of the axis from the detector's middle, in bins before binning
 row_size: null  # of a cone: a detector row's height before binning; null is as bin_size
 row_offset: null  # of the orbit's plane from the detector's middle, in rows before binning
 tilt: null  # radians; of the axis within the detector's plane, in a cone or a parallel beam
+rise: null  # of a helix: how far the source climbs towards higher slices in each turn
+lamino_angle: null  # radians; laminography: the axis' lean towards the source
+detector: null  # flat, or curved around the source
+vectors: null  # a file of 12 numbers a view, as ASTRA's cone_vec; in place of angles, distances and sizes
+blur: null  # the detector's Gaussian response, as a standard deviation in bins before binning
 transpose: null  # true if the axis lies horizontally in the stored projections
 size: null  # the image's side, [rows, cols] or a cone's [slices, rows, cols]; alone, it keeps the field of view
 pixel_size: null  # alone, it keeps the field of view
@@ -33,6 +38,7 @@ zingers: true  # leave out stray hits, in projections, flats and darks
 blank_frames: true  # leave out frames that were taken without beam, and placeholder flats and darks
 drift: true  # follow a beam that changes from view to view, or whose air reads far above 0
 air_offset: null  # a line integral to subtract, or true to estimate it, or false
+calibrate: false  # true, or some of [rings, shifts, hardening, scatter]: find and correct those flaws
 rings: false  # true, or the width of the stripe filter in bins
 beam_hardening: null  # [c1, c2, ...] replaces y by c1 y + c2 y^2 + ...
 ray_weights: null  # weight rays by their intensity; null does so unless they are line integrals

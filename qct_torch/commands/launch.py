@@ -37,7 +37,7 @@ from qct_torch.runs.invocation import OUTPUTS, Invocation
 from qct_torch.runs.warning_log import logged_warnings
 
 # Their values are taken as plain paths, since Hydra's grammar rejects many paths.
-PATH_KEYS = ("out", "angles", "geometry", "flats", "darks", "prior", "truth")
+PATH_KEYS = ("out", "angles", "vectors", "geometry", "flats", "darks", "prior", "truth")
 # A run writes its own config and reports on the terminal, so Hydra need do neither.
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
 _MOST_JOBS = 100_000

@@ -21,7 +21,7 @@ from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.resume import AFRESH
 from qct_torch.runs.warning_log import logged_warnings
 from qct_torch.volumes.forecast import assumptions, forecast
-from qct_torch.volumes.report import FIGURE, check_log, publish_volume
+from qct_torch.volumes.report import CALIBRATION, FIGURE, check_log, publish_volume
 from qct_torch.volumes.runner import Runner
 from qct_torch.volumes.settings import SLABS, open_volume
 from qct_torch.volumes.slab_plan import Plan
@@ -33,7 +33,7 @@ def run(job: Invocation) -> None:
     began = time.perf_counter()
     config = job.config
     asked_batch = None if config["batch"] in (None, "auto") else whole("batch", config["batch"])
-    names = (*file_names(config["format"]), FIGURE, LOG)
+    names = (*file_names(config["format"]), FIGURE, CALIBRATION, LOG)
     check_log(config["trainer"]["loggers"])
 
     with team_for(job) as team, ExitStack() as held:

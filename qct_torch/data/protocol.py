@@ -9,7 +9,8 @@ from typing import Any
 from qct_torch import checks, memory
 from qct_torch.config import warn_of_idle
 from qct_torch.data.flaws import Flaws
-from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, SureRadians
+from qct_torch.orbits import DETECTORS, VectorBeam
 
 _MOST_PHOTONS = 1e15  # counts beyond this are no longer exact in float64
 _CONE_KEYS = ("detector_rows", "row_size", "row_offset", "tilt")
@@ -45,6 +46,10 @@ class Protocol(Flaws):
     units: str = "grey"
     pixel_size: float | None = None
     data_range: float | None = None
+    rise: float = 0.0
+    lamino_angle: float = 0.0
+    detector: str = "flat"
+    blur: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -53,6 +58,9 @@ class Protocol(Flaws):
             warn_of_idle("with units=grey", "case", "paper", {"pixel_size": self.pixel_size})
         for name in ("pixel_size", "data_range"):
             checks.positive(name, 1 if getattr(self, name) is None else getattr(self, name))
+        checks.one_of("detector", self.detector, DETECTORS)
+        checks.finite("rise", self.rise)
+        checks.finite("lamino_angle", self.lamino_angle)
         checks.flag("stack", self.stack)
         checks.flag("fine_grid", self.fine_grid)
         checks.positive("max_attenuation", self.max_attenuation)
@@ -106,9 +114,16 @@ class Protocol(Flaws):
                 "beam=cone needs a volume: phantom3d, a 3D TIFF or .npy file, or a DICOM series. "
                 "For one slice choose beam=fan or parallel"
             )
-        geometry = self._plane(shape[-2:], self._angles(sample))
+        leaves_plane = self.rise or self.lamino_angle
+        if leaves_plane and not (is_cone or (self.beam == "parallel" and shape[:-2])):
+            raise ValueError("rise and lamino_angle need a volume, in a cone or a parallel beam")
+        geometry = replace(self._plane(shape[-2:], self._angles(sample, shape)), blur=self.blur)
         if is_cone:
             geometry = self._cone(geometry, shape)
+        elif leaves_plane:
+            geometry = geometry.stacked(
+                self.detector_rows or math.ceil(self._shadow(geometry, shape))
+            )
         elif given := [key for key in _CONE_KEYS if getattr(self, key)]:
             raise ValueError(f"{' and '.join(given)} can only go with a volume and beam=cone")
         rows = geometry.sinogram_shape[:-2] or shape[:-2]
@@ -117,17 +132,24 @@ class Protocol(Flaws):
             f"a scan of {geometry.views} views and {named((*rows, geometry.bins))} bins",
             "Reduce the views or the bins, or choose a larger bin_size.",
         )
-        if self.units == "grey" or not self.pixel_size:
-            return geometry
+        unit = 1.0 if self.units == "grey" else self.pixel_size or 1.0
         lengths = (key for key in _LENGTHS if hasattr(geometry, key))
-        return replace(
-            geometry, **{key: self.pixel_size * getattr(geometry, key) for key in lengths}
-        )
+        geometry = replace(geometry, **{key: unit * getattr(geometry, key) for key in lengths})
+        if not leaves_plane and self.detector == "flat":
+            return geometry
+        orbit = VectorBeam.of(geometry, unit * self.rise, self.lamino_angle, self.detector)
+        return replace(orbit, shape=shape[-len(orbit.shape) :])
+
+    def _shadow(self, plane: Geometry, shape: tuple[int, ...]) -> float:
+        """The height that the rows must cover: the volume's, or in a helix that of one turn."""
+        height = min(shape[0], abs(self.rise) or math.inf) * math.cos(self.lamino_angle)
+        height += 2 * plane.radius * abs(math.sin(self.lamino_angle))
+        # The corners that pass nearest to the source cast the tallest shadow.
+        return height * plane.magnification / (1 - plane.radius * plane.convergence)
 
     def _cone(self, fan: Geometry, shape: tuple[int, ...]) -> ConeBeam:
         size = fan.bin_size if self.row_size is None else checks.positive("row_size", self.row_size)
-        # The corners that pass nearest to the source cast the tallest shadow.
-        height = shape[0] * fan.magnification / (1 - fan.radius * fan.convergence)
+        height = self._shadow(fan, shape)
         skew = fan.bins * fan.bin_size * abs(math.sin(checks.finite("tilt", self.tilt)))
         covering = (height + skew) / size + 2 * abs(checks.finite("row_offset", self.row_offset))
         rows = math.ceil(covering)
@@ -171,19 +193,22 @@ class Protocol(Flaws):
             detector_distance=detector,
         )
 
-    def _angles(self, sample: str | None) -> tuple[float, ...]:
+    def _angles(self, sample: str | None, shape: tuple[int, ...]) -> tuple[float, ...]:
         usual_views = self.auto["sample_views"].get(sample, self.auto["views"])
-        views = checks.whole("views", usual_views if self.views is None else self.views, 1, 10**6)
         usual_arc = self.auto["arc"]["parallel" if self.beam == "parallel" else "fan"]
+        if self.rise or self.lamino_angle:
+            usual_arc = 360 * max(1, shape[0] / abs(self.rise or math.inf))
         arc = checks.positive("arc", usual_arc if self.arc is None else self.arc)
-        if arc > 360:
+        usual_views = round(usual_views * max(1, arc / 360))
+        views = checks.whole("views", usual_views if self.views is None else self.views, 1, 10**6)
+        if arc > 360 and not self.rise:
             raise ValueError(f"arc is in degrees and at most 360, got {arc:g}")
         if arc < 2 * math.pi + 0.01:
             warnings.warn(
                 f"arc is in degrees; if {arc:g} is in radians, give {math.degrees(arc):.0f}",
                 stacklevel=2,
             )
-        return tuple(math.radians(arc) * view / views for view in range(views))
+        return SureRadians(math.radians(arc) * view / views for view in range(views))
 
     def _detector(
         self, shape: tuple[int, ...], reach: float, magnification: float

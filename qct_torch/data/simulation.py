@@ -21,6 +21,7 @@ from qct_torch.data.protocol import Protocol, named
 from qct_torch.data.samples import OBJECTS, VOLUME_SAMPLE, drawn_object, load_image, pixel_spacing
 from qct_torch.data.solid import solid_phantom
 from qct_torch.operators.projector import Projector
+from qct_torch.orbits import VectorBeam
 
 PEAK = 255.0
 """Simulated images span 0 to this grey level, unless their units are physical."""
@@ -83,19 +84,18 @@ class Scanner:
         """`turn` is the first view's angle, in radians."""
         self.protocol, self.factor = protocol, factor if protocol.fine_grid else 1
         geometry = protocol.geometry(shape, sample)
-        if turn:
+        if turn and geometry.is_known:
             geometry = replace(geometry, angles=tuple(angle + turn for angle in geometry.angles))
         self.stacked = shape[: -len(geometry.shape)]
         self.projector = self.fine = Projector(geometry, protocol.kernel, protocol.backend)
         rays = protocol.rays_a_bin
-        fine = replace(
-            geometry,
-            shape=tuple(side * self.factor for side in geometry.shape),
-            pixel_size=geometry.pixel_size / self.factor,
-            bins=geometry.bins * rays,
-            bin_size=geometry.bin_size / rays,
-            offset=geometry.offset * rays,
-        )
+        fine, shape = geometry.ideal, tuple(side * self.factor for side in geometry.shape)
+        if isinstance(fine, VectorBeam):
+            fine = fine.regrouped(1 / rays, 1)
+        else:
+            line = fine.bins * rays, fine.bin_size / rays, fine.offset * rays
+            fine = replace(fine, bins=line[0], bin_size=line[1], offset=line[2])
+        fine = replace(fine, shape=shape, pixel_size=geometry.pixel_size / self.factor)
         if fine != geometry:
             self.fine = self.projector.with_geometry(fine)
 

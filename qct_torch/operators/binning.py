@@ -26,6 +26,8 @@ def binned(scan: G, pixels: int, bins: int, rows: int = 1) -> G:
     shape = [math.ceil(side / pixels) for side in scan.shape]
     line = joined(scan.bins, scan.bin_size, scan.offset, bins)
     keys: dict[str, Any] = dict(zip(("bins", "bin_size", "offset"), line, strict=True))
+    keys["blur"] = scan.blur / bins
+    keys["shifts"] = scan.shifts and [(up / rows, across / bins) for up, across in scan.shifts]
     if isinstance(scan, ConeBeam):
         line = joined(scan.detector_rows, scan.row_size, scan.row_offset, rows)
         keys |= zip(("detector_rows", "row_size", "row_offset"), line, strict=True)

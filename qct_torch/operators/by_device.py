@@ -10,6 +10,7 @@ from torch import Tensor
 from qct_torch.geometry import Geometry
 from qct_torch.operators.backend import Backend
 from qct_torch.operators.external.astra_backend import AstraCone, AstraCuda
+from qct_torch.operators.external.astra_vectors import AstraVectors
 from qct_torch.operators.external.gpu_library import missing_gpu
 from qct_torch.operators.external.matrix_free import AstraCpu
 from qct_torch.operators.fourier import Fourier
@@ -17,6 +18,7 @@ from qct_torch.operators.matrix.astra_matrix import has_astra
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiles import TiledMatrix
 from qct_torch.operators.native import Native
+from qct_torch.operators.traced import Traced
 from qct_torch.operators.volumes import NativeVolume
 
 # In pixels × views. A matrix this small is built at once, and stays in the cache.
@@ -102,6 +104,12 @@ class Automatic(ByDevice):
 
 class AutomaticCone(ByDevice):
     halves = (NativeVolume, AstraCone)
+
+
+class AutomaticOrbit(ByDevice):
+    def _halves(self) -> tuple[type[Backend], type[Backend]]:
+        is_flat = getattr(self.geometry, "detector", "") == "flat"
+        return Traced, AstraVectors if is_flat and not lacks_astra_cuda() else Traced
 
 
 def suits_fourier(geometry: Geometry) -> bool:

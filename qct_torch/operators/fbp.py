@@ -17,6 +17,7 @@ from qct_torch.operators.fdk import fdk
 from qct_torch.operators.least_squares import least_squares
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.ramp import bridged, is_widened, ramp_filtered
+from qct_torch.operators.shifting import unshifted
 from qct_torch.operators.tensors import SINOGRAM_AXES, shaped
 
 _SAMPLES_PER_CHUNK = 2**21
@@ -59,6 +60,12 @@ def filtered_backprojection(
     if isinstance(geometry, Projector) and not scan.is_known:
         given = torch.ones_like(sinogram) if weights is None else weights
         return deque(islice(least_squares(geometry, sinogram, given), _STEPS), 1)[0][0]
+    scan.distances  # noqa: B018 - which refuses any orbit but a circle
+    if not scan.is_ideal:
+        if scan.shifts:
+            given = torch.ones_like(sinogram) if weights is None else weights
+            sinogram, weights = unshifted(sinogram, given, scan)
+        return filtered_backprojection(sinogram, scan.ideal, weights, filter)
     if isinstance(scan, ConeBeam):
         return fdk(sinogram, scan, weights, _margin(scan), filter)
     if scan.is_volume:

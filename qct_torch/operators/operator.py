@@ -97,7 +97,7 @@ class Shapes:
     pixel_size: float
     is_signed: bool
     rows: int = 1
-    is_known = False
+    is_known, is_ideal, shifts = False, True, None
 
     def __post_init__(self) -> None:
         views, bins, side = len(self.chosen), self.data[self.axis], max(self.shape[-2:])

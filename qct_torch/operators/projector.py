@@ -14,8 +14,15 @@ from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, SliceStack, known
 from qct_torch.operators.autograd import PROJECTORS, product
 from qct_torch.operators.backend import Backend
-from qct_torch.operators.by_device import Astra, Automatic, AutomaticCone, StoredMatrix
+from qct_torch.operators.by_device import (
+    Astra,
+    Automatic,
+    AutomaticCone,
+    AutomaticOrbit,
+    StoredMatrix,
+)
 from qct_torch.operators.external.astra_backend import AstraCone
+from qct_torch.operators.external.astra_vectors import AstraVectors
 from qct_torch.operators.external.tomosipo_backend import Tomosipo, TomosipoCone
 from qct_torch.operators.external.torch_radon_backend import TorchRadon
 from qct_torch.operators.fourier import Fourier
@@ -23,6 +30,7 @@ from qct_torch.operators.matrix.astra_matrix import KERNELS
 from qct_torch.operators.matrix.sparse_matrix import SparseMatrix
 from qct_torch.operators.matrix.tiles import TiledMatrix
 from qct_torch.operators.native import Native
+from qct_torch.operators.response import Response
 from qct_torch.operators.tensors import (
     IMAGE_AXES,
     SINOGRAM_AXES,
@@ -32,7 +40,9 @@ from qct_torch.operators.tensors import (
     unfolded,
 )
 from qct_torch.operators.tiled import Tiled
+from qct_torch.operators.traced import Traced
 from qct_torch.operators.volumes import NativeVolume, SliceBySlice
+from qct_torch.orbits import VectorBeam
 
 BACKENDS: dict[str, type[Backend]] = {
     "auto": Automatic,
@@ -50,6 +60,11 @@ CONE_BACKENDS: dict[str, type[Backend]] = {
     "astra": AstraCone,
     "tomosipo": TomosipoCone,
 }
+ORBIT_BACKENDS: dict[str, type[Backend]] = {
+    "auto": AutomaticOrbit,
+    "native": Traced,
+    "astra": AstraVectors,
+}
 
 
 class Projector(nn.Module):
@@ -60,7 +75,7 @@ class Projector(nn.Module):
     directions can be differentiated to any order.
 
     Args:
-        geometry: A `ConeBeam`, `FanBeam` or `ParallelBeam`.
+        geometry: A `ConeBeam`, `FanBeam` or `ParallelBeam`, or a `VectorBeam` for any orbit.
         kernel: "line" for the length of each ray in each pixel, or "strip" for the mean length
             over the width of a bin.
         backend: "auto" chooses by the size and the device. "native" computes the entries as it
@@ -125,9 +140,10 @@ class Projector(nn.Module):
 
     def columns(self, pixels: np.ndarray) -> Any:
         """The matrix's columns for these pixels of a folded projector, as a SciPy CSC array."""
-        if self.geometry.is_known:
+        if self.has_columns:
             return self.tiled.columns(pixels)
-        units = self.geometry.like.new_zeros(len(pixels), math.prod(self.image_shape))  # type: ignore[attr-defined]
+        like = getattr(self.geometry, "like", torch.ones((), device="cpu"))
+        units = like.new_zeros(len(pixels), math.prod(self.image_shape))
         units[range(len(pixels)), pixels] = 1
         rays = self.project(units.unflatten(1, self.image_shape))
         return sparse.csc_array(rays.flatten(1).T.numpy(force=True))
@@ -159,8 +175,11 @@ class Projector(nn.Module):
         """A projector for another geometry on the same back end."""
         kernel = self.kernel if kernel is None else one_of("kernel", kernel, KERNELS)
         has_volume = known(geometry).is_volume or self.geometry.is_volume
-        if has_volume and geometry.beam != self.geometry.beam:
-            return Projector(geometry, kernel, self.backend)
+        needs_own = has_volume or not (geometry.is_known and self.geometry.is_known)
+        is_other = needs_own and geometry.beam != self.geometry.beam
+        if is_other or geometry.is_ideal != self.geometry.is_ideal:
+            other = Projector(geometry, kernel, self.backend)
+            return other if is_other or not self.is_folded else other.folded
         return self.on(self._products.with_geometry(geometry, kernel), self.backend, self.is_folded)
 
     def with_views(self, views: Any) -> "Projector":
@@ -182,6 +201,11 @@ class Projector(nn.Module):
         return tuple(whole.with_views([view]) for view in range(self.geometry.views))
 
     @property
+    def has_columns(self) -> bool:
+        """Whether our own kernels can walk its columns: on a circle, with an ideal detector."""
+        return self.geometry.is_known and self.geometry.is_ideal
+
+    @property
     def suits_annealer(self) -> bool:
         """Whether sweeps over its columns are quicker on the CPU than rounds of its products."""
         return isinstance(self._products.innermost, Tiled)
@@ -199,15 +223,18 @@ class Projector(nn.Module):
     @cached_property
     def tiled(self) -> Tiled:
         """The back end whose columns solvers read: this one's, or else the native one."""
-        if not self.geometry.is_known:
-            raise ValueError("This solver walks a Projector's columns. Use solver='relax'.")
+        if not self.has_columns:
+            raise ValueError(
+                "This solver walks a Projector's columns, which needs a circular orbit and no "
+                "blur. Use solver='relax'."
+            )
         own = self._products.on_cpu
         native = NativeVolume if self.geometry.is_volume else Native
         return own if isinstance(own, Tiled) else native(self.geometry, self.kernel)
 
     def for_sweeps(self) -> "Projector":
         """With the very products whose columns a solver walks, unless a back end was chosen."""
-        if self.backend != "auto" or self.suits_annealer or not self.geometry.is_known:
+        if self.backend != "auto" or self.suits_annealer or not self.has_columns:
             return self
         return Projector(self.geometry, self.kernel, "native")
 
@@ -223,6 +250,8 @@ class Projector(nn.Module):
     @property
     def matrix(self) -> TiledMatrix:
         """ASTRA's matrix, stored."""
+        if not self.has_columns:
+            raise ValueError("Only a circular orbit without blur or shifts has a stored matrix")
         own = self._products.on_cpu
         return own if isinstance(own, TiledMatrix) else self._twin.matrix
 
@@ -256,7 +285,14 @@ class Projector(nn.Module):
 
 def _back_end(geometry: Geometry, kernel: str, name: str) -> Backend:
     if isinstance(geometry, SliceStack):
-        return SliceBySlice(geometry, BACKENDS[name](geometry.plane, kernel))
+        return SliceBySlice(geometry, _back_end(geometry.plane, kernel, name))
+    if not geometry.is_ideal:
+        return Response(geometry, lambda ideal: _back_end(ideal, kernel, name))
+    if isinstance(geometry, VectorBeam):
+        if name not in ORBIT_BACKENDS:
+            valid = ", ".join(ORBIT_BACKENDS)
+            raise ValueError(f"backend={name} needs a circular orbit. Valid: {valid}")
+        return ORBIT_BACKENDS[name](geometry, kernel)
     if geometry.is_volume and name not in CONE_BACKENDS:
         raise ValueError(f"backend={name} has no cone beam. Valid: {', '.join(CONE_BACKENDS)}")
     return (CONE_BACKENDS if geometry.is_volume else BACKENDS)[name](geometry, kernel)

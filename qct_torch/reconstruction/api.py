@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import zip_longest
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qct_torch import config
+from qct_torch.calibration.api import chosen_flaws
 from qct_torch.checks import flag
 from qct_torch.methods.functions import evaluating
 from qct_torch.operators.operator import Operator
@@ -30,6 +31,7 @@ from qct_torch.reconstruction.inputs import (
     warn_of_idle_inputs,
 )
 from qct_torch.reconstruction.result import Reconstruction
+from qct_torch.reconstruction.scanner_model import by_flaw, with_blur, with_calibration
 from qct_torch.rounds.job import Estimate, Gauge, Step
 from qct_torch.rounds.loop import Preset, refine
 
@@ -48,6 +50,8 @@ def reconstruct(
     extend: bool = True,
     volume: bool = False,
     gauge: Gauge | None = None,
+    calibrate: bool | Sequence[str] = False,
+    blur: float | None = None,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -69,6 +73,9 @@ def reconstruct(
         volume: Whether the axis before the views holds neighbouring slices, which then share the
             prior. A cone beam's always do.
         gauge: For one slab of a larger volume, what `measured_gauge` measured on all of it.
+        calibrate: True, or some of "rings", "shifts", "hardening" and "scatter": find those flaws
+            of the scanner in each scan, and correct the ones that it bears out.
+        blur: The detector's Gaussian response in bins, in place of the geometry's `blur`.
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -77,7 +84,8 @@ def reconstruct(
     began = time.perf_counter()
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
-    batch, whole_job = checked_job(y, A, weights, start, solver, seed, volume)
+    batch, whole_job = checked_job(y, with_blur(A, blur), weights, start, solver, seed, volume)
+    whole_job, found = with_calibration(whole_job, chosen_flaws(calibrate))
     geometry = whole_job.projector.geometry
     require_geometry(chosen, geometry)
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
@@ -109,6 +117,7 @@ def reconstruct(
         settings=settings,
         seconds=time.perf_counter() - began,
         is_volume=geometry.is_volume,
+        calibration=by_flaw(found) if batch else found[0],
         **_join(estimates, batch, geometry.shape),
     )
     warn_of_poor_fit(whole_job, result.image, chosen, max(extents))

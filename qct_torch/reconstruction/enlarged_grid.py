@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from qct_torch.calibration.overview import reader_of
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.memory import TooLargeError
 from qct_torch.methods.traits import traits_of
@@ -17,7 +19,9 @@ from qct_torch.operators import view_ends
 from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.operators.ramp import bridged
 from qct_torch.operators.tensors import in_true_shape
+from qct_torch.orbits import VectorBeam
 from qct_torch.reconstruction import truncation
+from qct_torch.reconstruction.any_orbit import room_for, widened
 from qct_torch.reconstruction.inputs import groups
 from qct_torch.reconstruction.long_objects import long_part, part_of, slices_needed
 from qct_torch.rounds.job import Estimate, Job, Step
@@ -74,10 +78,14 @@ class Part(NamedTuple):
 def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]:
     """The slices in order, in groups that fit in memory. Each slice decides its own room."""
     geometry, first = whole.projector.geometry, 0
+    if isinstance(geometry, VectorBeam) and not traits_of(method).keeps_grid:
+        for at in range(len(whole.sinogram)):
+            yield from _parts_off_the_circle(whole.picked(slice(at, at + 1)), method, extend)
+        return
     is_direct, own = traits_of(method).is_direct, range(geometry.slices)
-    if traits_of(method).keeps_grid:
+    if traits_of(method).keeps_grid or not geometry.is_known:
         rooms = [(0.0, own)] * len(whole.sinogram)
-    elif whole.gauge or not (extend and geometry.is_known):
+    elif whole.gauge or not extend:
         rooms = [(whole.gauge.extent if whole.gauge else 0.0, own)] * len(whole.sinogram)
     else:
         slices = zip(whole.sinogram.detach(), whole.weights.detach(), strict=True)
@@ -101,6 +109,23 @@ def parts(whole: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]
                 f"{error} The image was enlarged for a {'wide' if extent else 'long'} object; "
                 "extend=false keeps its size."
             ) from error
+
+
+def _parts_off_the_circle(job: Job, method: Mapping[str, Any], extend: bool) -> Iterator[Part]:
+    geometry: Any = job.projector.geometry
+    half = max(geometry.shape[-2:]) / 2
+    if job.gauge:
+        sides, ends = max(0, round(job.gauge.extent / geometry.pixel_size - half)), 0
+    else:
+        sides, ends, *_ = room_for(geometry, reader_of(job.sinogram[0], job.weights[0]), extend)
+    if sides or ends:
+        margins = (sides,) * 4 + (ends,) * 2 * geometry.is_volume
+        start = None if job.start is None else functional.pad(job.start, margins)
+        projector = job.projector.kept_for(widened(geometry, sides, ends))
+        job = replace(job, projector=projector, start=start)
+    extent = (half + sides) * geometry.pixel_size * bool(sides)
+    for group in groups(job, method):
+        yield Part(group, extent, geometry.shape, ends).reporting()
 
 
 def _room(

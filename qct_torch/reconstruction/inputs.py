@@ -13,7 +13,9 @@ from qct_torch.kernels.lanes import empty_like, slices_last
 from qct_torch.methods.traits import Cost, cost_of, methods_that, traits_of
 from qct_torch.operators.operator import Operator
 from qct_torch.operators.projector import Projector
+from qct_torch.operators.shifting import unshifted
 from qct_torch.operators.tensors import IMAGE_AXES, SINOGRAM_AXES, as_real, checked, own_axes
+from qct_torch.orbits import VectorBeam
 from qct_torch.reconstruction.memory_plan import Budget
 from qct_torch.rounds.job import Job
 from qct_torch.rounds.loop import Preset
@@ -59,6 +61,8 @@ def _warn(keys: list[str], when: str) -> None:
 
 
 def require_geometry(method: Mapping[str, Any], geometry: Geometry) -> None:
+    if isinstance(geometry, VectorBeam) and traits_of(method).is_direct:
+        geometry.distances  # noqa: B018 - which refuses, and names the methods that can
     if geometry.is_volume and not traits_of(method).volumes:
         valid = ", ".join(methods_that(lambda traits: traits.volumes))
         raise ValueError(
@@ -123,6 +127,9 @@ def checked_job(
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     solver = make_solver(default_solver(flat, projector) if solver is None else solver)
+    if geometry.shifts and not solver.true_shapes:  # the columns that it walks know no shifts
+        flat, weights = map(slices_last, unshifted(flat, weights, geometry))
+        projector = projector.with_geometry(replace(geometry, shifts=None))
     if flat.is_cpu and not solver.true_shapes:
         projector = projector.for_sweeps()
     return batch, Job(flat, projector.unfolded, weights, solver, whole("seed", seed, 0), start)

@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -20,6 +20,8 @@ class Reconstruction:
         labels: With `materials`, each pixel's material as uint8, 0 being the least dense.
         is_volume: Whether the image's last three axes are one volume.
         probability: With `materials` and `uncertainty`, the chance that a pixel's label is right.
+        calibration: By flaw, what `calibrate` found and whether it was `kept`. For a batch each
+            value is a list over the scans.
     """
 
     image: Tensor
@@ -31,6 +33,7 @@ class Reconstruction:
     labels: Tensor | None = None
     is_volume: bool = False
     probability: Tensor | None = None
+    calibration: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def to(self, device: Any) -> "Reconstruction":
         """The same result with its images on `device`."""

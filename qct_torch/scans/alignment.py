@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
@@ -120,10 +120,10 @@ class Alignment:
             self.axis[key], self.axis[label] = next(pair for pair in choices if pair[0] is not None)
         self._warn(found, stated, "direction" in doubts and layout.is_cone, rows)
 
-    def movement(self) -> dict[str, Any]:
-        """That step's record."""
+    def movement(self, corrected: Collection[str] = ()) -> dict[str, Any]:
+        """That step's record. Shifts along the "bins" or "rows" may have been `corrected`."""
         surveyed = self._fan.with_views(self._views)
-        return movement(lambda: self._frames, surveyed, self._stride, self._binning)
+        return movement(lambda: self._frames, surveyed, self._stride, self._binning, corrected)
 
     def _of_slices(self, rows: int) -> dict[str, _Value]:
         if "offset" in self._given:

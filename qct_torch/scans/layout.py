@@ -14,12 +14,16 @@ import numpy as np
 from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, SureRadians
 from qct_torch.operators.binning import joined
+from qct_torch.orbits import DETECTORS, VectorBeam, VectorSlice
 from qct_torch.scans.formats import units
 from qct_torch.scans.formats.recording import ANGLE_KEYS, DISTANCES, GEOMETRY_KEYS, LENGTHS
 from qct_torch.scans.formats.text_files import number, read_angles, read_mapping, refuse_thousands
+from qct_torch.scans.formats.vector_files import read_vectors
 
 _GRID_KEYS = ("size", "pixel_size")
 _CONE_KEYS = ("row_size", "row_offset", "tilt")
+_ORBIT_KEYS = ("rise", "lamino_angle")
+_STATED_BY_VECTORS = (*ANGLE_KEYS, *DISTANCES, "bin_size", "row_size", "tilt", *_ORBIT_KEYS)
 _MOST_SIDE, _MOST_MAGNIFICATION, _ODD_ASPECT = 2**15, 1e6, 30
 _HOW_TO_GIVE = {
     "beam": "beam= (parallel, fan or cone)",
@@ -29,7 +33,12 @@ _HOW_TO_GIVE = {
 
 
 class Layout:
-    """The geometry keys of a scan. Each source overrides those before it."""
+    """The geometry keys of a scan. Each source overrides those before it.
+
+    Attributes:
+        is_circle: Whether it is a circular scan onto a flat detector.
+        is_cone: Whether the detector's rows see one volume together, on any orbit.
+    """
 
     def __init__(self, in_file: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         self.files: list[Path] = []
@@ -50,8 +59,13 @@ class Layout:
             self.keys |= layer
         if isinstance(self.keys.get("angles"), str | os.PathLike):
             self._read_angles(Path(self.keys["angles"]).expanduser())
+        self._traced = self._take_vectors() if "vectors" in self.keys else None
+        self.detector = one_of("detector", self.keys.get("detector", "flat"), DETECTORS)
+        self.leaves_plane = any(finite(key, self.keys.get(key, 0)) for key in _ORBIT_KEYS)
+        self.leaves_plane |= bool(self._traced and self._traced.is_volume)
+        self.is_circle = not (self.leaves_plane or self._traced) and self.detector == "flat"
         self._require_keys()
-        self.is_cone = self.keys["beam"] == "cone"
+        self.is_cone = self.keys["beam"] == "cone" or self.leaves_plane
         self.transposes = flag("transpose", self.keys.get("transpose", False))
         # A volume's size is that of its plane, and a number of slices.
         for layer in self._layers[: None if self.is_cone else -1]:
@@ -70,7 +84,14 @@ class Layout:
     @property
     def listed_angles(self) -> np.ndarray | None:
         """In their own unit."""
-        return self._listed_angles() if "angles" in self.keys else None
+        return self._listed_angles() if "angles" in self.keys and not self._traced else None
+
+    def shifts(self, present: np.ndarray) -> np.ndarray:
+        """What a file states for the views that are there, as (views, rows and bins)."""
+        stated = np.array(self.keys.get("shifts", np.zeros((len(present), 2))), float)
+        if stated.shape[1:] != (2,) or len(stated) - len(present) not in (0, 1):  # a closing frame
+            raise ValueError(f"shifts must list (rows, bins) for each of {len(present)} views")
+        return stated[: len(present)][present, :: -1 if self.transposes else 1]
 
     @property
     def aspect(self) -> float:
@@ -105,6 +126,7 @@ class Layout:
         bin_size = positive("bin_size", self.keys.get("bin_size", 1.0))
         angles = self._radians(views)
         stated: dict[str, Any] = {"angles": angles, "bins": bins, "bin_size": bin_size}
+        stated["blur"] = self.keys.get("blur", 0.0)
         # A point-like image first: the real one follows from the magnification.
         stated |= {"shape": (1, 1), "pixel_size": 1e-9 * bin_size}
         geometry: Geometry = (
@@ -138,32 +160,21 @@ class Layout:
         grid = (geometry.shape, geometry.pixel_size)
         shape, pixel_size = _regridded(*grid, asked or (coarser if binning > 1 else {}))
         _require_sane("pixels a side", max(shape), self._layers)
-        return replace(
-            geometry, shape=shape, pixel_size=pixel_size, bins=bins, bin_size=size, offset=offset
-        )
+        detector: Any = {"bins": bins, "bin_size": size, "blur": geometry.blur / binning}
+        return replace(geometry, shape=shape, pixel_size=pixel_size, offset=offset, **detector)
 
     def cone(
         self, plane: Geometry, rows: int, binning: int, tilt: float = 0.0, row_offset: Any = None
     ) -> ConeBeam:
         """The cone around a fan, from the detector's rows before binning."""
-        if (stated := self.keys.get("detector_rows", rows)) != rows:
-            raise ValueError(
-                f"The projections have {rows} rows, and the geometry has detector_rows={stated}"
-            )
+        self._require_rows(rows)
         row_size = positive("row_size", self.keys.get("row_size", plane.bin_size / binning))
         row_offset = self.keys.get("row_offset", 0.0) if row_offset is None else row_offset
         rows, row_size, row_offset = joined(
             rows, row_size, finite("row_offset", row_offset), binning
         )
         slices_a_row = row_size / plane.magnification / plane.pixel_size
-        height, slice_offset = rows * slices_a_row, row_offset * slices_a_row
-        for layer in self._layers:
-            if "slices" in layer:
-                across = plane.pixel_size * max(plane.shape) / max(layer["size"])
-                scale = layer.get("pixel_size", across) / plane.pixel_size
-                height = layer["slices"] * scale
-                slice_offset = finite("slice_offset", layer.get("slice_offset", 0.0)) * scale
-        _require_sane("slices", height, self._layers)
+        slices, slice_offset = self._slices(plane, rows * slices_a_row, row_offset * slices_a_row)
         if not 1 / _ODD_ASPECT < self.aspect < _ODD_ASPECT:
             warnings.warn(
                 f"row_size makes a detector row {self.aspect:.3g} times as high as a bin is wide. "
@@ -171,7 +182,7 @@ class Layout:
                 stacklevel=2,
             )
         shared = {field.name: getattr(plane, field.name) for field in fields(FanBeam)}
-        shared["shape"] = (math.ceil(height - 1e-6), *plane.shape)
+        shared["shape"] = (slices, *plane.shape)
         return ConeBeam(
             **shared,
             detector_rows=rows,
@@ -180,6 +191,87 @@ class Layout:
             slice_offset=slice_offset,
             tilt=tilt,
         )
+
+    def orbit(self, detector: Geometry, rows: int, binning: int, rise_sign: int = 1) -> VectorBeam:
+        """The geometry off the circle, from all the planned views of the whole `detector`."""
+        offset, row_offset, tilt, rise, lean = (
+            finite(key, self.keys.get(key, 0.0))
+            for key in ("offset", *_CONE_KEYS[1:], *_ORBIT_KEYS)
+        )
+        plane, circle = self.binned(detector, 0, binning), replace(detector, offset=offset)
+        if self.is_cone:
+            self._require_rows(rows)
+        if self._traced:
+            sides: Any = {"bins": detector.bins, "detector_rows": rows if self.is_cone else 1}
+            scan = replace(self._traced, **sides, blur=detector.blur).moved(-offset, -row_offset)
+        elif self.keys["beam"] == "cone":
+            circle = self.cone(circle, rows, 1, tilt)
+            circle = replace(circle, slice_offset=0.0) if lean else circle
+            scan = VectorBeam.of(circle, rise_sign * rise, lean, self.detector)
+        else:
+            circle = (
+                replace(circle, pixel_size=self.aspect * circle.bin_size).stacked(rows)
+                if self.is_cone
+                else circle
+            )
+            scan = VectorBeam.of(circle, rise_sign * rise, lean, self.detector).moved(
+                0, -row_offset
+            )
+        scan = scan.regrouped(binning, binning if self.is_cone else 1) if binning > 1 else scan
+        slices = [self._slices(plane, scan.height / plane.pixel_size, 0)[0]] * self.is_cone
+        return replace(scan, shape=(*slices, *plane.shape), pixel_size=plane.pixel_size)
+
+    def _require_rows(self, rows: int) -> None:
+        if (stated := self.keys.get("detector_rows", rows)) != rows:
+            raise ValueError(
+                f"The projections have {rows} rows, and the geometry has detector_rows={stated}"
+            )
+
+    def _slices(self, plane: Geometry, height: float, slice_offset: float) -> tuple[int, float]:
+        """These, unless a size states the number of slices."""
+        for layer in self._layers:
+            if "slices" in layer:
+                across = plane.pixel_size * max(plane.shape) / max(layer["size"])
+                scale = layer.get("pixel_size", across) / plane.pixel_size
+                height = layer["slices"] * scale
+                slice_offset = finite("slice_offset", layer.get("slice_offset", 0.0)) * scale
+        _require_sane("slices", height, self._layers)
+        return math.ceil(height - 1e-6), slice_offset
+
+    def _take_vectors(self) -> VectorBeam:
+        """The keys become those of a circle with the same detector and magnification."""
+        own = next(layer for layer in reversed(self._layers) if "vectors" in layer)
+        if spare := sorted(own.keys() & {*_STATED_BY_VECTORS}):
+            raise ValueError(f"vectors= states the whole orbit, so {spare[0]}= cannot go with it")
+        if isinstance(vectors := own["vectors"], str | os.PathLike):
+            self.files.append(path := Path(vectors).expanduser())
+            vectors = read_vectors(path)
+        kind = VectorSlice if np.shape(vectors[:1])[1:] == (6,) else VectorBeam
+        is_parallel = str(self.keys.get("beam")).lower() == "parallel"
+        scan = kind(
+            shape=(1,) * (2 + kind.is_volume),
+            vectors=vectors,
+            bins=1,
+            detector_rows=1,
+            pixel_size=1e-9,
+            is_parallel=is_parallel,
+            detector=self.keys.get("detector", "flat"),
+        )
+        if own is not self._layers[0]:  # a file's axis belongs to its own circle
+            for key in ("offset", "row_offset"):
+                self.keys[key] = next((o[key] for o in self._layers[:0:-1] if key in o), 0.0)
+        self.keys = {key: item for key, item in self.keys.items() if key not in _STATED_BY_VECTORS}
+        self.keys |= {
+            "angles": np.arange(scan.views) * 2 * np.pi / scan.views,
+            "angle_unit": "radians",
+        }
+        self.keys |= {"beam": "parallel", "bin_size": scan.bin_size}
+        if not is_parallel:
+            source = float(np.linalg.norm(scan.frames[0], axis=1).max())
+            behind = source * max(0, scan.magnification - 1)
+            self.keys |= dict(zip(DISTANCES, (source, behind), strict=True))
+            self.keys["beam"] = "cone" if scan.is_volume else "fan"
+        return scan
 
     def _described(self, given: Any) -> dict[str, Any]:
         if given is None:
@@ -194,8 +286,9 @@ class Layout:
         layer = _layer(
             content["geometry"] if isinstance(content.get("geometry"), dict) else content
         )
-        if isinstance(layer.get("angles"), str):
-            layer["angles"] = path.parent / Path(layer["angles"]).expanduser()
+        for key in ("angles", "vectors"):
+            if isinstance(layer.get(key), str):
+                layer[key] = path.parent / Path(layer[key]).expanduser()
         return layer
 
     def _unify_lengths(self) -> str | None:
@@ -206,6 +299,8 @@ class Layout:
         unit = units.length_unit(naming[-1]["length_unit"])
         for layer in naming:
             own = units.MILLIMETRES[units.length_unit(layer["length_unit"])]
+            if "vectors" in layer and own != units.MILLIMETRES[unit]:
+                raise ValueError(f"vectors= are not converted to {unit}; state one length_unit")
             for key in layer.keys() & LENGTHS:
                 layer[key] = finite(key, layer[key]) * (own / units.MILLIMETRES[unit])
         return unit
@@ -221,7 +316,9 @@ class Layout:
 
     def _require_keys(self) -> None:
         if self.keys.keys() & DISTANCES:
-            self.keys.setdefault("beam", "cone" if self.is_given(*_CONE_KEYS) else "fan")
+            self.keys.setdefault(
+                "beam", "cone" if self.is_given(*_CONE_KEYS, *_ORBIT_KEYS) else "fan"
+            )
         needed = ["beam"]
         if "arc" not in self.keys:
             needed.append("angle_unit" if "angles" in self.keys else "angles")
@@ -229,7 +326,11 @@ class Layout:
             beams = ("parallel", "fan", "cone")
             beam = self.keys["beam"] = one_of("beam", str(self.keys["beam"]).lower(), beams)
             unused = self._layers[-1].keys() & _CONE_KEYS
-            if beam != "cone" and (unused := unused - ({"tilt"} if beam == "parallel" else set())):
+            if beam == "parallel":
+                unused = unused & {"tilt"} if self.leaves_plane else unused - {"tilt"}
+            elif self.leaves_plane:
+                unused |= self.keys.keys() & _ORBIT_KEYS
+            if beam != "cone" and unused:
                 raise ValueError(f"A {beam} beam has no {min(unused)}; give beam=cone with it")
             if beam != "parallel":
                 needed += [*DISTANCES, "bin_size"]
@@ -258,7 +359,7 @@ class Layout:
         unit = units.angle_unit_in(self.keys["angle_unit"]) or self.keys["angle_unit"]
         angles = self._listed_angles()
         if one_of("angle_unit", unit, ("degrees", "radians")) == "radians":
-            return angles
+            return SureRadians(angles) if self.keys.get("rise") else angles
         if views > 2 and np.ptp(angles) <= 2 * math.pi:
             warnings.warn(
                 f"The angles span only {np.ptp(angles):g} degrees. "

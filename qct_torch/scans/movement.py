@@ -6,7 +6,7 @@ shift explains the departure.
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,11 @@ _SURELY = 8  # times the shift that white noise would feign; real noise is stron
 
 
 def movement(
-    read: Callable[[], np.ndarray], geometry: Geometry, row_stride: int, binning: int
+    read: Callable[[], np.ndarray],
+    geometry: Geometry,
+    row_stride: int,
+    binning: int,
+    corrected: Collection[str] = (),
 ) -> dict[str, Any]:
     """The step's record, and a warning if they moved. `read` gives every `row_stride`th row."""
     angles, order = np.unique(np.round(np.mod(geometry.angles, 2 * math.pi), 6), return_index=True)
@@ -59,12 +63,13 @@ def movement(
     if not along:
         return {"found": "none"}
     most = max(shifts.values())
-    warnings.warn(
-        f"The sample or its stage moved during the scan: views lie up to {most:.1f} pixels from "
-        f"where the others put them, along the {' and '.join(along)}. This movement blurs or "
-        "doubles edges, and is not corrected.",
-        stacklevel=2,
-    )
+    if left := [name for name in along if name not in corrected]:
+        warnings.warn(
+            f"The sample or its stage moved during the scan: views lie up to {most:.1f} pixels "
+            f"from where the others put them, along the {' and '.join(left)}. This movement blurs "
+            "or doubles edges, and is not corrected. calibrate=true does that where it can.",
+            stacklevel=2,
+        )
     return {"found": f"along the {' and '.join(along)}", "largest_shift": round(most, 2)}
 
 

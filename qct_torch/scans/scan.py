@@ -20,6 +20,7 @@ class Scan:
         slice_spacing: The distance between slices, in that unit.
         steps: What was done to the whole scan, in order: each step's `name` and its values.
         counts: For each kind of bad measurement, how many each slice has.
+        calibration: By flaw, what `calibrate` found and whether it was `kept`.
     """
 
     sinogram: Tensor
@@ -29,3 +30,4 @@ class Scan:
     slice_spacing: float = 1.0
     steps: list[dict[str, Any]] = field(default_factory=list)
     counts: dict[str, list[int]] = field(default_factory=dict)
+    calibration: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -1,22 +1,28 @@
 """Open a scan, and read its slices a few at a time or all at once."""
 
+import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from qct_torch import config, memory
+from qct_torch.calibration.api import calibrated, chosen_flaws
+from qct_torch.calibration.corrections import Corrections
 from qct_torch.checks import finite, flag, one_of, positive, whole
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.inputs import Inputs
 from qct_torch.operators.ramp import is_nearly_a_turn
+from qct_torch.reconstruction.any_orbit import CoarseScan
 from qct_torch.scans import axis, grid
 from qct_torch.scans.alignment import FEWEST_TILTED_ROWS, Alignment, reversed_turn
 from qct_torch.scans.closing_frame import without_closing_frame
@@ -24,14 +30,15 @@ from qct_torch.scans.formats.arrangement import arranged, narrowed
 from qct_torch.scans.formats.folders import descriptions_in
 from qct_torch.scans.formats.frame_order import in_listed_order
 from qct_torch.scans.formats.readers import read_recording
-from qct_torch.scans.formats.recording import Reading, Recording
+from qct_torch.scans.formats.recording import Reading, Recording, ScanError
 from qct_torch.scans.layout import Layout
 from qct_torch.scans.preprocessing import Preprocessing, spread_rows
 from qct_torch.scans.resampling import Lean
 from qct_torch.scans.scan import Scan
 from qct_torch.scans.selection import selected
+from qct_torch.scans.stated_shifts import placed_translations, steadied
 
-_CONE_PROBES, _TILT_PROBES = 15, 9
+_CONE_PROBES, _TILT_PROBES, _SURVEYED_ROWS = 15, 9, 32
 _FEWEST_SEARCHED, _AMPLY_SEARCHED = 24, 60  # views
 
 
@@ -74,66 +81,124 @@ class ScanSource:
     Of a cone beam, it holds all the detector's rows after binning instead.
 
     Attributes:
-        geometry, length_unit, slice_spacing, steps: As in `Scan`.
+        geometry, length_unit, slice_spacing, steps, calibration: As in `Scan`.
         wanted: The slices that `slices=` selects: of a cone, those of its volume.
         files: Every file that the result depends on.
     """
 
+    geometry: Geometry
+
     def __init__(self, path: Path, options: Mapping[str, Any], reading: Reading) -> None:
+        flaws = chosen_flaws(options.get("calibrate"))
         recording, layout, options = _read(path, options, reading)
         self.files = sorted({*reading.files, *layout.files})
         self._inputs = Inputs(self.files)
         views, rows, bins = recording.data.shape
-        detector = layout.geometry(len(recording.present), bins).with_views(recording.present)
+        planned = layout.geometry(len(recording.present), bins)
+        detector = planned.with_views(recording.present)
         if isinstance(options["views"], Integral):
             raise ValueError("views must be a range such as ::6 (every sixth) or a list of indices")
         self._views = selected("views", options["views"], views)
         chosen, frames, probed = self._views, np.arange(views), None
         if layout.is_cone:
-            frames = _needed_frames(detector, chosen, layout.is_given("offset"))
+            knows_axis = layout.is_given("offset") or not layout.is_circle
+            frames = _needed_frames(detector, chosen, knows_axis)
             recording, detector = narrowed(recording, frames), detector.with_views(frames)
             self._views = np.searchsorted(frames, chosen)
             probed = spread_rows(rows, _CONE_PROBES)
         else:
-            self._rows = self.wanted = selected("slices", options["slices"], rows)
+            self.wanted = selected("slices", options["slices"], rows)
             probed = spread_rows(rows, _TILT_PROBES) if rows >= FEWEST_TILTED_ROWS else None
-        self._preprocessing = Preprocessing(recording, options, detector.angles, probed, frames)
+        if layout.keys.get("rise") or "vectors" in layout.keys:  # no other view sees the same
+            options["zingers"] = False
+        prepared = partial(
+            Preprocessing, options=options, angles=detector.angles, probed=probed, numbers=frames
+        )
+        self._preprocessing, self._is_cone = prepared(recording), layout.is_cone
+        self._views = self._views[np.isin(self._views, self._preprocessing.good_views)]
+        if not len(self._views):
+            raise ValueError("All the frames that views= selects were taken without beam")
 
-        good = self._preprocessing.good_views
-        lit, probes = detector.with_views(good), self._preprocessing.probes
-        if len(good) < len(frames):
-            probes = [probe[good] for probe in probes]
-        search = Alignment(lit, self._preprocessing, rows, layout, recording.notes)
-        found, binning = search.axis, self._preprocessing.binning
-        column, lean = (bins - 1) / 2 + found["offset"], None
-        if found.get("tilt") and not layout.is_cone:
-            lean = Lean(finite("tilt", found["tilt"]), column, (rows, bins), layout.aspect)
-        self._preprocessing.align(column, lean)
-        detector = reversed_turn(detector) if search.direction["reversed"] else detector
+        binning, shifts = (
+            self._preprocessing.binning,
+            self._stated_shifts(recording, layout, detector, frames),
+        )
+        self._corrections = self._steadying = Corrections(
+            math.ceil(rows / binning) if layout.is_cone else rows
+        )
+        if (
+            not layout.is_cone and shifts[:, 0].any()
+        ):  # slices stay apart only if the rows are moved
+            self._steadying = replace(self._steadying, shifts=shifts[self._views] * (1, 0))
         self.steps: list[dict[str, Any]] = [
             {"name": "read", "format": recording.kind, "views": views, "slices": rows, "bins": bins}
             | recording.notes,
             *self._preprocessing.steps,
-            {"name": "axis", "column": column, **found},
-            *[{"name": "direction", **search.direction}] * layout.is_cone,
-            {"name": "movement", **search.movement()},
         ]
-        self._views = self._views[np.isin(self._views, good)]
-        if not len(self._views):
-            raise ValueError("All the frames that views= selects were taken without beam")
-        offset = found["offset"]
-        may_widen = flag("widen", options["widen"]) and not layout.states_size
+        moves = shifts[self._views] * (layout.is_cone, 1) / binning
+        if layout.is_circle:
+            with warnings.catch_warnings(action="ignore"):  # they were given once
+                steady = (
+                    prepared(steadied(recording, shifts)) if shifts.any() else self._preprocessing
+                )
+            search = self._find_circle(steady, detector, layout, recording.notes, options["widen"])
+            self.geometry = replace(self.geometry, shifts=moves) if moves.any() else self.geometry
+        else:
+            used, search = np.flatnonzero(recording.present)[frames][self._views], None
+            self._find_orbit(planned, layout, recording.notes, used, moves)
+        if layout.is_cone:
+            self.wanted = selected("slices", options["slices"], self.geometry.slices)
+        self._rows = np.arange(self._corrections.rows) if layout.is_cone else self.wanted
+        self._calibrate(flaws, search)
+        for name, indices in (("views", chosen), ("slices", self.wanted)):
+            if options[name] is not None:
+                self.steps.append({"name": name, "indices": indices.tolist()})
+        self.length_unit = layout.length_unit
+        height = positive("row_size", layout.keys.get("row_size", detector.bin_size))
+        pitch = layout.keys.get("slice_spacing", height / detector.magnification)
+        pitch = self.geometry.pixel_size if layout.is_cone else pitch
+        stride = max(1, int(np.gcd.reduce(np.diff(self.wanted))))
+        self.slice_spacing = positive("slice_spacing", pitch) * stride
+
+    def _stated_shifts(
+        self, recording: Recording, layout: Layout, detector: Geometry, frames: np.ndarray
+    ) -> np.ndarray:
+        """Of these frames, as (views, rows and bins)."""
+        shifts, good = layout.shifts(recording.present)[frames], self._preprocessing.good_views
+        if recording.translations:
+            lit = np.flatnonzero(recording.present)[frames][good]
+            stated = {name: own[lit] for name, own in recording.translations.items()}
+            rows = spread_rows(self._preprocessing.rows, _SURVEYED_ROWS)
+            seen = self._preprocessing.frames(rows, good)
+            shifts[good] += placed_translations(stated, seen, rows, np.array(detector.angles)[good])
+        return shifts
+
+    def _find_circle(
+        self, steady: Preprocessing, detector: Geometry, layout: Layout, notes: Any, widen: Any
+    ) -> Alignment:
+        """Set the geometry, with the axis that `steady` views show."""
+        good, rows, bins = steady.good_views, steady.rows, detector.bins
+        lit, probes = detector.with_views(good), steady.probes
+        if len(good) < detector.views:
+            probes = [probe[good] for probe in probes]
+        search = Alignment(lit, steady, rows, layout, notes)
+        found, binning = search.axis, steady.binning
+        offset, column, lean = found["offset"], (bins - 1) / 2 + found["offset"], None
+        if found.get("tilt") and not layout.is_cone:
+            lean = Lean(finite("tilt", found["tilt"]), column, (rows, bins), layout.aspect)
+        self._preprocessing.align(column, lean)
+        detector = reversed_turn(detector) if search.direction["reversed"] else detector
+        self.steps.append({"name": "axis", "column": column, **found})
+        self.steps += [{"name": "direction", **search.direction}] * layout.is_cone
+        may_widen = flag("widen", widen) and not layout.states_size
         is_half = grid.is_half_acquisition(lit, offset, probes)
         field = grid.widened(detector, offset) if is_half and may_widen else detector
         geometry = layout.binned(field, offset, binning)
         self.geometry = geometry.with_views(self._views)
         if layout.is_cone:
-            cone = layout.cone(self.geometry, rows, binning, found["tilt"], found["row_offset"])
-            self.geometry, self._rows = cone, np.arange(cone.detector_rows)
-            self.wanted = selected("slices", options["slices"], cone.slices)
-        for name, indices in (("views", chosen), ("slices", self.wanted)):
-            if options[name] is not None:
-                self.steps.append({"name": name, "indices": indices.tolist()})
+            self.geometry = layout.cone(
+                self.geometry, rows, binning, found["tilt"], found["row_offset"]
+            )
         if is_half:
             self.steps.append(
                 {
@@ -143,12 +208,49 @@ class ScanSource:
                     "size": list(self.geometry.shape),
                 }
             )
-        self.length_unit = layout.length_unit
-        height = positive("row_size", layout.keys.get("row_size", detector.bin_size))
-        pitch = layout.keys.get("slice_spacing", height / detector.magnification)
-        pitch = geometry.pixel_size if layout.is_cone else pitch
-        stride = max(1, int(np.gcd.reduce(np.diff(self.wanted))))
-        self.slice_spacing = positive("slice_spacing", pitch) * stride
+        return search
+
+    def _find_orbit(
+        self, planned: Geometry, layout: Layout, notes: Any, views: np.ndarray, moves: np.ndarray
+    ) -> None:
+        """Set the geometry. Of the signs that a header leaves open, those that fit best."""
+        offset, doubts = layout.keys.get("offset", 0.0), notes.get("unverified", ())
+        self._preprocessing.align((planned.bins - 1) / 2 + finite("offset", offset))
+        source = (
+            "given" if layout.is_given("offset", "vectors") else "not searched for on this orbit"
+        )
+        self.steps.append({"name": "axis", "offset": offset, "source": source})
+        may_reverse = "direction" in doubts and not layout.is_given("angles", "arc", "vectors")
+        may_sink = "rise" in doubts and not layout.is_given("rise", "vectors")
+        sizes = self._preprocessing.rows, self._preprocessing.binning
+        choices = {
+            (turn, sign): layout.orbit(reversed_turn(planned) if turn else planned, *sizes, sign)
+            .with_views(views)
+            .moved(-moves[:, 1], -moves[:, 0])
+            for turn in (False, True)[: 1 + may_reverse]
+            for sign in (1, -1)[: 1 + may_sink]
+        }
+        self.geometry = first = choices[False, 1]
+        if len(choices) > 1:
+            coarse = CoarseScan(first, self.detector_rows)
+            turn, sign = min(choices, key=lambda own: coarse.fitted(choices[own]).misfit)
+            self.geometry, rise = choices[turn, sign], sign * layout.keys.get("rise", 0)
+            self.steps.append(
+                {"name": "direction", "reversed": turn, "rise": rise, "source": "best fit"}
+            )
+
+    def _calibrate(self, flaws: Sequence[str], search: Alignment | None) -> None:
+        if flaws:
+            whole_scan = self.geometry
+            if not self._is_cone and whole_scan.is_known:
+                whole_scan = whole_scan.stacked(self._corrections.rows)
+            self._corrections = calibrated(self._judged_rows, whole_scan, flaws)
+            self.steps.append({"name": "calibration", "summary": self._corrections.summary()})
+        self.calibration = self._corrections.found
+        if search:
+            found = self.calibration.get("shifts", {})
+            corrected = [name for name in ("bins", "rows") if any(found.get(name, ()))]
+            self.steps.append({"name": "movement", **search.movement(corrected)})
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -164,29 +266,73 @@ class ScanSource:
         geometry, step = _cut(cone, range(start, start + len(scan.sinogram)))
         return replace(scan, geometry=geometry, steps=[*scan.steps, step])
 
-    def rays(self, start: int, stop: int) -> Scan:
-        """As `read`, but with the whole scan's geometry, which these rows need not see."""
+    def rays(self, start: int, stop: int, views: Sequence[int] = ()) -> Scan:
+        """As `read`, but with the whole scan's geometry, which these rows need not see.
+
+        With `views`, it has only those of the selected ones.
+        """
         start = whole("start", start, least=0, most=len(self) - 1)
         rows = self._rows[start : whole("stop", stop, least=start + 1)]
-        geometry, spacing, steps = self.geometry, self.slice_spacing, self.steps
-        finished = self._preprocessing.slices
-        if isinstance(geometry, ConeBeam):
-            finished, spacing = self._preprocessing.joined_rows, geometry.pixel_size
-        shape = (len(rows), geometry.views, geometry.bins)
+        masked: dict[int, dict[str, int]] = {}
+        sinogram, weights = self.detector_rows(rows, views, masked)
+        counts = {name: [masked[row][name] for row in rows.tolist()] for name in masked[rows[0]]}
+        is_weighted = self._preprocessing.has_weights or weights.min() < 1 or weights.max() > 1
+        spacing = self.geometry.pixel_size if self._is_cone else self.slice_spacing
+        geometry = self.geometry.with_views([*views]) if views else self.geometry
+        kept = weights if is_weighted else None
+        return Scan(
+            sinogram,
+            geometry,
+            kept,
+            self.length_unit,
+            spacing,
+            self.steps,
+            counts,
+            self.calibration,
+        )
+
+    def detector_rows(
+        self, rows: np.ndarray, views: Sequence[int] = (), masked: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """The line integrals and weights of any rows, selected or not, with all corrections.
+
+        `masked` is filled with the counts of what each row lost.
+        """
+        if views and (self._corrections.kept or self._steadying.shifts is not None):
+            rays, weights = self.detector_rows(rows, (), masked)
+            return rays[:, views], weights[:, views]
+        plain = partial(self._preprocessed, self._views[[*views] or slice(None)], masked)
+        return self._corrections.applied(partial(self._steadying.applied, plain), rows)
+
+    def _judged_rows(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """A faulty row is refused only if it is selected."""
+        try:
+            return self.detector_rows(rows)
+        except ScanError:
+            if len(rows) == 1:
+                return torch.zeros(
+                    2, 1, len(self._views), self.geometry.bins, device="cpu"
+                ).unbind()  # type: ignore[return-value]
+            rays, weights = zip(*map(self._judged_rows, rows[:, None]), strict=True)
+            return torch.cat(rays), torch.cat(weights)
+
+    def _preprocessed(
+        self, views: np.ndarray, masked: Any, rows: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        own = self._preprocessing
+        shape = (len(rows), len(views), self.geometry.bins)
         cure = "Choose some with slices=, or read them in turn through open_scan."
         memory.require(8 * np.prod(shape, dtype=float), f"Reading {len(rows)} slices", cure)
         sinogram = torch.empty(shape, dtype=torch.float32, device="cpu")
         weights = torch.empty_like(sinogram)
-        counts: dict[str, list[int]] = {}
-        is_weighted = self._preprocessing.has_weights
-        for at, (rays, masked) in enumerate(finished(rows, self._views)):
+        finished = (own.joined_rows if self._is_cone else own.slices)(rows, views)
+        for at, (rays, counts) in enumerate(finished):
             sinogram[at] = torch.from_numpy(rays.values)
-            weights[at] = torch.from_numpy(rays.weights if is_weighted else rays.weights > 0)
-            for name, count in masked.items():
-                counts.setdefault(name, []).append(count)
+            weights[at] = torch.from_numpy(rays.weights if own.has_weights else rays.weights > 0)
+            if masked is not None:
+                masked[int(rows[at])] = counts
         self._inputs.require_unchanged()
-        kept = weights if is_weighted or not weights.all() else None
-        return Scan(sinogram, geometry, kept, self.length_unit, spacing, steps, counts)
+        return sinogram, weights
 
 
 def _cut(cone: ConeBeam, rows: range) -> tuple[ConeBeam, dict[str, Any]]:

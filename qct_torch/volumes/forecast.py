@@ -9,7 +9,7 @@ import torch
 
 from qct_torch.volumes.runner import Runner
 
-_OWN_LINES = {"read": "Scan", "axis": "Axis"}
+_OWN_LINES = {"read": "Scan", "axis": "Axis", "calibration": "Calibration"}
 _MOST_LISTED = 6
 # Python with torch and numba.
 _PROGRAM_BYTES = 0.45e9
@@ -25,7 +25,7 @@ def forecast(work: Runner, turns: int) -> str | None:
     geometry, width = projector.geometry, min(work.plan.core, work.slices)
     size = work.budget.bytes(geometry, images, projector)
     # Another solver's time has nothing to do with the projector's.
-    passes = turns * (work.budget.cost.passes or 0) * work.solver.is_quick
+    passes = work.effort(turns) * (work.budget.cost.passes or 0) * work.solver.is_quick
     is_long = passes * math.prod(geometry.shape) * geometry.views > _LONG
     if not (is_long or (turns and size > _LARGE_BYTES)):
         return None
@@ -62,6 +62,7 @@ def assumptions(work: Runner) -> str:
     for step in source.steps:
         name, values = step["name"], _text({k: v for k, v in step.items() if k != "name"})
         if name in _OWN_LINES:
+            values = step.get("summary", values)
             lines.append(f"{_OWN_LINES[name]}: {values}")
         else:
             others.append(name + f" ({values})" * bool(values))
@@ -72,7 +73,7 @@ def assumptions(work: Runner) -> str:
         f"Steps: {'; '.join(others) or 'none'}",
         f"Image: {slices} slice{'s' * (slices > 1)} of "
         f"{'×'.join(map(str, geometry.shape[-2:]))}, pixel size {geometry.pixel_size:.4g} {unit}, "
-        f"from {geometry.views} {geometry.beam} views of {rows}{geometry.bins} bins",
+        f"from {geometry.views} {geometry.to_dict()['beam']} views of {rows}{geometry.bins} bins",
     ]
     if work.geometry.is_volume and (count := len(work.batches())) > 1:
         core, _, binning = work.plan

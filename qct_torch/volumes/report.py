@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from qct_torch.calibration.figure import calibration_figure
 from qct_torch.reports.figures import in_planes, measurement_panels, run_figure, save_figure
 from qct_torch.runs.folder import RunFolder
 from qct_torch.runs.invocation import Invocation
@@ -19,7 +20,7 @@ from qct_torch.volumes.runner import Runner
 from qct_torch.volumes.slice_store import SliceStore
 from qct_torch.volumes.writers import LAYERS, Grid, layer_writers
 
-FIGURE = "figure.png"
+FIGURE, CALIBRATION = "figure.png", "calibration.png"
 
 
 @dataclass(frozen=True)
@@ -81,13 +82,17 @@ def publish_volume(
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
     figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
 
+    figures = {FIGURE: figure}
+    if any(own["kept"] for own in source.calibration.values()):
+        figures[CALIBRATION] = calibration_figure(source.calibration)
+
     with tempfile.TemporaryDirectory() as log_dir:
         known = [{key: value for key, value in row.items() if value is not None} for row in rows]
         write_log(known, job.config["trainer"]["loggers"], log_dir)
         folder.publish(
             {
                 **layer_writers(store.read, layers, grid, job.config["format"]),
-                FIGURE: partial(save_figure, figure),
+                **{name: partial(save_figure, own) for name, own in figures.items()},
             },
             replace(job, out=folder.path).saved_config("reconstruct"),
             {
@@ -100,6 +105,7 @@ def publish_volume(
                 "length_unit": grid.unit,
                 "slice_spacing": grid.slice_spacing,
                 "preprocessing": source.steps,
+                "calibration": source.calibration,
                 "counts": {name: sum(by_slice[name]) for name in record["counts"]},
                 "geometry": geometry.to_dict(),
                 "residual_views": work.scored_views,

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -15,7 +15,7 @@ from torch import Tensor
 from qct_torch import memory
 from qct_torch.checks import flag, whole
 from qct_torch.config import options
-from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.geometry import ConeBeam, Geometry, ParallelBeam
 from qct_torch.learning.options import determinism, seeded
 from qct_torch.methods.traits import Cost, cost_of, traits_of
 from qct_torch.operators.projector import Projector
@@ -40,6 +40,7 @@ _MOST_SCORED_VIEWS = 16
 # Beside the method's arrays: the scan as it is read and scored, and the layers to be saved.
 _HELD_IMAGES, _HELD_SINOGRAMS = 1, 5
 _MOST_BINNING = 64
+_ROUNDS_FROM_COARSE = 0.65  # of those from FDK
 
 
 class Runner:
@@ -61,20 +62,29 @@ class Runner:
         self.scored_views = list(range(0, views, math.ceil(views / _MOST_SCORED_VIEWS)))
 
         self.cone = source.geometry if isinstance(source.geometry, ConeBeam) else None
-        wanted = source.wanted.tolist() if self.cone else range(len(source))
         self.is_direct, self._row = traits_of(self.method).is_direct, lru_cache(32)(self._probed)
+        require_geometry(self.method, source.geometry)
+        self.cutter = self._cut(config)
+        require_geometry(self.method, self.geometry)
+        self._ahead: dict[range, Future[Any]] = {}
+        self.slices, self.plan = len(self.cutter.wanted), Plan(*[self.cutter.geometry.slices] * 2)
+
+    def _cut(self, config: Mapping[str, Any]) -> Cutter:
+        """It also settles the `geometry`, with room for a long object."""
+        source = self.source
+        wanted = source.wanted.tolist() if self.cone else range(len(source))
         if self.cone and self.extend and not self.is_direct:
             needed = slices_needed(self.cone, self._row)
             if len(needed) > self.cone.slices:
                 self.cone = self.cone.part(needed, range(len(source)))
                 wanted = [at - needed.start for at in wanted]
-        whole_scan = self.cone or source.geometry.stacked(len(source))
         is_stack = flag("volume", config.get("volume", False)) and len(source) > 1
+        plane = source.geometry
+        if not (plane.is_known or is_stack):  # its slices are only counted
+            plane = ParallelBeam(shape=plane.shape, angles=[0], bins=plane.bins)
+        whole_scan = self.cone or plane.stacked(len(source))
         self.geometry = whole_scan if self.cone or is_stack else source.geometry
-        require_geometry(self.method, self.geometry)
-        self.cutter = Cutter(whole_scan, wanted, self.is_direct or not self.geometry.is_volume)
-        self._ahead: dict[range, Future[Any]] = {}
-        self.slices, self.plan = len(wanted), Plan(whole_scan.slices, whole_scan.slices)
+        return Cutter(whole_scan, wanted, self.is_direct or not self.geometry.is_volume)
 
     @cached_property
     def budget(self) -> Budget:
@@ -115,6 +125,14 @@ class Runner:
             return self.projector, min(self.plan.core, self.slices)
         return self._projector(max(self.cutter.slabs(self._plan), key=self._bytes)), 1
 
+    def effort(self, turns: int) -> float:
+        """So many batches and the coarse volume, in typical runs of the largest batch."""
+        if not (turns and self.plan.binning):
+            return turns
+        sizes = self._surroundings(self.plan).geometry.shape, self.largest_call()[0].geometry.shape
+        share = _ROUNDS_FROM_COARSE if self._starts_from_coarse else 1
+        return turns * share + math.prod(sizes[0]) / math.prod(sizes[1])
+
     def shown_row(self, index: int) -> int:
         """The detector row that sees a slice."""
         if not self.cone:
@@ -138,7 +156,7 @@ class Runner:
             memory.leave_no_gaps()
         outside = self._outside(slab) if slab.rest else 0
         ahead = self._ahead.pop(batch, None)
-        measured, weights, counts = ahead.result() if ahead else self.read(slab.rows)
+        measured, weights, counts = ahead.result() if ahead else self.read(slab.rows, slab.views)
         projector, shape = self._projector(slab), measured.shape
         rays, gains = (
             part.view(-1, *projector.ray_shape) for part in (measured - outside, weights)
@@ -150,11 +168,11 @@ class Runner:
             warnings.warn(f"{what} has no usable ray and is left at 0.", stacklevel=2)
             rays[place], gains[place] = 0, 1
         memory.return_freed()
-        gauge = self._judged_gauge if len(slab.solved) < self.geometry.slices else None
+        gauge = self._shared(slab)
         with ThreadPoolExecutor(1) as reader:
             if following is not None:
-                later = self.cutter.slab(following, self._plan.depth).rows
-                self._ahead = {following: reader.submit(self.read, later)}
+                later = self.cutter.slab(following, self._plan.depth)
+                self._ahead = {following: reader.submit(self.read, later.rows, later.views)}
             given = {"callback": callback, "gauge": gauge, "start": self._start(slab)}
             result = self.run(rays, projector, gains, **given)
         residuals = self._residuals(
@@ -170,9 +188,11 @@ class Runner:
             masked = {name: int(sum(row[at] for at in rows)) for name, row in counts.items()}
             yield index, own, record | {"seconds": result.seconds / len(batch), "counts": masked}
 
-    def read(self, rows: range) -> tuple[Tensor, Tensor, Mapping[str, Any]]:
-        """The sinogram, its weights, and the counts of masked rays."""
-        scan = self.source.rays(rows.start, rows.stop)
+    def read(
+        self, rows: range, views: Sequence[int] = ()
+    ) -> tuple[Tensor, Tensor, Mapping[str, Any]]:
+        """The sinogram, its weights, and the counts of masked rays. By default of all views."""
+        scan = self.source.rays(rows.start, rows.stop, views)
         sinogram = scan.sinogram.to(self.device, self.dtype)
         weights = torch.ones_like(sinogram) if scan.weights is None else scan.weights.to(sinogram)
         return sinogram, weights, scan.counts
@@ -229,7 +249,7 @@ class Runner:
         try:
             sinogram, weights, _ = self.read(range(row, row + 1))
         except ScanError:
-            sinogram = weights = torch.zeros(1, *self.source.geometry.plane.sinogram_shape)
+            sinogram = weights = torch.zeros(1, *self.source.geometry.sinogram_shape[-2:])
         return sinogram[0].cpu().to(self.dtype), weights[0].cpu().to(self.dtype)
 
     @property
@@ -258,8 +278,12 @@ class Runner:
 
     @cached_property
     def _extent(self) -> float:
-        plane = self.geometry.plane
-        return measured_extent(*self._seeing_rows, plane, self.is_direct) if self.extend else 0.0
+        if not (self.extend and self.geometry.is_known):
+            return 0.0
+        return measured_extent(*self._seeing_rows, self.geometry.plane, self.is_direct)
+
+    def _shared(self, slab: Slab) -> Gauge | None:
+        return self._judged_gauge if len(slab.solved) < self.geometry.slices else None
 
     @cached_property
     def _gauge(self) -> Gauge:
@@ -273,14 +297,18 @@ class Runner:
         """With the verdict on a part of the volume, by a method that gives one."""
         if (verdict := traits_of(self.method).verdict) is None:
             return self._gauge
-        slices, rows = judged_part(self.geometry, self._row)
-        rays, weights = map(torch.stack, zip(*map(self._row, rows), strict=True))
+        slab, rays, weights = self._judged_part()
         if not weights.any():
             return self._gauge
-        projector = self._projector(Slab(slices, rows, slices))
+        projector = self._projector(slab)
         _, job = checked_job(rays.to(self.device), projector, weights, None, None, self.seed)
         roomy = next(parts(replace(job, gauge=self._gauge), self.method, extend=True)).job
         return replace(self._gauge, verdict=verdict(roomy, options(self.method)))
+
+    def _judged_part(self) -> tuple[Slab, Tensor, Tensor]:
+        slices, rows = judged_part(self.geometry, self._row)
+        rays, weights = map(torch.stack, zip(*map(self._row, rows), strict=True))
+        return Slab(slices, rows, slices), rays, weights
 
     def _surroundings(self, plan: Plan) -> Surroundings:
         assert self.cone
@@ -290,10 +318,14 @@ class Runner:
     def _outside(self, slab: Slab) -> Tensor:
         return self._surroundings(self.plan).projected(self._coarse, slab, self.projector.kernel)
 
-    def _start(self, slab: Slab) -> Tensor | None:
-        """Only for a method that goes on until it settles, so that its start hardly shows."""
+    @property
+    def _starts_from_coarse(self) -> bool:
+        """Only a method that goes on until it settles does, so that its start hardly shows."""
         settles = traits_of(self.method).verdict and self.method.get("materials") is None
-        if not (self.plan.binning and settles):
+        return bool(self.plan.binning and settles)
+
+    def _start(self, slab: Slab) -> Tensor | None:
+        if not self._starts_from_coarse:
             return None
         return self._surroundings(self.plan).fine(self._coarse, slab.solved)
 

@@ -19,6 +19,7 @@ from qct_torch.runs.simulated_scan import recorded_kernel
 from qct_torch.scans import open_scan
 from qct_torch.solvers.dwave.paid import deciding
 from qct_torch.store import Settings, released_defaults
+from qct_torch.volumes.orbit_runner import runner_for
 from qct_torch.volumes.runner import Runner
 from qct_torch.volumes.slice_store import FOLDER, read_manifest
 
@@ -38,7 +39,7 @@ def open_volume(job: Invocation, held: ExitStack) -> tuple[Invocation, Runner, d
         options = {key: job.config[key] for key in load_config("scan", "default")}
         if (key := json.dumps(options, sort_keys=True)) not in sources:
             sources[key] = held.enter_context(open_scan(job.file, **options))
-        return Runner(sources[key], job.config["kernel"] or kernel, job.config)
+        return runner_for(sources[key], job.config["kernel"] or kernel, job.config)
 
     ask, read = partial(_asked, kernel), partial(_stored, kernel)
     job, run = resumed(job, "reconstruct", read, ask, lambda job: _stamps(runner(job)))

@@ -27,11 +27,15 @@ class Plan(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """The slices that are solved, the detector rows for them, and the slices that those cross."""
+    """The slices that are solved, the detector rows for them, and the slices that those cross.
+
+    It has all the views, unless it names some.
+    """
 
     solved: range
     rows: range
     crossed: range
+    views: tuple[int, ...] = ()
 
     @property
     def rest(self) -> list[range]:

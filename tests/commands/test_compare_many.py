@@ -19,6 +19,8 @@ from qct_torch.comparing.contest import Contest
 from qct_torch.data import simulate
 from qct_torch.scans import save_scan
 
+pytestmark = pytest.mark.slow
+
 NAMES = ("=a&b_1.npy", "c d.npy", "e.npy")
 FOLDER = ["compare", "$my_images%", "size=12", "methods=[fbp,cgn]"]
 

@@ -22,6 +22,8 @@ from qct_torch.learning.examples import ExampleData, Examples
 from qct_torch.learning.prior_training import PriorFitter
 from qct_torch.learning.training_images import image_of, split_images
 
+pytestmark = pytest.mark.slow
+
 SCAN = ("size=24", "views=8")
 TINY = (*SCAN, "scans=9", "width=4", "warm_epochs=1", "epochs=2")
 

@@ -20,6 +20,8 @@ from qct_torch.data import simulate
 from qct_torch.learning.examples import ExampleData
 from qct_torch.learning.models import load_model
 
+pytestmark = pytest.mark.slow
+
 SCAN = ("size=24", "views=8")
 SMALL = {
     "unet": ("model=unet", "model.width=8", "model.scales=3"),

@@ -376,19 +376,41 @@ def test_astras_geometries_come_back(beam, offset):
 
 
 @pytest.mark.parametrize(
+    "change",
+    [
+        lambda v: v[0, :2].__imul__(1.1),
+        lambda v: v[0, 2:4].__imul__(1.1),
+        lambda v: v[0, 4:].__imul__(1.1),
+        lambda v: v[0, 2:4].__iadd__(v[0, 4:]),
+        lambda v: v[:, 4:].__iadd__(v[:, :2] / 1000),
+        lambda v: v[:, 4:].__imul__(-1),
+    ],
+)
+def test_vectors_that_are_no_circular_scan_project_as_in_astra(change):
+    volume, projection = astra_setup(fan((40, 36)))
+    projection = astra.geom_2vec(projection)
+    change(projection["Vectors"])
+    y, x = np.mgrid[:40, :36]
+    image = np.exp(-((x - 20) ** 2 + (y - 15) ** 2) / 50).astype(np.float32)
+    projector = astra.create_projector("line_fanflat", projection, volume)
+    data, expected = astra.create_sino(image, projector)
+    astra.data2d.delete(data)
+    astra.projector.delete(projector)
+    geometry = qct.geometry_from_astra(volume, projection)
+    assert isinstance(geometry, qct.VectorBeam)
+    assert (
+        error(qct.Projector(geometry)(torch.from_numpy(image)), torch.from_numpy(expected)) < 0.02
+    )
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda v: v[0, :2].__imul__(1.1), "source distance varies"),
-        (lambda v: v[0, 2:4].__imul__(1.1), "detector distance varies"),
-        (lambda v: v[0, 4:].__imul__(1.1), "bin size varies"),
-        (lambda v: v[0, 2:4].__iadd__(v[0, 4:]), "shift in bins varies"),
-        (lambda v: v[:, 4:].__iadd__(v[:, :2] / 1000), "perpendicular"),
-        (lambda v: v[:, 4:].__imul__(-1), "run the other way"),
         (lambda v: v[:, 4:].fill(0), "bin_size must be greater than 0"),
         (lambda v: v[0].fill(np.nan), "finite"),
     ],
 )
-def test_vectors_that_are_no_circular_scan_are_refused(change, message):
+def test_vectors_that_are_no_scan_are_refused(change, message):
     volume, projection = astra_setup(fan())
     projection = astra.geom_2vec(projection)
     change(projection["Vectors"])
@@ -405,7 +427,6 @@ def test_other_astra_geometries_without_a_counterpart_are_refused():
         ((volume, {"type": "sparse_matrix"}), "Valid: parallel"),
         ((volume, {"type": "fanflat_vec"}), "lacks the key 'Vectors'"),
         ((astra.create_vol_geom(8, 8, -4, 4, -8, 8), projection), "square"),
-        ((astra.create_vol_geom(8, 8, 0, 8, -4, 4), projection), "centred"),
         ((volume, cone), "both 2D or both 3D"),
         ((astra.create_vol_geom(8, 8, 4, -4, 4, -4, 4, -4, 4), cone), "cubes"),
     ]:
@@ -446,12 +467,12 @@ def test_a_parallel_stack_converts_and_other_tomosipo_geometries_are_refused():
     stack, one = ts.volume(shape=(4, 8, 8)), ts.volume(shape=(1, 8, 8))
     rows, row = (ts.parallel(angles=5, shape=(count, 16)) for count in (4, 1))
     assert_same_scan(qct.geometry_from_tomosipo(stack, rows), parallel(angles=turn(5, 180)))
+    for other in (row, ts.rotate(pos=0, axis=(0, 1, 0), angles=0.1) * rows.to_vec()):
+        assert type(qct.geometry_from_tomosipo(stack, other)) is qct.VectorBeam
     for arguments, message in [
         ((row, one), "first argument"),
         ((one.to_vec(), row), "axis-aligned"),
         ((one, one), "second argument"),
-        ((stack, row), "must match the 4 slice"),
-        ((one, ts.rotate(pos=0, axis=(0, 1, 0), angles=0.1) * row.to_vec()), "plane of the slice"),
     ]:
         with pytest.raises(ValueError, match=message):
             qct.geometry_from_tomosipo(*arguments)

@@ -186,26 +186,39 @@ def test_skewed_vectors_convert_to_the_scan_that_they_describe(dtype):
     assert error(qct.Projector(geometry, "strip")(volume), expected) < 0.01
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda v: v[:, :2, 2].__iadd__(np.arange(3)[:, None]), "helical"),
-        (lambda v: v[:, 3].__iadd__(v[:, 0] / 1000), "laminography"),
-        (lambda v: v[:, 3].__iadd__(v[:, 2] / 10), "perpendicular to its columns"),
-        (lambda v: v[:, 2].__iadd__(v[:, 0] / 1000), "perpendicular to the line"),
-        (lambda v: v[:, 3].__imul__(-1), "rows run the other way"),
-        (lambda v: v[:, 2].__imul__(-1), "bins run the other way"),
-        (lambda v: np.copyto(v[:, 2:], v[:, :1:-1].copy()), "transpose the projections"),
-        (lambda v: v[0, 0].__imul__(1.1), "source distance varies"),
-        (lambda v: v[0, 1].__iadd__(v[0, 3]), "shift in rows varies"),
-        (lambda v: v[0, 3].__imul__(1.1), "row size varies"),
-        (lambda v: v[:, 3].fill(0), "row_size must be greater than 0"),
-    ],
-)
-def test_other_orbits_are_refused_by_name(change, message):
+OTHER_ORBITS = {
+    "helix": lambda v: v[:, :2, 2].__iadd__(3 * np.arange(3)[:, None]),
+    "leaning detector": lambda v: v[:, 3].__iadd__(v[:, 0] / 300),
+    "sheared detector": lambda v: v[:, 3].__iadd__(v[:, 2] / 10),
+    "slanted detector": lambda v: v[:, 2].__iadd__(v[:, 0] / 300),
+    "reversed rows": lambda v: v[:, 3].__imul__(-1),
+    "reversed bins": lambda v: v[:, 2].__imul__(-1),
+    "transposed": lambda v: np.copyto(v[:, 2:], v[:, :1:-1].copy()),
+    "wandering source": lambda v: v[0, 0].__imul__(1.1),
+    "shifted view": lambda v: v[0, 1].__iadd__(v[0, 3]),
+    "taller rows": lambda v: v[0, 3].__imul__(1.1),
+    "circle": lambda v: v,
+}
+
+
+@pytest.mark.parametrize("name", OTHER_ORBITS)
+def test_other_orbits_and_a_volume_off_the_axis_convert_to_vectors(name):
+    scan, shape = astra.geom_2vec(astra_cone()), (34, 40, 38)
+    OTHER_ORBITS[name](vectors := scan["Vectors"].reshape(-1, 4, 3))
+    middle = np.array([2.0, -3, 1] if name in ("circle", "helix") else [0, 0, 0])
+    window = np.transpose([middle - np.divide(shape[::-1], 2), middle + np.divide(shape[::-1], 2)])
+    geometry = qct.geometry_from_astra(astra.create_vol_geom(40, 38, 34, *window.ravel()), scan)
+    assert type(geometry) is qct.VectorBeam
+    volume = smooth_balls(cone(shape))
+    theirs = ConeKernels(shape, (44, 56), vectors - np.outer([1, 1, 0, 0], middle))
+    expected = torch.from_numpy(theirs.forward(volume.flip(-2).numpy()))
+    assert error(qct.Projector(geometry, "strip")(volume), expected) < 0.01
+
+
+def test_rows_of_no_height_are_refused():
     scan = astra.geom_2vec(astra_cone())
-    change(scan["Vectors"].reshape(-1, 4, 3))
-    with pytest.raises(ValueError, match=message):
+    scan["Vectors"][:, 9:] = 0
+    with pytest.raises(ValueError, match="row_size must be greater than 0"):
         qct.geometry_from_astra(astra.create_vol_geom(8, 8, 4), scan)
 
 

@@ -22,6 +22,8 @@ from qct_torch.runs.invocation import Invocation
 from qct_torch.solvers.api import make_solver
 from qct_torch.solvers.base import Solver
 
+pytestmark = pytest.mark.slow
+
 QUICK = [
     "size=8",
     "large_size=12",

@@ -9,6 +9,8 @@ import qct_torch as qct
 from qct_torch.data import simulate
 from qct_torch.reconstruction import enlarged_grid
 
+pytestmark = pytest.mark.slow
+
 FAN = (200, 100)
 
 

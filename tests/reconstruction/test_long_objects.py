@@ -69,6 +69,14 @@ def test_an_endless_rod_is_even_to_the_last_slice(method, slices):
     assert image.max() < 2 * truth.max()
 
 
+@pytest.mark.parametrize("top", [7, 10])
+def test_the_room_ends_soon_after_the_object(top):
+    geometry = replace(CONE, shape=(8, 32, 32))
+    rays = rod(geometry, 12, (1, -1), low=-2, high=top)[0]
+    needed = slices_needed(geometry, lambda row: (rays[row], torch.ones_like(rays[row])))
+    assert needed.start == 0 and top <= needed.stop - 4 <= top + 6
+
+
 def test_without_the_room_its_ends_are_wrong():
     rays, truth = (0.05 * part for part in rod(CONE, 12, (1, -1)))
     image = qct.reconstruct(counted(rays), qct.Projector(CONE, "strip"), extend=False).image

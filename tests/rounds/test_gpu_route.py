@@ -21,6 +21,8 @@ from qct_torch.operators.matrix import sparse_matrix
 from qct_torch.reconstruction.memory_plan import Budget
 from qct_torch.rounds import loop
 
+pytestmark = pytest.mark.slow
+
 # Large enough that `auto` stores no matrix.
 SCANS = {
     "fan": {"image": "head", "size": 72, "views": 30},

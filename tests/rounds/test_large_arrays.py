@@ -10,6 +10,8 @@ from qct_torch.kernels import lanes
 from qct_torch.operators.tensors import sums
 from qct_torch.qubo.graph import FactoredGraph
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def as_if_large(monkeypatch):

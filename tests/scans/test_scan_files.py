@@ -220,8 +220,8 @@ def test_a_saved_scan_reads_back_exactly(tmp_path, batch):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "scan.npz", sinogram=TRUTH, format_version=3)
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+    np.savez(tmp_path / "scan.npz", sinogram=TRUTH, format_version=4)
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         qct.load_scan(tmp_path / "scan.npz")
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -25,9 +27,16 @@ def as_stated(path, entry=None):
         data, flats = (stack.rows(np.arange(ROWS)) for stack in (recording.data, recording.flats))
     described = [keys.pop(key) for key in ("beam", "angle_unit", "length_unit")]
     assert described == ["cone", "degrees", "mm"]
+    shifts = keys.pop("shifts", np.zeros((len(keys["angles"]), 2)))[recording.present]
     keys["angles"] = np.deg2rad(keys["angles"][recording.present])
     geometry = qct.ConeBeam(shape=(8, 8, 8), bins=BINS, detector_rows=ROWS, **keys)
-    exact = ball_chords(geometry, FROM_THE_TOP).numpy()
+    views = (
+        replace(
+            geometry, angles=[at], offset=geometry.offset + b, row_offset=geometry.row_offset + a
+        )
+        for at, (a, b) in zip(geometry.angles, shifts, strict=True)
+    )
+    exact = np.hstack([ball_chords(view, FROM_THE_TOP).numpy() for view in views])
     return recording, np.linalg.norm(-np.log(data / flats) - exact) / np.linalg.norm(exact)
 
 
@@ -38,7 +47,7 @@ def test_a_vendors_folder_or_header_states_the_rays_that_were_taken(tmp_path, wr
     for path in (header, header.parent, tmp_path):
         recording, error = as_stated(path)
         assert recording.data.shape == (VIEWS, ROWS, BINS) and recording.present.all()
-        assert error < (0.06 if write is scanners.zeiss else 0.01)  # shifts interpolate
+        assert error < 0.01
         assert "direction" in recording.notes["unverified"]
 
 
@@ -58,7 +67,7 @@ def test_other_ways_to_state_the_same_scan(tmp_path):
     newer = {"ObjectOffsetX": 2 * VOXEL, "ObjectRoll": 2.0, "CentreOfRotationTop": 9}
     assert as_stated(scanners.nikon(tmp_path / "a", **newer))[1] < 0.001
     assert as_stated(scanners.skyscan(tmp_path / "b", way="CW"))[1] < 0.001
-    assert as_stated(scanners.zeiss(tmp_path / "c", pixel_type=5))[1] < 0.06
+    assert as_stated(scanners.zeiss(tmp_path / "c", pixel_type=5))[1] < 0.01
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

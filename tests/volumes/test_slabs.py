@@ -79,6 +79,19 @@ def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, free, loss):
     assert rms(seams) < 0.5 * rms((expected - truth).diff(dim=0))
 
 
+def test_thin_slabs_start_from_the_coarse_volume(scan, monkeypatch):
+    truth = ball_volume(CONE)
+    monkeypatch.setattr(memory, "available", lambda: 2.4e6)
+    monkeypatch.setattr(runner.Runner, "_coarse", property(lambda work: coarse(work)))
+
+    def coarse(work):
+        return ball_volume(work._surroundings(work.plan).geometry)
+
+    image, record = run("out", "batch=8", "method.rounds=0")
+    errors = rms(image - truth), rms(whole(scan, rounds=0).image - truth)
+    assert record["slabs"]["binning"] and errors[0] < 0.95 * errors[1]
+
+
 def test_a_run_goes_on_with_the_slabs_that_it_began_with(monkeypatch):
     expected, _ = run("straight", "batch=12", "method.rounds=3")
     calls = []

@@ -28,7 +28,10 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 # A batch script of one task, without srun.
 SBATCH = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -62,7 +62,7 @@ class Shaping(Relaxation):
     def _expected(self, level: float) -> Tensor:
         geometry, image, marks = self.tier.geometry, self.image, self.palette.marks
         # All slices get the same noise: a batch must not matter, and a volume must hold together.
-        white = image.new_tensor(self.random.standard_normal(geometry.plane.shape))
+        white = image.new_tensor(self.random.standard_normal(geometry.shape[-2:]))
         marks = marks[:, None] if geometry.is_volume else marks
         inputs = self.veil.inputs(image + self.veil.noise(white, level), level, marks)
         return predicted(self.network, inputs.movedim(-3, 1)).correction

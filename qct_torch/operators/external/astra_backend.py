@@ -1,6 +1,5 @@
 """ASTRA's CUDA projectors."""
 
-import math
 import weakref
 from dataclasses import replace
 from functools import cached_property
@@ -13,27 +12,7 @@ from torch import Tensor
 from qct_torch.operators.external.gpu_library import GpuLibrary, synchronised
 from qct_torch.operators.matrix.astra_matrix import astra_product, astra_projector, run_linked
 from qct_torch.operators.rebinning import Rebinning
-
-
-def cone_vectors(scan: Any) -> np.ndarray:
-    """Source or ray, detector centre, bin step and row step as (4, views, xyz), in voxels.
-
-    The volume's centre is the origin. In a parallel or fan beam a row is a slice's shadow.
-    """
-    angles = np.array(scan.angles)
-    sin, cos, zero = np.sin(angles), np.cos(angles), np.zeros_like(angles)
-    to_source, along = np.stack([sin, -cos, zero], 1), np.stack([cos, sin, zero], 1)
-    tilt, up = getattr(scan, "tilt", 0), np.array([0, 0, 1])
-    height = getattr(scan, "row_size", scan.pixel_size * scan.magnification)
-    bin_step = (math.cos(tilt) * along + math.sin(tilt) * up) * scan.bin_size
-    row_step = (math.cos(tilt) * up - math.sin(tilt) * along) * height
-    before, behind = scan.distances or (scan.pixel_size, 0)
-    centre = (
-        -to_source * behind - scan.offset * bin_step - getattr(scan, "row_offset", 0) * row_step
-    )
-    vectors = np.stack([to_source * before, centre, bin_step, row_step]) / scan.pixel_size
-    vectors[:2] += getattr(scan, "slice_offset", 0) * up
-    return vectors
+from qct_torch.orbits import cone_vectors as cone_vectors
 
 
 class Cuda3d:

@@ -21,7 +21,7 @@ _LEAST_SIDE = 64
 _BLOB_PIXELS = 4.0
 _BLOB_PLACES = ((0.0, 0.0, 0.0), (0.15, -0.3, 0.2), (-0.13, 0.12, -0.28))
 # A real volume is too large to check, so a small scanner with every skew stands for all.
-_CONE = ConeBeam(
+CONE = ConeBeam(
     shape=(32, 50, 46),
     angles=_ANGLES,
     bins=60,
@@ -41,17 +41,22 @@ _CONE = ConeBeam(
 def probe_geometry(geometry: Geometry) -> Geometry:
     """The scanner on which to check. It is the same for every choice of views."""
     if geometry.is_volume:
-        return _CONE
+        return CONE
     rows, cols = geometry.shape
     finer = math.ceil(_LEAST_SIDE / min(rows, cols))
     shape, pixel_size = (rows * finer, cols * finer), geometry.pixel_size / finer
     return replace(geometry, angles=_ANGLES, shape=shape, pixel_size=pixel_size)
 
 
-def errors(backend: Backend, device: torch.device) -> dict[str, float]:
+def errors(
+    backend: Backend, device: torch.device, reference: Backend | None = None
+) -> dict[str, float]:
     """The largest relative error of each direction, on smooth images."""
     images = _probes(backend.geometry)
-    expected = _reference(backend.geometry, backend.kernel, images)
+    if reference:
+        expected = reference.forward(images)
+    else:
+        expected = _reference(backend.geometry, backend.kernel, images)
     # A probe that the detector barely sees must not count for much.
     least = _BLOB_PIXELS * backend.geometry.pixel_size
     size = expected.flatten(1).norm(dim=1).clamp(min=least)

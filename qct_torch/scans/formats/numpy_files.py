@@ -12,6 +12,7 @@ import torch
 
 from qct_torch.files import written_whole
 from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.orbits import VectorBeam
 from qct_torch.scans.formats.recording import (
     GEOMETRY_KEYS,
     Reading,
@@ -21,7 +22,9 @@ from qct_torch.scans.formats.recording import (
     decoding,
 )
 
-FORMAT_VERSION = 2  # only a cone beam needs it; other scans are written as version 1
+# A file gets the oldest that can hold it: 2 for a cone beam, and 3 for vectors, blur or shifts.
+FORMAT_VERSION = 3
+_NOT_FROM_ARRAYS = ("shifts", "blur", "detector")  # users' files may mean other things by these
 _DATA_NAMES = ("sinogram", "sinograms", "sino", "projections", "data")
 _COMPANIONS = ("flats", "darks", "weights")
 _AS_SAVED = {"signal": "line_integrals", "air_offset": False, "order": "sinograms"}
@@ -37,7 +40,7 @@ def save_scan(
     """
     arrays: dict[str, Any] = {"sinogram": _float32(sinogram)}
     shape = arrays["sinogram"].shape
-    is_cone = isinstance(geometry, ConeBeam)
+    is_cone = isinstance(geometry, ConeBeam | VectorBeam) and geometry.is_volume
     if is_cone and shape != geometry.sinogram_shape:
         raise ValueError(
             f"the sinogram has shape {shape}; the geometry needs (detector_rows, views, bins) = "
@@ -50,7 +53,7 @@ def save_scan(
         )
     if weights is not None:
         arrays["weights"] = np.broadcast_to(_float32(weights), shape)
-    version = FORMAT_VERSION if is_cone else 1
+    version = 1 + is_cone if geometry.is_known and geometry.is_ideal else FORMAT_VERSION
     arrays |= {"format_version": version, "geometry": json.dumps(geometry.to_dict())}
     with written_whole(Path(path)) as aside, aside.open("wb") as file:
         np.savez(file, **arrays)
@@ -85,7 +88,8 @@ def named_arrays(kind: str, arrays: Mapping[str, np.ndarray], path: Path) -> Rec
     named = {name.lower(): array for name, array in arrays.items()}
     if "theta" in named:
         named.setdefault("angles", named["theta"])
-    unclaimed = [name for name in named if named[name].ndim > 1 and name not in _COMPANIONS]
+    claimed = (*_COMPANIONS, "vectors")
+    unclaimed = [name for name in named if named[name].ndim > 1 and name not in claimed]
     found = [name for name in _DATA_NAMES if name in named][:1] or unclaimed
     if len(found) != 1:
         raise ScanError(
@@ -93,7 +97,8 @@ def named_arrays(kind: str, arrays: Mapping[str, np.ndarray], path: Path) -> Rec
             "save it under the name `sinogram`"
         )
     data = named[found[0]]
-    geometry = {key: named[key].squeeze().tolist() for key in GEOMETRY_KEYS if key in named}
+    keys = (key for key in GEOMETRY_KEYS if key in named and key not in _NOT_FROM_ARRAYS)
+    geometry = {key: named[key].squeeze().tolist() for key in keys}
     if "geometry" in named:
         with decoding(path, "a scan with its geometry in JSON"):
             geometry |= json.loads(named["geometry"].item())

@@ -30,7 +30,8 @@ _LEAST_MAGNIFICATION = 1.02
 # Rows are fans of their own while the outermost rays stray no further, in slices.
 _MOST_STRAY = 0.5
 _ANGLES = re.compile(r"rotation_angle|(\w+_)?theta(_value)?")
-_LEAST_RISE = 2  # pixels, of a helix
+_LEAST_TRAVEL = 0.1  # pixels
+_LEAST_RISE, _LEAST_RISEN_ROWS = 2, 0.1  # of a helix in all: in pixels, and of the detector
 _AXIS_NAMES = ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")
 
 
@@ -97,7 +98,6 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
     if unused := int((written & ~(data | flats | darks)).sum()):
         notes["ignored_frames"] = unused
     geometry = _beam(entry, place, frames.shape[1:], notes)
-    _check_translations(entry, is_view, geometry, reading)
     named = nodes.asked_angles(entry.file, reading)
     for dataset in [named] if named else (linked(*pair) for pair in _angle_holders(entry)):
         angles = nodes.values(dataset, reading)
@@ -106,6 +106,8 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
             geometry |= nodes.stated_angles(angles, dataset, notes)
             break
         geometry["angles"] = np.zeros(is_view.sum())
+    translations = _translations(entry, is_view, geometry, reading)
+    geometry |= _helix(translations, geometry, frames.shape[1], notes)
     # Writers differ on whether it counts from the detector's edge or its middle.
     if (axis := nodes.first_stated(detector, _AXIS_NAMES)) is not None:
         notes["stated_axis"] = axis
@@ -119,16 +121,15 @@ def _read(entry: Any, place: str, reading: Reading) -> Recording:
         present=written[is_view],
         flips=_flips(entry, detector, notes),
         flat_times=np.cumsum(data)[flats],
+        translations=translations,
     )
 
 
-def _check_translations(
+def _translations(
     entry: Any, is_view: np.ndarray, geometry: dict[str, Any], reading: Reading
-) -> None:
-    """Writers differ on which axis is upright, so a steady travel along any counts as a helix."""
-    pixel = geometry.get("bin_size", 0)
-    if "source_distance" in geometry:
-        pixel /= 1 + geometry["detector_distance"] / geometry["source_distance"]
+) -> dict[str, np.ndarray]:
+    """Those that change from view to view, in detector pixels."""
+    found = {}
     for sample, axis in product(nodes.groups(entry, "sample").values(), "xyz"):
         dataset = sample.get(name := f"{axis}_translation")
         if getattr(dataset, "size", 0) not in (len(is_view), is_view.sum()) or dataset.size < 3:
@@ -138,15 +139,48 @@ def _check_translations(
         travel, unit = float(np.ptp(stated)), nodes.unit_of(dataset)
         if travel <= 1e-6 * np.abs(stated).max():
             continue
-        pixels = travel * (nodes.unit_length(dataset) or np.nan) / (pixel or np.nan)
-        what = f"{entry.file.filename}: the sample's {name} changes by {travel:.3g} {unit}"
-        is_steady = abs(np.corrcoef(stated, range(len(stated)))[0, 1]) > 0.99
-        if is_steady and pixels > _LEAST_RISE:
-            raise HelixError(f"{what} at a steady pace, as in a helix; only a circle can be read")
-        if not pixels < 0.5:
+        scale = (nodes.unit_length(dataset) or np.nan) / (_pixel_size(geometry) or np.nan)
+        if np.isnan(scale):
             warnings.warn(
-                f"{what} among the projections. This movement is not applied.", stacklevel=2
+                f"{entry.file.filename}: the sample's {name} changes by {travel:.3g} {unit} among "
+                "the projections. Without its unit and a pixel size, this movement is not applied.",
+                stacklevel=2,
             )
+        elif travel * scale >= _LEAST_TRAVEL:
+            found[name] = stated * scale
+    return found
+
+
+def _pixel_size(geometry: dict[str, Any]) -> float:
+    """At the sample."""
+    distance = geometry.get("source_distance", math.inf)
+    return float(
+        geometry.get("bin_size", 0) / (1 + geometry.get("detector_distance", 0) / distance)
+    )
+
+
+def _helix(
+    translations: dict[str, np.ndarray], geometry: dict[str, Any], rows: int, notes: dict[str, Any]
+) -> dict[str, Any]:
+    """Writers differ on which axis is upright, so a long, steady travel along any is a helix' rise.
+
+    It is taken out of the `translations`. The data decide its sign.
+    """
+    for name, stated in translations.items():
+        is_steady = abs(np.corrcoef(stated, range(len(stated)))[0, 1]) > 0.99
+        if not (is_steady and np.ptp(stated) > max(_LEAST_RISE, _LEAST_RISEN_ROWS * rows)):
+            continue
+        turn = 2 * math.pi if geometry.get("angle_unit") == "radians" else 360
+        turns = np.ptp(np.unwrap(geometry.get("angles", [0]), period=turn)) / turn
+        if not turns or (rise := np.ptp(translations.pop(name)) / turns) > 4 * rows:
+            raise HelixError(
+                f"The sample's {name} changes at a steady pace, as in a helix, but by "
+                f"{np.ptp(stated):.3g} pixels in {turns:.3g} turns: too far for {rows} rows"
+            )
+        notes["unverified"] = [*notes.get("unverified", ()), "rise"]
+        beam = "parallel" if geometry["beam"] == "parallel" else "cone"
+        return {"rise": rise * _pixel_size(geometry), "beam": beam}
+    return {}
 
 
 def _beam(entry: Any, place: str, frame: tuple[int, int], notes: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from qct_torch import memory
 
 DISTANCES = ("source_distance", "detector_distance")
-LENGTHS = ("bin_size", "row_size", *DISTANCES, "pixel_size", "slice_spacing")
+LENGTHS = ("bin_size", "row_size", *DISTANCES, "pixel_size", "slice_spacing", "rise")
 ANGLE_KEYS = ("angles", "arc", "angle_unit")
 GEOMETRY_KEYS: tuple[str, ...] = (
     "beam",
@@ -26,6 +26,7 @@ GEOMETRY_KEYS: tuple[str, ...] = (
     "bins",
 )
 GEOMETRY_KEYS += ("row_offset", "tilt", "transpose", "detector_rows", "slice_offset")
+GEOMETRY_KEYS += ("lamino_angle", "detector", "vectors", "blur", "shifts")
 # No vendor publishes these signs, so the data have the last word on them.
 UNVERIFIED = ("direction", "offset", "tilt")
 
@@ -206,6 +207,7 @@ class Recording:
         flips: The axes, "x" and "y", along which the camera reversed its frames.
         labels: The numbers in each frame's file name, as (frames, numbers).
         flat_times: For each flat, how many of the frames were taken before it. Empty if unknown.
+        translations: By name, where a stage's axis stood in each planned view, in detector pixels.
     """
 
     kind: str
@@ -221,6 +223,7 @@ class Recording:
     flips: str = ""
     labels: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     flat_times: np.ndarray = field(default_factory=lambda: np.empty(0))
+    translations: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def orbit(degrees: np.ndarray) -> dict[str, Any]:

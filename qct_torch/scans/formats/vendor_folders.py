@@ -192,7 +192,7 @@ def _recording(series: _Series, reading: Reading) -> Recording:
             f"and its {present.sum()} files hold {data.shape}. If they were cropped or binned, "
             "move the header away and describe them in a geometry.yaml."
         )
-    notes: dict[str, Any] = {"unverified": list(UNVERIFIED)}
+    notes: dict[str, Any] = {"unverified": [*UNVERIFIED, *["rise"] * ("rise" in geometry)]}
     notes |= {"angles_from": listed_in} if listed_in else {}
     notes |= {"stated_shift": plan.shift} if plan.shift else {}
     if spare := len(images) - data.shape[0]:

@@ -6,7 +6,7 @@ top of the object and each slice is seen from above, which is no mirror image.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -14,7 +14,7 @@ from qct_torch.scans.formats.ini_files import Header
 from qct_torch.scans.formats.recording import HelixError
 from qct_torch.scans.formats.text_files import NIKON_LISTS
 
-_ONLY_CIRCLES = "only a circle can be read"
+_BY_HAND = "only a circle can be read from it, so move it away and give rise= or vectors="
 
 
 @dataclass(frozen=True)
@@ -61,19 +61,21 @@ def planner(header: Header) -> Callable[[Header], Description] | None:
     return next((read for read in marks if any(key in header for key in marks[read])), None)
 
 
-def _nikon(header: Header) -> Description:
+def _nikon(header: Header, section: str = "XTekCT") -> Description:
     def stated(key: str) -> float:
-        return header.number(f"XTekCT/{key}", 0.0)
+        return header.number(f"{section}/{key}", 0.0)
 
-    distances, magnification = _distances(header, "XTekCT/SrcToObject", "XTekCT/SrcToDetector")
-    rows, bins = (header.count(f"XTekCT/DetectorPixels{axis}") for axis in "YX")
-    height, width = (header.positive(f"XTekCT/DetectorPixelSize{axis}") for axis in "YX")
+    distances, magnification = _distances(
+        header, f"{section}/SrcToObject", f"{section}/SrcToDetector"
+    )
+    rows, bins = (header.count(f"{section}/DetectorPixels{axis}") for axis in "YX")
+    height, width = (header.positive(f"{section}/DetectorPixelSize{axis}") for axis in "YX")
     top, bottom = stated("CentreOfRotationTop"), stated("CentreOfRotationBottom")
     axis = stated("ObjectOffsetX") * magnification or (top + bottom) / 2
-    names = [header.text(f"XTekCT/{key}", "") for key in ("InputName", "Name")]
-    folder = PureWindowsPath(header.text("XTekCT/InputFolderName", "")).name
-    separator = header.text("XTekCT/InputSeparator", "_")
-    views = header.count("XTekCT/Projections")
+    names = [header.text(f"{section}/{key}", "") for key in ("InputName", "Name")]
+    folder = PureWindowsPath(header.text(f"{section}/InputFolderName", "")).name
+    separator = header.text(f"{section}/InputSeparator", "_")
+    views = header.count(f"{section}/Projections")
     return Description(
         kind="Nikon",
         prefixes=[
@@ -85,26 +87,32 @@ def _nikon(header: Header) -> Description:
         digits=int(stated("InputDigits")) or 4,
         views=(views, views),
         start=-stated("InitialAngle"),
-        step=-_turn(header, "XTekCT/AngularStep"),
+        step=-_turn(header, f"{section}/AngularStep"),
         frame=(rows, bins),
         open_beam=stated("WhiteLevel"),
         geometry=distances
         | {"bin_size": width, "row_size": height}
-        | {"length_unit": header.text("XTekCT/Units", "").lower() or "mm"}
+        | {"length_unit": header.text(f"{section}/Units", "").lower() or "mm"}
         | _measured(
             offset=(axis - stated("DetectorOffsetX")) / width,
             row_offset=stated("DetectorOffsetY") / height,
             tilt=math.radians(stated("ObjectRoll")) or math.atan2(bottom - top, rows * height),
         ),
-        unused=_nonzero(header, "XTekCT", "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4")
+        unused=_nonzero(header, section, "Scattering", "CoefX0", "CoefX2", "CoefX3", "CoefX4")
         + _beside(header, *NIKON_LISTS),
-        unmodelled=_nonzero(header, "XTekCT", "ObjectTilt"),
-        lists_angles=any(header.is_set(f"{part}/AngleFile_Use") for part in ("CTPro", "XTekCT")),
+        unmodelled=_nonzero(header, section, "ObjectTilt"),
+        lists_angles=any(header.is_set(f"{part}/AngleFile_Use") for part in ("CTPro", section)),
     )
 
 
 def _helix(header: Header) -> Description:
-    raise HelixError(f"{header.path} describes a helical scan; {_ONLY_CIRCLES}")
+    """Nikon's has a circle's keys, and the rise in a turn as its pitch."""
+    if not (rise := header.number("XTekHelixCT/Pitch", 0.0)):
+        raise HelixError(f"{header.path} describes a helical scan without its Pitch; {_BY_HAND}")
+    plan = _nikon(header, "XTekHelixCT")
+    unmodelled = _nonzero(header, "XTekHelixCT", "ObjectOffsetXStart", "ObjectOffsetXEnd")
+    geometry = plan.geometry | {"rise": rise}
+    return replace(plan, geometry=geometry, unmodelled=plan.unmodelled + unmodelled)
 
 
 def _skyscan(header: Header) -> Description:
@@ -112,7 +120,7 @@ def _skyscan(header: Header) -> Description:
         return f"Acquisition/{name}"
 
     if (path := header.text(key("Scanning Trajectory"), "ROUND")).upper() != "ROUND":
-        raise HelixError(header.fault(key("Scanning Trajectory"), f"is {path}; {_ONLY_CIRCLES}"))
+        raise HelixError(header.fault(key("Scanning Trajectory"), f"is {path}; {_BY_HAND}"))
     if (way := header.text(key("Rotation Direction"), "CC").upper()) not in ("CC", "CCW", "CW"):
         raise header.fault(key("Rotation Direction"), f"is {way!r}, and must be CC or CW")
     lengths = key("Object to Source (mm)"), key("Camera to Source (mm)")
@@ -146,7 +154,7 @@ def _skyscan(header: Header) -> Description:
 def _waygate(header: Header) -> Description:
     for key in ("Helixscan/Active", "Trajectory/Active"):
         if header.number(key, 0.0):
-            raise HelixError(header.fault(key, f"is set; {_ONLY_CIRCLES}"))
+            raise HelixError(header.fault(key, f"is set; {_BY_HAND}"))
     distances, magnification = _distances(header, "Geometry/FOD", "Geometry/FDD")
     rows, bins = header.count("Image/DimY"), header.count("Image/DimX")
     below, beside = (

@@ -1,9 +1,7 @@
 """Read the projections of a Zeiss Xradia .txrm, an OLE file."""
 
-import math
 import warnings
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -112,6 +110,8 @@ def read_txrm(path: Path, reading: Reading) -> Recording:
         raise ValueError("its shifts are not all numbers")
     if shifts.any():
         notes["largest_shift"] = float(np.abs(shifts).max())
+        # They say how to move each stored image into place, and its rows are stored reversed.
+        geometry["shifts"] = shifts[: len(names)] * (1, -1)
     name = "ReconSettings/CenterShift"
     if name in streams and (centre := streams.values(name, "<f4")[0]):
         notes["stated_shift"] = float(centre)
@@ -120,8 +120,7 @@ def read_txrm(path: Path, reading: Reading) -> Recording:
         values = np.empty((len(frames), len(rows), frame[1]), np.float32)
         with decoding(path, "Zeiss .txrm"):
             for at, view in enumerate(views[frames]):
-                read = partial(streams.rows, names[view], dtype, frame)
-                values[at] = _aligned(read, rows, frame, shifts[view], flat)
+                values[at] = streams.rows(names[view], dtype, frame, rows)
         return values
 
     return Recording(
@@ -170,35 +169,3 @@ def _flat(streams: _Streams, frame: tuple[int, int], reading: Reading) -> np.nda
     reading.admit(streams.path, frame, np.float64, whole=True)
     every = np.arange(frame[0])
     return np.divide(sum(streams.rows(name, dtype, frame, every) for name in names), len(names))
-
-
-def _aligned(
-    read: Callable[[np.ndarray], np.ndarray],
-    rows: np.ndarray,
-    frame: tuple[int, int],
-    shift: np.ndarray,
-    flat: np.ndarray | None,
-) -> np.ndarray:
-    """Rows of an image in which the shadow is moved by `shift`, and the flat's pattern is not."""
-    if not shift.any():
-        return read(rows)
-
-    def shadow(at: np.ndarray) -> np.ndarray:
-        return read(at) if flat is None else read(at) / np.where(flat[at] > 0, flat[at], np.nan)
-
-    upright = _moved(shadow, rows, frame[0], shift[0])
-    moved = _moved(lambda at: upright[:, at], np.arange(frame[1]), frame[1], shift[1])
-    # A ray that touches a dead pixel reads 0, which masks it.
-    return moved if flat is None else np.nan_to_num(moved * flat[rows])
-
-
-def _moved(
-    read: Callable[[np.ndarray], np.ndarray], places: np.ndarray, size: int, shift: float
-) -> np.ndarray:
-    """Linear interpolation along one axis; the edge's value stands for what lies beyond it."""
-    whole = math.floor(shift)
-    part = shift - whole
-    near = read(np.clip(places - whole, 0, size - 1))
-    if not part:
-        return near
-    return (1 - part) * near + part * read(np.clip(places - whole - 1, 0, size - 1))

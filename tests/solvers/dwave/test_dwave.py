@@ -30,6 +30,8 @@ from qct_torch.solvers.dwave.journal import Journal
 from qct_torch.solvers.dwave.leap import LeapError
 from qct_torch.solvers.dwave.spending import CapReached
 
+pytestmark = pytest.mark.slow
+
 PAPER = ["method=qubo_paper", "method.start_iterations=20", "solver=dwave_hybrid"]
 FONT_CACHE = matplotlib.get_cachedir()  # slow to rebuild in each new home
 
