@@ -52,7 +52,7 @@ def images() -> Iterator[tuple[Any, ...]]:
     for name, geometry in orbits.items():
         rays, A = chords(geometry), qct.Projector(geometry, "strip")
         rays += NOISE * torch.randn(rays.shape, generator=torch.Generator().manual_seed(0))
-        runs = ({}, {"prior": "builtin"}, {"method": "sart", "iterations": 20})
+        runs = ({}, {"prior": "builtin"})
         found = (qct.reconstruct(rays, A, **options).image for options in runs)
         yield name, *(f"{(image - truth).norm() / truth.norm():.3f}" for image in found)
 
@@ -72,7 +72,7 @@ def speed() -> Iterator[tuple[Any, ...]]:
 
 
 PARTS = {
-    "images": (images, ("Orbit", "Error of qubo", "With prior=builtin", "sart")),
+    "images": (images, ("Orbit", "Error of qubo", "With prior=builtin")),
     "speed": (speed, ("Size, views", "From the circular kernels", "Time of A", "Aᵀ", "Both")),
 }
 
