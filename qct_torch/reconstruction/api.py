@@ -14,6 +14,7 @@ from qct_torch import config
 from qct_torch.calibration.api import chosen_flaws
 from qct_torch.checks import flag
 from qct_torch.methods.functions import evaluating
+from qct_torch.methods.traits import traits_of
 from qct_torch.operators.operator import Operator
 from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import LearnedPrior
@@ -29,6 +30,7 @@ from qct_torch.reconstruction.inputs import (
     qubo_method,
     require_geometry,
     warn_of_idle_inputs,
+    without_shifts,
 )
 from qct_torch.reconstruction.result import Reconstruction
 from qct_torch.reconstruction.scanner_model import by_flaw, with_blur, with_calibration
@@ -86,6 +88,8 @@ def reconstruct(
     run = config.bind(chosen)
     batch, whole_job = checked_job(y, with_blur(A, blur), weights, start, solver, seed, volume)
     whole_job, found = with_calibration(whole_job, chosen_flaws(calibrate))
+    if (traits := traits_of(chosen)).by_view or not traits.poses_qubos:
+        whole_job = without_shifts(whole_job)  # such as SART, they may need positive entries
     geometry = whole_job.projector.geometry
     require_geometry(chosen, geometry)
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)

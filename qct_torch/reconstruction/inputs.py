@@ -127,12 +127,20 @@ def checked_job(
     if start is not None:
         start = per_slice("start image", start, geometry.shape, IMAGE_AXES)
     solver = make_solver(default_solver(flat, projector) if solver is None else solver)
-    if geometry.shifts and not solver.true_shapes:  # the columns that it walks know no shifts
-        flat, weights = map(slices_last, unshifted(flat, weights, geometry))
-        projector = projector.with_geometry(replace(geometry, shifts=None))
-    if flat.is_cpu and not solver.true_shapes:
-        projector = projector.for_sweeps()
-    return batch, Job(flat, projector.unfolded, weights, solver, whole("seed", seed, 0), start)
+    job = Job(flat, projector.unfolded, weights, solver, whole("seed", seed, 0), start)
+    if not solver.true_shapes:  # it walks the matrix's columns, which know no shifts
+        job = without_shifts(job)
+        job = replace(job, projector=job.projector.for_sweeps()) if flat.is_cpu else job
+    return batch, job
+
+
+def without_shifts(job: Job) -> Job:
+    """With the rays resampled, in place of a projector that follows the geometry's shifts."""
+    if not (geometry := job.projector.geometry).shifts:
+        return job
+    rays, weights = map(slices_last, unshifted(job.sinogram, job.weights, geometry))
+    projector = job.projector.with_geometry(replace(geometry, shifts=None))
+    return replace(job, sinogram=rays, weights=weights, projector=projector)
 
 
 def groups(job: Job, method: Mapping[str, Any] | None = None) -> Iterator[Job]:

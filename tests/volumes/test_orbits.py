@@ -262,6 +262,7 @@ def test_zeiss_shifts_are_geometry_and_every_solver_takes_them(tmp_path):
         qct.reconstruct(scan.sinogram, A, solver=name).image for name in (None, "anneal")
     )
     assert error(relaxed, annealed) < 0.1
+    assert error(qct.reconstruct(scan.sinogram, A, "sart").image, annealed) < 0.2
     save_scan("again.npz", scan.sinogram, scan.geometry)
     assert torch.equal((again := qct.load_scan("again.npz")).sinogram, scan.sinogram)
     assert again.geometry.shifts == scan.geometry.shifts
