@@ -68,12 +68,18 @@ def speed() -> Iterator[tuple[Any, ...]]:
         (theirs, a), (ours, b) = (timed(partial(A.project, volume), 3) for A in projectors)
         c, d = (timed(partial(A.backproject, rays), 3)[1] for A in projectors)
         ratios = (f"{ratio:.1f}" for ratio in (b / a, d / c, (b + d) / (a + c)))
-        yield f"{side}³, {views}", f"{(ours - theirs).norm() / theirs.norm():.2%}", *ratios
+        leaning = qct.Projector(qct.VectorBeam.of(geometry, lamino_angle=0.5), "strip")
+        calls = partial(leaning.project, volume), partial(leaning.backproject, rays)
+        both = f"{sum(timed(call, 3)[1] for call in calls) / (a + c):.1f}"
+        yield f"{side}³, {views}", f"{(ours - theirs).norm() / theirs.norm():.2%}", *ratios, both
 
 
 PARTS = {
     "images": (images, ("Orbit", "Error of qubo", "With prior=builtin")),
-    "speed": (speed, ("Size, views", "From the circular kernels", "Time of A", "Aᵀ", "Both")),
+    "speed": (
+        speed,
+        ("Size, views", "From the circular kernels", "Time of A", "Aᵀ", "Both", "Leaning"),
+    ),
 }
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from cases import data_folder
-from scipy.ndimage import gaussian_filter
+from scipy import ndimage
 from torch import Tensor
 
 import qct_torch as qct
@@ -28,6 +28,8 @@ SCANS: dict[str, tuple[str, dict[str, Any], tuple[int, ...]]] = {
     "tooth": ("tooth.h5", {"slices": 0}, (12, 6, 3)),
     "disc": ("htc2022/htc2022_ta_full.mat", {}, (48, 24, 12)),
 }
+CYLINDER: dict[str, Any] = {"beam": "cone", "transpose": True, "arc": -360, "length_unit": "mm"}
+CYLINDER |= {"source_distance": 308.7, "detector_distance": 149.0, "bin_size": 0.37026}
 _CUPPING = 1 / 25  # of the side: the blur that is subtracted, so that cupping counts neither way
 _SCORED = 0.9  # of the inscribed circle
 _TV = {"isotropic": True, "step_ratio": None, "iterations": 250}
@@ -52,7 +54,9 @@ class SparseScan(NamedTuple):
         inside = np.hypot(line, line[:, None]) <= _SCORED
         ours, theirs = image.double().numpy(), self.reference.double().numpy()
         ours = ours * theirs[inside].sum() / ours[inside].sum()
-        ours, theirs = (each - gaussian_filter(each, _CUPPING * side) for each in (ours, theirs))
+        ours, theirs = (
+            each - ndimage.gaussian_filter(each, _CUPPING * side) for each in (ours, theirs)
+        )
         return float(np.linalg.norm((ours - theirs)[inside]) / np.linalg.norm(theirs[inside]))
 
     def tv(self, weight: float) -> Tensor:
@@ -69,8 +73,8 @@ class SparseScan(NamedTuple):
         return image(best), _TV_FIRST * _TV_STEP**best
 
 
-def sparse_scan(name: str, stride: int) -> SparseScan:
-    case = withhold(_whole(name), f"::{stride}")
+def sparse_scan(scan: str | Scan, stride: int) -> SparseScan:
+    case = withhold(whole_scan(scan) if isinstance(scan, str) else scan, f"::{stride}")
     rest = case.scored
     reference = qct.reconstruct(
         rest.sinogram, rest.projector, "fbp", weights=rest.weights, filter="hann"
@@ -78,11 +82,29 @@ def sparse_scan(name: str, stride: int) -> SparseScan:
     return SparseScan(case.sinogram, case.weights, case.projector, torch.as_tensor(reference))
 
 
+def cupping(image: Tensor) -> float:
+    """How much darker the main material is in its innermost tenth than in a layer near its rim."""
+    smooth = ndimage.gaussian_filter(image.numpy(), len(image) / 128)
+    is_object = smooth > np.square(smooth).sum() / np.abs(smooth).sum() / 2
+    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(is_object))
+    is_main = np.abs(smooth / np.median(smooth[is_object]) - 1) < 0.3
+    is_main = ndimage.binary_erosion(is_main, iterations=len(image) // 64)
+    outer, inner = np.quantile(depth[is_main], [0.1, 0.9])
+    rim, core = (np.median(smooth[is_main & own]) for own in (depth <= outer, depth >= inner))
+    return float(1 - core / rim)
+
+
+def cylinder(**keys: Any) -> Scan:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The scan has no flats")
+        return qct.load_scan(data_folder() / "cylinder", **CYLINDER | keys)
+
+
 @cache
-def _whole(name: str) -> Scan:
+def whole_scan(name: str, **changes: Any) -> Scan:
     file, keys, _ = SCANS[name]
     path = data_folder() / file
     listed = {"angles": path.with_name(keys["angles"])} if "angles" in keys else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The scan has no flats")
-        return qct.load_scan(path, **keys | listed)
+        return qct.load_scan(path, **keys | listed | changes)

@@ -1,10 +1,11 @@
 defaults:
-  - _self_
   - scan: default
+  - _self_
   - method: qubo
   - solver: anneal
   - trainer: default
 
+calibrate: true  # or false, or some of [rings, shifts, hardening, scatter]; see docs/calibration.md
 materials: null  # a count, air included, or a list of attenuation values: also writes labels
 prior: null  # builtin, or a file from qct train
 extend: true  # allow for an object that is wider than the detector or the image, or leaves a cone

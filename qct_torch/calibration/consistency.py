@@ -42,10 +42,11 @@ class Consistency:
         light: The curve's square and cube, and the share that is scattered by each width.
         kept: The terms that the scan bears out.
         doubt: The standard error of the curve's square, if it alone were fitted.
+        square: That square and its standard error, if it were fitted beside the shifts.
     """
 
-    def __init__(self, moments: Moments, unit: float, aspect: float) -> None:
-        self.moments, self.scan, self.unit = moments, moments.scan, unit
+    def __init__(self, moments: Moments, unit: float, aspect: float, moves: bool = True) -> None:
+        self.moments, self.scan, self.unit, self.moves = moments, moments.scan, unit, moves
         self.groups, self.shifts = len(moments.sizes), np.zeros((len(self.scan.rays), 2))
         self.light = np.zeros(len(_BENDING) + len(SCATTER_WIDTHS))
         self.kept: dict[str, Belief] = {}
@@ -60,8 +61,12 @@ class Consistency:
     @property
     def is_explained(self) -> bool:
         """If much is left, the terms may only have taken up a part of some other fault."""
-        first, last = self._misfits[0], self._misfits[-1]
-        return not self.kept or last < max(_MOST_LEFT * self.conditions, _LEFT_SHARE * first)
+        return self.left < max(_MOST_LEFT, _LEFT_SHARE * self._misfits[0] / self.conditions)
+
+    @property
+    def left(self) -> float:
+        """The misfit, over what noise would give."""
+        return self._misfits[-1] / self.conditions
 
     @property
     def curve(self) -> Curve:
@@ -143,6 +148,7 @@ class Consistency:
             apart = np.eye(groups) - (axis == "row") / groups
             terms[f"{axis} wobble"] = [Belief(places, own**2 * apart) for own in _WOBBLES]
             terms[f"{axis} creep"] = [Belief(places, _DRIFT**2 * np.outer(time, time))]
+        terms = terms if self.moves else {}
         terms["axis"] = [Belief(places, np.full((groups, groups), _DRIFT**2))]
         curve, scatter = np.split(2 * groups + np.arange(len(self.light)), [len(_BENDING)])
         terms["hardening"] = [Belief(curve, np.diag(np.square(_BENDING)))]
@@ -186,7 +192,11 @@ class Consistency:
             gain, prior = judged(name)
             kept = {key: own for key, own in kept.items() if key != name}
             kept |= {name: prior} if gain > margin else {}
-        self.kept = kept
+        self.kept, at = kept, np.array([2 * self.groups])
+        others = {name: own for name, own in kept.items() if name not in ("hardening", "scatter")}
+        _, found = fitted(others | {"hardening": Belief(at, np.eye(1))})
+        left = np.square(misfit + design @ found).sum() / self.conditions
+        self.square = float(found[at[0]]), self.doubt * math.sqrt(max(1, left / self.noise))
         return fitted(kept)[1]
 
     def _is_credible(self, name: str, found: np.ndarray) -> bool:

@@ -60,13 +60,13 @@ class Corrections:
 
     Attributes:
         found: By the flaw's name, its values and whether it was `kept`.
-        rings: From a row's rays, weights and number to what each bin adds to them.
+        rings: From a row's rays, weights and number to its corrected rays and weights.
         shifts: (views, 2): how many rows and bins too high each view lies.
     """
 
     rows: int
     found: dict[str, dict[str, Any]] = field(default_factory=dict)
-    rings: Callable[[Tensor, Tensor, int], np.ndarray] | None = None
+    rings: Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]] | None = None
     scatter: Scatter | None = None
     curve: Curve | None = None
     shifts: np.ndarray | None = None
@@ -81,8 +81,8 @@ class Corrections:
         needed = rows_for(rows, up, self.rows) if up.any() else rows
         rays, weights = read(needed)
         if self.rings:
-            offsets = np.stack([*map(self.rings, rays, weights, needed.tolist())])
-            rays = rays - torch.from_numpy(offsets).to(rays)[:, None]
+            corrected = map(self.rings, rays, weights, needed.tolist())
+            rays, weights = map(torch.stack, zip(*corrected, strict=True))
         if self.scatter:
             rays, gain = self.scatter.removed(rays, needed)
             weights = weights / gain.square()
@@ -108,7 +108,11 @@ class Corrections:
             sizes = {key: math.sqrt(np.mean(np.square(own[key]))) for key in ("bins", "rows")}
             return f"of {' and '.join(f'{v:.2f} {k}' for k, v in sizes.items() if v)} (rms)"
         if name == "rings":
-            return f"of up to {np.abs(own['offsets']).max():.2g}"
+            most, count = np.abs(own["offsets"]).max().round(4), len(own["left_out"])
+            parts = [f"of up to {most:.2g}"] * bool(most) + [f"from {count} erratic bins"] * bool(
+                count
+            )
+            return " and ".join(parts) or "in some rows"
         return f"of {own['share']:.1%}"
 
 

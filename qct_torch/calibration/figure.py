@@ -24,6 +24,9 @@ def calibration_figure(found: Mapping[str, Mapping[str, Any]]) -> Figure:
         shifts.legend()
     if "rings" in kept:
         rings.plot(kept["rings"]["offsets"], lw=0.8)
+        for place in kept["rings"].get("left_out", ()):
+            line = rings.axvline(place, color="tab:red", lw=0.8)
+            rings.legend([line], ["Erratic, and left out"])
         rings.set_title(f"Ring gains in detector row {kept['rings']['row']}")
     if own := kept.get("hardening"):
         measured = np.linspace(0, own["largest"])

@@ -17,9 +17,11 @@ from scipy import linalg, ndimage
 
 from qct_torch.calibration.overview import FEWEST_ROWS, Overview
 from qct_torch.geometry import ConeBeam, Geometry
+from qct_torch.priors.noise import MEDIAN_SQUARE
 
 _SHADOW, _MOST_AIR, _FAINT = 0.015, 0.03, 0.003  # of the largest ray
 _FLICKER, _UNEVEN = 0.002, 0.01  # likewise: of a view's level, and of the detector's flat field
+_MARGIN = 4  # on that variance, since a few views jump much further than the usual one
 _POINTS_A_WAVE, _MOST_POINTS = 2.0, 5000
 _OVERHANG = 2.0  # a cut-off object's radius, over that of the field of view
 _CUT_TAPER = 3  # half waves
@@ -154,7 +156,16 @@ class Moments:
         # Waves that lie mostly beside the detector would otherwise seem free of noise.
         least = 1e-3 * np.median(np.einsum("gii->gi", blocks))
         level = self.of(np.ones_like(self.scan.rays[:1]), np.zeros((1, 2))) * self.scan.top
+        own = self.grouped(self.of(self.scan.rays, np.zeros((1, 2))))
+        blocks += self._pulsing * own[:, :, None] * own[:, None] / self.sizes[:, None, None]
         return blocks + least * np.eye(level.size) + _FLICKER**2 * level.T * level
+
+    @property
+    def _pulsing(self) -> float:
+        """The variance of a factor on each view's rays, as from a tube's unsteady voltage."""
+        means = self.scan.rays.mean((1, 2), float)[np.concatenate(self.members)]
+        jumps = np.median(np.diff(means, 4) ** 2) / MEDIAN_SQUARE / math.comb(8, 4)
+        return _MARGIN * max(0, jumps - (_FLICKER * self.scan.top) ** 2) / np.mean(means**2)
 
     @property
     def _counts(self) -> tuple[int, int]:

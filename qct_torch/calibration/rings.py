@@ -6,7 +6,7 @@ around the axis stay too, and those show on both of its sides.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +18,16 @@ from qct_torch.calibration.corrections import CANNOT_TELL, verdict
 from qct_torch.geometry import ConeBeam, Geometry
 from qct_torch.operators.ramp import bridged, coverage
 from qct_torch.operators.shifting import shifted_bins
+from qct_torch.priors.noise import MEDIAN_SQUARE
 
 _SECTORS, _FEWEST_VIEWS, _FEWEST_BINS, _FEWEST_AIR_BINS = 8, 12, 16, 10
 _LEAST_ARC = math.radians(120)
-_MEDIAN_SQUARE = 0.455  # of a standard normal number
 _BEND_GAIN = 6  # the variance of white noise's second difference
 _ROUGHNESS, _AIR = 2e-4, 0.03  # of the largest ray
-_DENSE, _LONE = 2.0, 10.0  # in standard errors: the usual bin's error, and the worst one's
+_DENSE = 12  # over the root of the number of bins: the share by which their power exceeds noise's
+_LONE = 10.0  # standard errors of the worst bin
+_ERRATIC, _LEAST_ERRATIC = 3.0, 0.003  # of its neighbours' unrest, and of the largest ray
+_LEAST_SHADING, _LEFT_BY_SHADING = 0.02, 0.7  # of the largest ray, and of the asymmetry
 _LEAST_ASYMMETRY = 0.4  # errors of the detector have 1
 _PASSES, _TAIL = 8, 0.3
 
@@ -45,9 +48,49 @@ class Rings:
     geometry: Geometry
     top: float
     level: float = 0
+    shading: float = 0  # what a beam that is brighter on one side adds from bin to bin
 
-    def __call__(self, rays: Tensor, weights: Tensor, row: int) -> np.ndarray:
-        return self.fitted(self.bends(rays, weights, row))[0]
+    def __call__(self, rays: Tensor, weights: Tensor, row: int) -> tuple[Tensor, Tensor]:
+        """The row's corrected rays and weights."""
+        weights = self.without_erratic(rays, weights, row)
+        offsets = self.fitted(self.bends(rays, weights, row))[0] + self.shading * self.places
+        return rays - torch.from_numpy(offsets).to(rays), weights
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(self.geometry.bins) - (self.geometry.bins - 1) / 2 - self.geometry.offset
+
+    def without_erratic(self, rays: Tensor, weights: Tensor, row: int) -> Tensor:
+        """Weights without the bins whose error changes from view to view, which no gain undoes."""
+        every = 1 + len(rays) // 256
+        lines = bridged(rays[::every].detach().cpu(), weights[::every].cpu() > 0)
+        bends = lines.diff(n=2)
+        unrest = np.pad((bends - bends.median(0).values).abs().numpy(), ((0, 0), (1, 1)), "edge")
+        spared = 1 + len(unrest) // 25  # stray hits
+        unrest = np.partition(unrest, -spared - 1, 0)[:-spared].mean(0, float)
+        beside = np.lib.stride_tricks.sliding_window_view(np.pad(unrest, 6, "reflect"), 13)
+        usual = np.maximum(np.median(beside[:, :5], 1), np.median(beside[:, -5:], 1))
+        is_erratic = unrest > _ERRATIC * usual + _LEAST_ERRATIC * self.top
+        if not (is_erratic := is_erratic & (unrest == beside[:, 5:8].max(1))).any():
+            return weights
+        opposite = np.nan_to_num(self._mirrored(unrest, row), nan=np.inf)
+        is_erratic &= unrest > 2 * ndimage.maximum_filter1d(opposite, 7)
+        return weights * torch.from_numpy(~is_erratic).to(weights.device)
+
+    def asymmetry(self, rays: Tensor, weights: Tensor, row: int) -> float:
+        """The `shading` that this row shows. Over a full turn, any object's mean view is symmetric.
+
+        An error of the axis breaks the symmetry too, so that is fitted beside it.
+        """
+        lines, shares = bridged(rays, weights > 0).numpy(), coverage(self.geometry).shares
+        mean = ndimage.gaussian_filter1d(shares @ lines / shares.sum(), len(self.places) / 100)
+        odd = (mean - (opposite := self._mirrored(mean, row))) / 2
+        slope = np.gradient(mean + opposite)
+        if (paired := np.isfinite(slope)).mean() < 0.5:
+            return 0.0
+        terms, odd = np.c_[slope, self.places][paired], odd[paired]
+        (without, _), (left, found) = (_robust_fit(terms[:, :count], odd) for count in (1, 2))
+        return float(found[1]) * (left < _LEFT_BY_SHADING * without)
 
     def bends(self, rays: Tensor, weights: Tensor, row: int) -> _Bends:
         usable = weights.cpu() > 0
@@ -99,7 +142,13 @@ def found_rings(
         return None, verdict(False, f"{CANNOT_TELL}: it has too few views or bins")
     if coverage(geometry).arc < _LEAST_ARC:
         return None, verdict(False, f"{CANNOT_TELL}: on so narrow an arc, edges stand still too")
-    probes = list(map(Rings(geometry, top).bends, rays, weights, rows))
+    rings = Rings(geometry, top)
+    steady = list(map(rings.without_erratic, rays, weights, rows))
+    erratic = [
+        ((old > 0) > (new > 0)).any(0).nonzero()[:, 0].tolist()
+        for old, new in zip(weights, steady, strict=True)
+    ]
+    probes = list(map(rings.bends, rays, steady, rows))
     mean, variance, mirrored, is_air = map(np.concatenate, zip(*probes, strict=True))
     power, paired = np.median(mean**2), np.isfinite(mirrored)
     both = np.median(mean[paired] ** 2) + np.median(mirrored[paired] ** 2) if paired.any() else 0
@@ -109,13 +158,32 @@ def found_rings(
         power = in_air if is_round else min(power, 4 * in_air)
     elif is_round:
         power = 0
-    is_dense = np.median(np.minimum(mean**2, 4 * power) / variance) > _MEDIAN_SQUARE * _DENSE**2
-    rings = Rings(geometry, top, math.sqrt(power / _MEDIAN_SQUARE / _BEND_GAIN) * is_dense)
+    excess = np.median(np.minimum(mean**2, 4 * power) / variance) / MEDIAN_SQUARE
+    if excess > 1 + _DENSE / math.sqrt(len(mean)):
+        rings = replace(rings, level=math.sqrt(power / MEDIAN_SQUARE / _BEND_GAIN))
+    if coverage(geometry).closed and weights.any(2).all():
+        shading = float(np.median(list(map(rings.asymmetry, rays, steady, rows))))
+        is_shaded = abs(shading) * geometry.bins / 2 > _LEAST_SHADING * top
+        rings = replace(rings, shading=shading * is_shaded)
     errors, bounds = np.transpose([rings.fitted(own) for own in probes], (1, 0, 2))
-    if not (is_dense or (np.abs(errors) > _LONE * bounds).any()):
+    is_lone = (np.abs(errors) > _LONE * bounds).any()
+    if not (rings.level or rings.shading or any(erratic) or is_lone):
         return None, verdict(False)
-    shown = {"row": int(rows[len(rows) // 2]), "offsets": errors[len(rows) // 2].tolist()}
-    return rings, verdict(True, deviation=rings.level, **shown)
+    shown = len(rows) // 2
+    offsets = (errors[shown] + rings.shading * rings.places).tolist()
+    return rings, verdict(
+        True, deviation=rings.level, row=int(rows[shown]), offsets=offsets, left_out=erratic[shown]
+    )
+
+
+def _robust_fit(terms: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
+    """The median misfit and the factors, by least absolute deviations."""
+    gains = np.ones_like(values)
+    for _ in range(_PASSES):
+        found = np.linalg.lstsq(terms * gains[:, None], values * gains)[0]
+        misfit = np.abs(values - terms @ found)
+        gains = (misfit + np.median(misfit) / 4 + 1e-30) ** -0.5
+    return float(np.median(misfit)), found
 
 
 def _bent(line: np.ndarray) -> np.ndarray:

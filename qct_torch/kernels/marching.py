@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit, prange
 
+from qct_torch.kernels import sheets
 from qct_torch.kernels.simd import inlined
 from qct_torch.kernels.threads import threaded
 
@@ -37,17 +38,6 @@ class Bundle(NamedTuple):
 
 
 @inlined
-def _within(
-    first: float, last: float, start: float, slope: float, side: int
-) -> tuple[float, float]:
-    """Narrow a range of planes to those where the ray touches the volume."""
-    if abs(slope) < 1e-12:
-        return (first, last) if 0 < start < side + 1 else (1.0, 0.0)
-    enters, leaves = (1e-6 - start) / slope, (side + 1 - start) / slope
-    return max(first, min(enters, leaves)), min(last, max(enters, leaves))
-
-
-@inlined
 def _path(rays: Any, view: int, column: int, row: int, axis: int, low: int, high: int) -> Any:
     """Of a ray along `axis`, among planes `low` to `high`: how many it crosses, and how.
 
@@ -64,8 +54,8 @@ def _path(rays: Any, view: int, column: int, row: int, axis: int, low: int, high
         return 0, 0, 0, 0, 0, 0, 0.0
     a_slope, b_slope = to[outer] / to[axis], to[inner] / to[axis]
     a, b = at[outer] - at[axis] * a_slope, at[inner] - at[axis] * b_slope
-    first, last = _within(float(low), float(high), a, a_slope, rays.sides[outer])
-    first, last = _within(first, last, b, b_slope, rays.sides[inner])
+    first, last = sheets.planes_within(float(low), float(high), a, a_slope, rays.sides[outer])
+    first, last = sheets.planes_within(first, last, b, b_slope, rays.sides[inner])
     if not rays.is_parallel:  # nothing behind the source counts
         first = max(first, source[axis]) if to[axis] > 0 else first
         last = min(last, source[axis]) if to[axis] < 0 else last
@@ -85,13 +75,24 @@ def _strides(sides: Any, axis: int) -> tuple[int, int, int]:
     return (page, line, 1) if axis == 0 else (line, page, 1) if axis == 1 else (1, page, line)
 
 
+@njit(**_PLAIN)
+def _buffer(like: Any, count: int) -> Any:
+    return np.zeros(count + 2 * sheets.MARGIN, like.dtype)
+
+
 @njit(fastmath=True, **_PLAIN)
 def _project_view(rays: Any, volume: Any, out: Any, view: int) -> None:
     real = volume.dtype.type
     unit = real(1 / _ONE)
-    for axis in range(3):
-        stride, outer, inner = _strides(rays.sides, axis)
-        for column in range(out.shape[1]):
+    line, sums = _buffer(volume, rays.sides[2]), _buffer(volume, out.shape[2])
+    for column in range(out.shape[1]):
+        own, is_down = out[view, column], rays.ups[view, 2] < 0
+        sheet = sheets.sheet_of(rays, view, column, own)
+        if sheets.can_project(sheet):
+            sheets.project_sheet(sheet, rays.sides, volume, own, line, sums, is_down)
+            continue
+        for axis in range(3):
+            stride, outer, inner = _strides(rays.sides, axis)
             for row in range(out.shape[2]):
                 path = _path(rays, view, column, row, axis, 1, rays.sides[axis])
                 count, plane, a, a_step, b, b_step, length = path
@@ -114,8 +115,18 @@ def _backproject_planes(
 ) -> None:
     real = volume.dtype.type
     unit, (stride, outer, inner) = real(1 / _ONE), _strides(rays.sides, axis)
+    buffer = _buffer(volume, values.shape[2])
     for view in range(values.shape[0]):
         for column in range(values.shape[1]):
+            own, is_down = values[view, column], rays.ups[view, 2] < 0
+            sheet = sheets.sheet_of(rays, view, column, own)
+            if sheets.can_backproject(sheet):
+                if sheet.axis == axis:
+                    planes = low, high
+                    sheets.backproject_sheet(
+                        sheet, rays.sides, volume, own, buffer, is_down, planes
+                    )
+                continue
             for row in range(values.shape[2]):
                 path = _path(rays, view, column, row, axis, low, high)
                 count, plane, a, a_step, b, b_step, length = path

@@ -14,6 +14,7 @@ from qct_torch.operators.backend import Backend
 from qct_torch.orbits import VectorBeam
 
 _WIDEST_SPACING = 1.25  # of the rays that stand for a strip, in voxels
+_ROUNDING = 1e-9
 _TO_INDICES = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]])  # from (x, y, z) to (row, col, slice)
 
 
@@ -71,6 +72,7 @@ class Traced(SplitCells):
         sides = np.array([*scan.shape[-2:], scan.slices])
         middle = (sides - 1) / 2 + marching.BORDER[0]
         source, _, _, up = scan.frames @ _TO_INDICES / scan.pixel_size
+        up = np.where(np.abs(up) < _ROUNDING, 0, up)  # an upright detector has a quicker kernel
         feet = (
             scan.cells(np.arange(scan.bins) - (scan.bins - 1) / 2) @ _TO_INDICES / scan.pixel_size
         )

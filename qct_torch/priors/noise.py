@@ -20,7 +20,7 @@ _SMALL_SIDE = 48
 _WIDEST_RUN, _BINS_A_RUN = 4, 64  # of the neighbours that the correlation is measured over
 _RATIO_ERROR = 6  # the standard error of that measurement, from one ray
 _FAINT = 0.003  # of the largest line integral: beyond the noise, what air may read
-_MEDIAN_SQUARE = 0.455  # of a standard normal number
+MEDIAN_SQUARE = 0.455  # of a standard normal number
 _ROUNDING = 1e-6
 _LEAST_AIR_RAYS = 4
 _JOINED_AIR = 0.62  # the share of a zero's neighbours that are zero; clipped noise has a half
@@ -105,7 +105,7 @@ def _envelope(layers: np.ndarray, tolerance: float) -> tuple[float, float]:
     members = [rays for at in range(_GROUPS) if (rays := group == at).sum() >= _LEAST_IN_GROUP]
     members = members or [group >= 0]
     depths, fine, coarse = np.transpose([np.median(layers[:, rays], 1) for rays in members])
-    depths, logs = depths / top, np.log(fine / _MEDIAN_SQUARE)
+    depths, logs = depths / top, np.log(fine / MEDIAN_SQUARE)
 
     # Detail grows towards lower frequencies far faster than noise, and is no sign of more noise.
     proven = logs + 2 * np.log(np.clip(tolerance * fine / coarse, _ROUNDING, 1)) - logs.min()

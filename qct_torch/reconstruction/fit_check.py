@@ -86,13 +86,23 @@ def _planes(job: Job, images: Tensor) -> tuple[Job, Tensor] | None:
     layers = [job.sinogram, job.weights, images.reshape(-1, *geometry.shape)]
     slice_centre, row_centre, _, convergence = geometry.axial
     if convergence:
-        places = list(zip(layers, (row_centre, row_centre, slice_centre), strict=True))
-        if not all(0 <= at <= layer.shape[1] - 1 for layer, at in places):
+        across = np.arange(geometry.bins) - (geometry.bins - 1) / 2 - geometry.offset
+        cone: Any = geometry
+        rows = row_centre - math.tan(cone.tilt) * across * cone.bin_size / cone.row_size
+        places = list(zip(layers, (rows, rows, np.array([slice_centre])), strict=True))
+        if not all(0 <= at.mean() <= layer.shape[1] - 1 for layer, at in places):
             return None
-        layers = [layer[:, int(at)].lerp(layer[:, math.ceil(at)], at % 1) for layer, at in places]
+        layers = [_between_layers(*own) for own in places]
     sinogram, weights, images = (layer.reshape(-1, *layer.shape[-2:]) for layer in layers)
     projector = Projector(geometry.plane, job.projector.kernel)
     return replace(job, sinogram=sinogram, weights=weights, projector=projector), images
+
+
+def _between_layers(layers: Tensor, places: np.ndarray) -> Tensor:
+    """Interpolate along axis 1, at a place for each entry of the last axis."""
+    at = layers.new_tensor(places).clamp(0, layers.shape[1] - 1)
+    low, high = (layers.gather(1, end.long().expand_as(layers[:, :1])) for end in (at, at.ceil()))
+    return low.lerp(high, at.frac())
 
 
 def _mistakes(geometry: Geometry) -> Iterator[tuple[str, Geometry]]:

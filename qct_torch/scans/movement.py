@@ -67,7 +67,7 @@ def movement(
         warnings.warn(
             f"The sample or its stage moved during the scan: views lie up to {most:.1f} pixels "
             f"from where the others put them, along the {' and '.join(left)}. This movement blurs "
-            "or doubles edges, and is not corrected. Try calibrate=true.",
+            "or doubles edges, and is not corrected: calibrate= is off, or could not measure it.",
             stacklevel=2,
         )
     return {"found": f"along the {' and '.join(along)}", "largest_shift": round(most, 2)}

@@ -61,6 +61,21 @@ def test_the_adjoint_is_exact_for_any_vectors_and_threads(seed):
         torch.set_num_threads(threads)
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_upright_detectors_get_the_same_entries_from_their_quicker_kernel(seed):
+    """In float64 each ray is traced alone."""
+    random = np.random.default_rng(seed)
+    frames = vectors(random.uniform(0, 7, 5), 9, parallel=seed % 4 == 0)
+    frames[:, 3] *= random.choice([-1, 1]) * 2 ** random.uniform(-3, 1.5)
+    frames[:, :2, 2] += random.normal(0, 0.3 if seed % 4 == 0 else 8, (5, 2))
+    shape, rows = random.integers(1, 45, 3).tolist(), int(random.integers(4, 70))
+    A = qct.Projector(beam(frames, rows, shape, is_parallel=seed % 4 == 0), "line")
+    for product, sides in ((A, A.image_shape), (A.adjoint, A.ray_shape)):
+        values = random_tensor(*sides, dtype=torch.float64)
+        expected = product(values)
+        assert (product(values.float()) - expected).abs().max() <= 1e-5 * expected.abs().max()
+
+
 @pytest.mark.parametrize("bin_size", [1.2, 2.0, 5.0])
 def test_on_a_circle_it_agrees_with_the_circular_kernels(bin_size):
     skew = {"offset": 1.3, "row_offset": -2.4, "slice_offset": 1.5, "tilt": -0.2}
