@@ -13,10 +13,11 @@ import tifffile
 import torch
 from cases import SLICES, data_folder
 from common import print_table, timed
-from real_scans import SCANS, sparse_scan
+from real_scans import SCANS, cupping, cylinder, sparse_scan, whole_scan
 from torch import Tensor
 
 import qct_torch as qct
+from qct_torch.comparing import withhold
 from qct_torch.data import Case, simulate
 from qct_torch.data.images import AIR_HU
 
@@ -87,32 +88,54 @@ def cone() -> Rows:
 
 
 def measured() -> Rows:
+    """Each run calibrates from its own views. The second reference is calibrated from all."""
     for name, (*_, strides) in SCANS.items():
         for stride in strides:
             scan = sparse_scan(name, stride)
+            mended = sparse_scan(whole_scan(name, calibrate=True), stride)
             solve = partial(qct.reconstruct, scan.sinogram, scan.projector, weights=scan.weights)
             (plain, before), (ours, after) = (
                 timed(partial(solve, calibrate=on)) for on in (False, True)
             )
-            distances = (f"{scan.distance(result.image):.3f}" for result in (plain, ours))
-            yield (
-                name,
-                scan.projector.geometry.views,
-                *distances,
-                f"{after / before:.2f}",
-                kept(ours),
+            distances = (
+                f"{judge.distance(own.image):.3f}"
+                for judge in (scan, mended)
+                for own in (plain, ours)
             )
+            views = scan.projector.geometry.views
+            yield name, views, *distances, f"{after / before:.2f}", kept(ours)
+
+
+def flatness() -> Rows:
+    for name in ("quail", "disc"):
+        scans = (whole_scan(name, calibrate=on) for on in (False, True))
+        images = (qct.fbp(own.sinogram, qct.Projector(own.geometry, "strip")) for own in scans)
+        yield name, *(f"{cupping(image):.1%}" for image in images)
+
+
+def against_tv() -> Rows:
+    """The cylinder from 30 views. The reference and the withheld views are those of each run."""
+    scans = {on: cylinder(binning=4, calibrate=on) for on in (False, True)}
+    runs = [(False, weight) for weight in (0.08, 0.2, 0.5)] + [(False, 0), (True, 0), (True, 0.2)]
+    for is_on, weight in runs:
+        sparse, withheld = sparse_scan(scans[is_on], 4), withhold(scans[is_on], "::4").scored
+        image = sparse.tv(weight) if weight else sparse.image()
+        name = f"TV, {weight}" if weight else "qubo"
+        yield name, is_on, f"{sparse.distance(image):.3f}", f"{withheld.error(image):.3f}"
 
 
 _SIMULATED = (
     *("Image", "Flawless", "Calibrated", "Four flaws", "Calibrated", "Error of the shifts"),
     *("Time, flawless", "Time, flawed", "Kept, flawless", "Kept, flawed"),
 )
+_DISTANCES = "Distance", "Calibrated", "From the calibrated reference", "Calibrated"
 PARTS = {
     "slices": (tuned_on, _SIMULATED),
     "test": (held_out, _SIMULATED),
     "cone": (cone, _SIMULATED),
-    "measured": (measured, ("Scan", "Views", "Distance", "Calibrated", "Time", "Kept")),
+    "measured": (measured, ("Scan", "Views", *_DISTANCES, "Time", "Kept")),
+    "cupping": (flatness, ("Scan", "Cupping of FBP", "Calibrated")),
+    "cylinder": (against_tv, ("Method", "Calibrated", "Distance", "Withheld error")),
 }
 
 if __name__ == "__main__":

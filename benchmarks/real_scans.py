@@ -49,15 +49,20 @@ class SparseScan(NamedTuple):
         return qct.reconstruct(y, A, method, weights=weights, **options).image
 
     def distance(self, image: Tensor) -> float:
-        side = len(image)
+        """Of a volume, over the middle half of its slices."""
+        side, middle = image.shape[-1], np.s_[len(image) // 4 : -len(image) // 4]
         line = (np.arange(side) - (side - 1) / 2) / (side / 2)
         inside = np.hypot(line, line[:, None]) <= _SCORED
-        ours, theirs = image.double().numpy(), self.reference.double().numpy()
-        ours = ours * theirs[inside].sum() / ours[inside].sum()
         ours, theirs = (
-            each - ndimage.gaussian_filter(each, _CUPPING * side) for each in (ours, theirs)
+            (each[middle] if each.ndim > 2 else each[None]).double().numpy()
+            for each in (image, self.reference)
         )
-        return float(np.linalg.norm((ours - theirs)[inside]) / np.linalg.norm(theirs[inside]))
+        ours = ours * theirs[:, inside].sum() / ours[:, inside].sum()
+        ours, theirs = (
+            (each - ndimage.gaussian_filter(each, _CUPPING * side, axes=(1, 2)))[:, inside]
+            for each in (ours, theirs)
+        )
+        return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
     def tv(self, weight: float) -> Tensor:
         """`weight` is in units of the largest ray × the pixel size."""

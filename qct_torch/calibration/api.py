@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import ndimage
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from qct_torch.calibration.consistency import MOST_DOUBT, SCATTER_WIDTHS, Consistency
 from qct_torch.calibration.corrections import CANNOT_TELL, Corrections, Curve, Scatter, verdict
 from qct_torch.calibration.moments import Moments
 from qct_torch.calibration.overview import FEWEST_ROWS, Overview, Reader, overview
-from qct_torch.calibration.rings import found_rings
+from qct_torch.calibration.rings import LEAST_ARC, found_rings
 from qct_torch.calibration.slices import Slices
 from qct_torch.checks import one_of
 from qct_torch.geometry import Geometry, spread
+from qct_torch.operators.ramp import coverage
 from qct_torch.priors.noise import measured_noise
 
 FLAWS = ("rings", "shifts", "hardening", "scatter")
@@ -26,6 +28,7 @@ _PROBED_ROWS = 5
 _FEWEST_VIEWS, _FEWEST_BINS = 8, 24
 # The most waves along the bins, for a slice and for a detector with rows.
 _WAVES, _WAVES_WITH_ROWS, _GROUPS_A_WAVE = 20, 8, 4
+_COARSE_WAVES = 8  # which suffice to clear most flawless scans, in a fraction of the time
 _LEAST_SHIFT, _LEAST_BENDING, _LEAST_SCATTER = 0.05, 0.01, 0.002
 _LARGE_SHIFT = 0.4  # of a half wave
 _DEEPEST, _USUAL_DEPTH = 12, 3  # line integrals, as -log of the transmission
@@ -36,6 +39,7 @@ _SLOW = 1 / 40  # of the views
 _UNEXPLAINED = f"{CANNOT_TELL}: its views disagree in a way that these flaws do not explain"
 
 Witness = Callable[[], Slices]
+_thread_pools = cache(ThreadpoolController)
 
 
 def chosen_flaws(asked: Any) -> tuple[str, ...]:
@@ -50,7 +54,11 @@ def chosen_flaws(asked: Any) -> tuple[str, ...]:
 def calibrated(read: Reader, geometry: Geometry, flaws: Sequence[str]) -> Corrections:
     """For a slice, a stack or a cone. Flaws that are not asked for are allowed for, but left."""
     corrections = Corrections(math.prod(geometry.sinogram_shape[:-2]))
-    found = _found(read, geometry, flaws, corrections) if flaws else {}
+    if not flaws:
+        return corrections
+    # Threads only slow these small systems down, and would change their rounding.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        found = _found(read, geometry, flaws, corrections)
     return replace(corrections, found={name: found[name] for name in flaws})
 
 
@@ -80,7 +88,13 @@ def _found(
     fit = _fitted(scan, geometry, _unit(scan, rays, weights), slices)
     if isinstance(fit, str):
         return _undetermined(fit) | {"rings": found["rings"]}
-    for name, judge in {"shifts": _shifts, "scatter": _scatter, "hardening": _hardening}.items():
+    judges = {"shifts": _shifts, "scatter": _scatter, "hardening": _hardening}
+    if coverage(geometry).arc < LEAST_ARC:  # the rays' depths change too little to part the two
+        found |= dict.fromkeys(
+            ("scatter", "hardening"), _undetermined("its arc is narrow")["scatter"]
+        )
+        judges = {"shifts": _shifts}
+    for name, judge in judges.items():
         if name in flaws:
             found[name] = judge(fit, corrections, slices)
     return found
@@ -90,15 +104,18 @@ def _fitted(scan: Overview, geometry: Geometry, unit: float, slices: Witness) ->
     """Or why there is no fit."""
     has_rows = len(scan.rows) >= FEWEST_ROWS
     waves = min(_WAVES_WITH_ROWS if has_rows else _WAVES, geometry.bins // 3)
-    moments = partial(Moments, scan, geometry, waves, _GROUPS_A_WAVE * waves)
-    if scan.top <= 0 or not (still := moments()).shows_object:
+    moments = partial(Moments, scan, geometry, groups=_GROUPS_A_WAVE * waves)
+    if scan.top <= 0 or not (coarse := moments(min(waves, _COARSE_WAVES))).shows_object:
         return "it shows no object"
     aspect = getattr(geometry, "row_size", geometry.bin_size) / geometry.bin_size
-    if not (fit := Consistency(still, unit, aspect)).is_determined:
+    fit, still = Consistency(coarse, unit, aspect), coarse
+    if waves > _COARSE_WAVES and not fit.is_flawless:
+        fit = Consistency(still := moments(waves), unit, aspect)
+    if not fit.is_determined:
         return "too few of its views overlap"
     if (play := np.abs(fit.shifts).max(0)).max() > _LARGE_SHIFT * geometry.bins / waves:
         # The object's outline was read from views that had moved, and may be too tight.
-        again = Consistency(moments(play), unit, aspect)
+        again = Consistency(moments(waves, play=play), unit, aspect)
         fit = again if again.is_determined else fit
     across = fit.shifts[:, 1]
     if across.std() > _LEAST_SHIFT:

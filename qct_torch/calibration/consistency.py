@@ -64,6 +64,13 @@ class Consistency:
         return self.left < max(_MOST_LEFT, _LEFT_SHARE * self._misfits[0] / self.conditions)
 
     @property
+    def is_flawless(self) -> bool:
+        """Whether the views leave no sign of a flaw, and would have shown one."""
+        if not self.is_determined or self.kept.keys() - {"axis"}:
+            return False
+        return self.left < 1.5 and self.doubt < MOST_DOUBT and self.square[0] < 2 * self.square[1]
+
+    @property
     def left(self) -> float:
         """The misfit, over what noise would give."""
         return self._misfits[-1] / self.conditions

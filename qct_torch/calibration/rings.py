@@ -21,12 +21,13 @@ from qct_torch.operators.shifting import shifted_bins
 from qct_torch.priors.noise import MEDIAN_SQUARE
 
 _SECTORS, _FEWEST_VIEWS, _FEWEST_BINS, _FEWEST_AIR_BINS = 8, 12, 16, 10
-_LEAST_ARC = math.radians(120)
+LEAST_ARC = math.radians(120)
 _BEND_GAIN = 6  # the variance of white noise's second difference
 _ROUGHNESS, _AIR = 2e-4, 0.03  # of the largest ray
 _DENSE = 12  # over the root of the number of bins: the share by which their power exceeds noise's
 _LONE = 10.0  # standard errors of the worst bin
 _ERRATIC, _LEAST_ERRATIC = 3.0, 0.003  # of its neighbours' unrest, and of the largest ray
+_LEFT_BESIDE = 0.4  # of its own bend
 _LEAST_SHADING, _LEFT_BY_SHADING = 0.02, 0.7  # of the largest ray, and of the asymmetry
 _LEAST_ASYMMETRY = 0.4  # errors of the detector have 1
 _PASSES, _TAIL = 8, 0.3
@@ -65,14 +66,18 @@ class Rings:
         every = 1 + len(rays) // 256
         lines = bridged(rays[::every].detach().cpu(), weights[::every].cpu() > 0)
         bends = lines.diff(n=2)
-        unrest = np.pad((bends - bends.median(0).values).abs().numpy(), ((0, 0), (1, 1)), "edge")
-        spared = 1 + len(unrest) // 25  # stray hits
-        unrest = np.partition(unrest, -spared - 1, 0)[:-spared].mean(0, float)
+        bends = np.pad((bends - bends.median(0).values).numpy(), ((0, 0), (1, 1)), "edge")
+        spared = 1 + len(bends) // 25  # stray hits
+        unrest = np.partition(np.abs(bends), -spared - 1, 0)[:-spared].mean(0, float)
         beside = np.lib.stride_tricks.sliding_window_view(np.pad(unrest, 6, "reflect"), 13)
         usual = np.maximum(np.median(beside[:, :5], 1), np.median(beside[:, -5:], 1))
         is_erratic = unrest > _ERRATIC * usual + _LEAST_ERRATIC * self.top
         if not (is_erratic := is_erratic & (unrest == beside[:, 5:8].max(1))).any():
             return weights
+        for at in np.flatnonzero(is_erratic):
+            # One bin's error bends both neighbours by half as much. A lingering edge does not.
+            left = np.abs(bends.take([at - 1, at + 1], 1, mode="clip") + bends[:, [at]] / 2)
+            is_erratic[at] = left.mean(0).max() < _LEFT_BESIDE * np.abs(bends[:, at]).mean()
         opposite = np.nan_to_num(self._mirrored(unrest, row), nan=np.inf)
         is_erratic &= unrest > 2 * ndimage.maximum_filter1d(opposite, 7)
         return weights * torch.from_numpy(~is_erratic).to(weights.device)
@@ -140,7 +145,7 @@ def found_rings(
     """Judged on a few rows. The record has the middle one's errors."""
     if geometry.views < _FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
         return None, verdict(False, f"{CANNOT_TELL}: it has too few views or bins")
-    if coverage(geometry).arc < _LEAST_ARC:
+    if coverage(geometry).arc < LEAST_ARC:
         return None, verdict(False, f"{CANNOT_TELL}: on so narrow an arc, edges stand still too")
     rings = Rings(geometry, top)
     steady = list(map(rings.without_erratic, rays, weights, rows))

@@ -13,7 +13,7 @@ _VIEWS, _RAYS, _GROUPS = 32, 96, 24  # rays a view, and the groups that they are
 _NODES, _OUTER_NODES = 14, 10  # a side
 _SAMPLES = 40  # along a ray
 # The surroundings must explain this share of the rays' norm, and divide the misfit by this much.
-_LEAST_EXPLAINED, _GAIN = 0.012, 1.2
+_LEAST_EXPLAINED, _GAIN = 0.012, 1.08
 
 
 def chords(geometry: Geometry, views: np.ndarray) -> np.ndarray:

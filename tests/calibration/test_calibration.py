@@ -117,6 +117,27 @@ def test_a_pipe_keeps_its_wall_while_the_rings_go():
     assert (run(y).image - clean).norm() < 0.6 * (run(y, calibrate=False).image - clean).norm()
 
 
+def test_a_bin_whose_error_changes_is_left_out():
+    y = scan()
+    y[:, 30] += 0.3 * torch.sin(torch.arange(60.0))
+    result, clean = run(y), run(scan(), calibrate=False).image
+    assert result.calibration["rings"]["left_out"] == [30]
+    assert (result.image - clean).norm() < 0.2 * (run(y, calibrate=False).image - clean).norm()
+
+
+def test_a_beam_that_is_brighter_on_one_side_is_levelled_on_a_full_turn():
+    A = qct.Projector(parallel((96, 96), bins=96, angles=turn(120)), "strip")
+    slope = np.linspace(-0.1, 0.1, 96)
+    y = torch.tensor(parallel_frames(np.arange(120) * 3, PAIR, bins=96)[:, 0] + slope).float()
+    np.testing.assert_allclose(run(y, A=A).calibration["rings"]["offsets"], slope, atol=0.02)
+
+
+def test_a_narrow_arc_cannot_tell_hardening():
+    A = qct.Projector(GEOMETRY.with_views(range(30)), "strip")
+    found = run(scan(flaws=["hardening"])[:30], "cgn", A=A, iterations=1).calibration
+    assert not kept(found) and "arc is narrow" in found["hardening"]["reason"]
+
+
 def test_only_what_is_asked_for_is_corrected_and_each_scan_of_a_batch_alone():
     y = torch.stack([scan(flaws=FLAWS), scan()])
     result = run(y, calibrate=["shifts"])
@@ -162,7 +183,7 @@ MOVEMENTS = {
 
 
 def command(file, *keys, out="out"):
-    assert main(["reconstruct", str(file), f"out={out}", "calibrate=true", *keys]) == 0
+    assert main(["reconstruct", str(file), f"out={out}", *keys]) == 0
     return tifffile.imread(Path(out, "image.tif")), json.loads(Path(out, "run.json").read_text())
 
 

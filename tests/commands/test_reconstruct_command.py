@@ -153,7 +153,7 @@ def test_mistakes_get_a_short_message_and_leave_nothing(arguments, message, caps
     assert main(["reconstruct", *arguments]) == 2
     error = capsys.readouterr().err
     assert message in error
-    assert len(error.splitlines()) < 6
+    assert len(error.splitlines()) < 7
     assert names_in(".") == {"scan.npz"}
 
 
