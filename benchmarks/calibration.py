@@ -116,7 +116,7 @@ def flatness() -> Rows:
 def against_tv() -> Rows:
     """The cylinder from 30 views. The reference and the withheld views are those of each run."""
     scans = {on: cylinder(binning=4, calibrate=on) for on in (False, True)}
-    runs = [(False, weight) for weight in (0.08, 0.2, 0.5)] + [(False, 0), (True, 0), (True, 0.2)]
+    runs = [(False, weight) for weight in (0.013, 0.032, 0.08, 0.2, 0.5, 0)] + [(True, 0)]
     for is_on, weight in runs:
         sparse, withheld = sparse_scan(scans[is_on], 4), withhold(scans[is_on], "::4").scored
         image = sparse.tv(weight) if weight else sparse.image()

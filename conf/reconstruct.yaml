@@ -13,7 +13,10 @@ volume: false  # give a stack of parallel or fan slices a prior across slices, a
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md
 batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, or a slab's core, as the memory allows
-format: tiff  # or hdf5
+region: null  # the region of interest as [rows,cols], such as [100:300,50:250], in pixels of the image
+format: tiff  # or tiff_series, hdf5, nifti, nrrd, zarr or vgi
+dtype: float32  # or uint16, for whole numbers over the window
+window: null  # [low,high] in attenuation per unit of length; null takes the whole volume's range
 seed: 0  # every slice gets the same one
 out: null  # null: the unfinished run of this command under outputs/, or a new folder there
 overwrite: false

@@ -70,6 +70,7 @@ SCAN is a Nikon, SkyScan or Waygate folder, a Zeiss .txrm, a HelTomo .mat, a Dat
 Exchange or NXtomo HDF5 file, an MRC, MetaImage or DICOM file, a TIFF stack, a folder
 of TIFF, PNG, BMP or JPEG frames, or a .npy, .npz or .tif sinogram.
 Finished slices are kept: after an interruption, the same command goes on from there.
+Several scans run in turn, each into a folder of its own.
 
 common keys (--cfg job shows all, with their values):
   angles=FILE geometry=FILE  what the scan's own file does not say
@@ -84,7 +85,10 @@ common keys (--cfg job shows all, with their values):
   method=fbp                 its options follow a dot: method.smoothness=2
   method.uncertainty=true    also map each pixel's uncertainty
   prior=builtin              the learned prior that ships, or a file from qct train
-  format=tiff|hdf5
+  region=[100:300,50:250]    a region of interest: rows and columns of the image
+  calibrate=false            leave ring artefacts, movement, beam hardening and scatter
+  format=tiff                or tiff_series, hdf5, nifti, nrrd, zarr or vgi
+  dtype=uint16 window=[0,1]  16 bits over that range; by default the volume's own
   batch=4                    slices a batch or slab; by default as many as fit
   backend=auto|native|matrix the projector; auto stores no matrix but a tiny one
   trainer.devices=2          share the slices among processes
@@ -94,7 +98,22 @@ common keys (--cfg job shows all, with their values):
 examples:
   qct reconstruct tooth.h5
   qct reconstruct "disc 7.mat" materials=2
+  qct reconstruct day1.h5 day2.h5 format=tiff_series dtype=uint16 out=volumes
   qct reconstruct tooth.h5 slices=0 -m method.smoothness=0.5,1,2""",
+    ),
+    "inspect": Command(
+        summary="show how a scan would be read, and what its reconstruction would take",
+        file_label="SCAN",
+        default_file="",
+        details="""\
+It takes the scans and the keys of qct reconstruct, and reconstructs nothing in full.
+It prints what was read, assumed and found, with a forecast of time, memory and disk.
+figure.png shows a projection, a sinogram, the bad pixels, and a quick slice at five
+centres of rotation.
+
+examples:
+  qct inspect tooth.h5
+  qct inspect projections/ beam=parallel arc=180 binning=2 out=look""",
     ),
     "compare": Command(
         summary="run several methods on an image, a folder of images or a measured scan",
@@ -216,6 +235,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ["QCT_CONFIG_PATH"] = os.pathsep.join(filter(None, folders))
     try:
         _refuse_flags(unknown, argv)
+        if not options.cfg and (scans := _several_scans(name, options.arguments)):
+            from qct_torch.commands.several import run_in_turn
+
+            return run_in_turn(name, scans, [item for item in argv[1:] if item not in scans])
         file, overrides = _file_and_overrides(name, options.arguments, options.config)
 
         from qct_torch.commands import launch
@@ -291,13 +314,29 @@ def _refuse_flags(unknown: list[str], argv: list[str]) -> None:
         raise ValueError(f"options are written KEY=VALUE, not {unknown[0]}{hint}")
 
 
+def _several_scans(name: str, arguments: list[str]) -> list[str]:
+    """None if they look rather like one path without its quotes, or an option without its =."""
+    paths = [item for item in filter(_is_file, arguments) if not _is_config(item)]
+    missing = [path for path in paths if not os.path.exists(path)]  # noqa: PTH110
+    is_mistake = len(missing) == len(paths) or not all(
+        re.search(r"\.[a-zA-Z]|[/\\]", path) for path in missing
+    )
+    return (
+        paths if COMMANDS[name].file_label == "SCAN" and len(paths) > 1 and not is_mistake else []
+    )
+
+
+def _is_config(item: str) -> bool:
+    return item.lower().endswith((".yaml", ".yml")) and _is_file(item)
+
+
 def _file_and_overrides(
     name: str, arguments: list[str], saved: Path | None
 ) -> tuple[str, list[str]]:
     """A saved config may also stand in the file's place, or beside the file."""
     command = COMMANDS[name]
     for item in arguments if saved is None else ():
-        if item.lower().endswith((".yaml", ".yml")) and _is_file(item):
+        if _is_config(item):
             return _file_and_overrides(name, [i for i in arguments if i != item], Path(item))
     file, overrides = _split_file(command, arguments)
     if name == "solvers" and saved is None and (named := _named_cases().get(file)):
@@ -305,7 +344,9 @@ def _file_and_overrides(
     if saved is not None:
         from qct_torch.commands.replay import replayed
 
-        saved_file, overrides = replayed(name, saved, overrides)
+        saved_file, overrides = replayed(
+            "reconstruct" if name == "inspect" else name, saved, overrides
+        )
         if not (file := file or saved_file) and command.file_label:
             raise ValueError(f"{saved} does not name its input; give {command.file_label} too")
     if command.file_label and not (file or command.default_file):

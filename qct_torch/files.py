@@ -21,11 +21,14 @@ def written_together(
             (aside / name).parent.mkdir(parents=True, exist_ok=True)
         yield aside
         for name in names:
-            with (aside / name).open("rb+") as file:
-                os.fsync(file.fileno())
+            for path in filter(Path.is_file, (aside / name, *(aside / name).rglob("*"))):
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
         before_moving()
         for name in names:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if (aside / name).is_dir() and (folder / name).is_dir():  # no rename replaces a folder
+                (folder / name).replace(aside / f"{_ASIDE}{name}")
             (aside / name).replace(folder / name)
             _sync_folder((folder / name).parent)
 

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,14 @@ _SUSPECT_SPAN = 4 * math.pi
 
 class SureRadians(tuple[float, ...]):
     """Angles whose unit is settled. They draw no warning, in a geometry or in its copies."""
+
+
+class Crop(NamedTuple):
+    """In pixels: how far a box's middle lies from the axis, and the side of its whole grid."""
+
+    right: float
+    up: float
+    side: int
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -31,6 +39,7 @@ class Geometry:
         offset: The axis projects onto bin (bins - 1) / 2 + offset.
         blur: The detector's Gaussian response, as a standard deviation in bins.
         shifts: (views, 2): how many rows and bins higher each view lies on the detector, or None.
+        crop: Set by `region=`, for a box that is cut from a larger image.
     """
 
     beam: ClassVar[str]
@@ -46,6 +55,7 @@ class Geometry:
     offset: float = 0.0
     blur: float = 0.0
     shifts: Any = None
+    crop: Crop | None = None
 
     def __post_init__(self) -> None:
         is_sure = isinstance(self.angles, SureRadians)
@@ -68,7 +78,7 @@ class Geometry:
                 stacklevel=3,
             )
         nearest_bin = (abs(self.offset) - self.bins / 2) * self.bin_size
-        if nearest_bin >= self._shadow():
+        if not self.crop and nearest_bin >= self._shadow():
             raise ValueError(
                 f"offset={self.offset:g} puts all {self.bins} bins beside the image. "
                 "It counts bins from the middle of the detector."
@@ -81,7 +91,18 @@ class Geometry:
     @property
     def views_by_side(self) -> float:
         """For each pixel of a slice's longer side."""
-        return self.views / max(self.shape[-2:])
+        return self.views / self.side
+
+    @property
+    def side(self) -> int:
+        """A whole slice's longer side, in pixels."""
+        return self.crop.side if self.crop else max(self.shape[-2:])
+
+    @property
+    def corner(self) -> tuple[float, float]:
+        """The x and y of the first pixel, in pixels."""
+        (rows, cols), (right, up, _) = self.shape[-2:], self.crop or (0, 0, 0)
+        return right - (cols - 1) / 2, up + (rows - 1) / 2
 
     @property
     def slices(self) -> int:
@@ -121,7 +142,8 @@ class Geometry:
     @property
     def radius(self) -> float:
         """Distance from the axis to the image's corners."""
-        return math.hypot(*self.shape[-2:]) * self.pixel_size / 2
+        (rows, cols), (right, up, _) = self.shape[-2:], self.crop or (0, 0, 0)
+        return math.hypot(rows + 2 * abs(up), cols + 2 * abs(right)) * self.pixel_size / 2
 
     @property
     def magnification(self) -> float:
@@ -166,7 +188,8 @@ class Geometry:
 
     def _stated(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {key: own for key, own in values.items() if own or key not in ("blur", "shifts")}
+        optional = "blur", "shifts", "crop"
+        return {key: own for key, own in values.items() if own or key not in optional}
 
     def __repr__(self) -> str:
         shown = {
@@ -275,7 +298,9 @@ class ConeBeam(FanBeam):
             for end in (-0.5, self.slices - 0.5)
             for side in (-1, 1)
         ]
-        if not self.tilt and (max(rows) <= -0.5 or min(rows) >= self.detector_rows - 0.5):
+        if not (self.tilt or self.crop) and (
+            max(rows) <= -0.5 or min(rows) >= self.detector_rows - 0.5
+        ):
             raise ValueError(
                 f"row_offset={self.row_offset:g} puts all {self.detector_rows} rows beside the "
                 "volume. It counts rows from the middle of the detector."
@@ -320,7 +345,7 @@ class ConeBeam(FanBeam):
         )
 
     def _depths(self, corners: bool) -> tuple[float, float]:
-        reach = self.radius if corners else max(self.shape[1:]) * self.pixel_size / 2
+        reach = self.radius if corners else self.side * self.pixel_size / 2
         return 1 - reach * self.convergence, 1 + reach * self.convergence
 
     def _skew(self) -> float:

@@ -118,7 +118,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "reconstruct": {"entry": None, "cone": False}
     | dict.fromkeys(("row_size", "row_offset", "tilt", "transpose"))
     | dict.fromkeys(("zingers", "blank_frames", "drift", "widen", "extend", "volume"), False)
-    | dict.fromkeys(("rise", "lamino_angle", "detector", "vectors", "blur"))
+    | dict.fromkeys(("rise", "lamino_angle", "detector", "vectors", "blur", "region"))
     | {"bad_pixels": False, "calibrate": False},
 }
 

@@ -84,7 +84,7 @@ def _found(
     read = partial(steadied.applied, read)
     noise = measured_noise(rays.flatten(0, 1), weights.flatten(0, 1), max(geometry.shape[-2:]))
     scan = overview(read, geometry, noise)
-    slices = cache(lambda: Slices(*(own.detach().cpu() for own in read(rows)), geometry))
+    slices = cache(lambda: Slices(read(rows), geometry))
     fit = _fitted(scan, geometry, _unit(scan, rays, weights), slices)
     if isinstance(fit, str):
         return _undetermined(fit) | {"rings": found["rings"]}

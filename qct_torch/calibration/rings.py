@@ -65,8 +65,8 @@ class Rings:
         """Weights without the bins whose error changes from view to view, which no gain undoes."""
         every = 1 + len(rays) // 256
         lines = bridged(rays[::every].detach().cpu(), weights[::every].cpu() > 0)
-        bends = lines.diff(n=2)
-        bends = np.pad((bends - bends.median(0).values).numpy(), ((0, 0), (1, 1)), "edge")
+        bent = lines.diff(n=2)
+        bends = np.pad((bent - bent.median(0).values).numpy(), ((0, 0), (1, 1)), "edge")
         spared = 1 + len(bends) // 25  # stray hits
         unrest = np.partition(np.abs(bends), -spared - 1, 0)[:-spared].mean(0, float)
         beside = np.lib.stride_tricks.sliding_window_view(np.pad(unrest, 6, "reflect"), 13)

@@ -26,7 +26,8 @@ _BENDINGS = np.linspace(0, 1, 101)
 class Slices:
     """From a few detector rows, each taken for a scan in the orbit's plane."""
 
-    def __init__(self, rays: Tensor, weights: Tensor, geometry: Geometry) -> None:
+    def __init__(self, rows: tuple[Tensor, Tensor], geometry: Geometry) -> None:
+        rays, weights = (own.detach().cpu() for own in rows)
         plane = geometry.plane.ideal
         self.binning = math.ceil(plane.bins / _MOST_SIDE)
         self.geometry = binned(plane, math.ceil(max(plane.shape) / _MOST_SIDE), self.binning)

@@ -89,7 +89,7 @@ def describe(command: str, overrides: Sequence[str], file: str = "") -> str:
 
 def _run(command: str, variant: str, job: Invocation) -> None:
     module = _import_for_good(f"qct_torch.commands.{(name := MODULES.get(variant, variant))}")
-    if name not in _SHARING:
+    if name not in (*_SHARING, "inspect"):  # which would wait for Lightning in vain
         import_module("qct_torch.runs.cluster").require_one_task(command)
     # Afresh, so that each job of a sweep hears what an earlier one was told.
     with warnings.catch_warnings(), logged_warnings():

@@ -11,30 +11,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qct_torch.checks import flag, whole
+from qct_torch.checks import flag
 from qct_torch.rounds.job import Step
 from qct_torch.runs.billing import billed, planned
-from qct_torch.runs.folder import LOG, RECORD, RunFolder, set_aside
+from qct_torch.runs.folder import RECORD, RunFolder, command_of, set_aside
 from qct_torch.runs.invocation import Invocation
 from qct_torch.runs.processes import Team, team_for
 from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.resume import AFRESH
 from qct_torch.runs.warning_log import logged_warnings
-from qct_torch.volumes.forecast import assumptions, forecast
-from qct_torch.volumes.report import CALIBRATION, FIGURE, check_log, publish_volume
+from qct_torch.volumes.forecast import assumptions, forecast, slice_bytes
+from qct_torch.volumes.report import check_files, publish_volume
 from qct_torch.volumes.runner import Runner
-from qct_torch.volumes.settings import SLABS, open_volume
+from qct_torch.volumes.settings import SLABS, asked_batch, open_volume
 from qct_torch.volumes.slab_plan import Plan
 from qct_torch.volumes.slice_store import FOLDER, SliceStore
-from qct_torch.volumes.writers import file_names
 
 
 def run(job: Invocation) -> None:
     began = time.perf_counter()
     config = job.config
-    asked_batch = None if config["batch"] in (None, "auto") else whole("batch", config["batch"])
-    names = (*file_names(config["format"]), FIGURE, CALIBRATION, LOG)
-    check_log(config["trainer"]["loggers"])
+    most, names = asked_batch(job), check_files(config)
 
     with team_for(job) as team, ExitStack() as held:
         job, work, identity = open_volume(job, held)
@@ -56,7 +53,7 @@ def run(job: Invocation) -> None:
 
         team.launch()
         work.device = team.device
-        work.plan = _plan(work, job.out, identity, asked_batch, team)
+        work.plan = _plan(work, job.out, identity, most, team)
         slabs = work.plan._asdict() if work.geometry.is_volume else None
         identity = identity | ({SLABS: slabs} if slabs else {})
         out, missing = team.first(claim)
@@ -170,11 +167,10 @@ def _claimed(
             raise ValueError(f"Another run has begun in {folder.path} meanwhile. {AFRESH}")
         is_new = afresh or not store.is_resumable()
         missing = {index for index in range(slices) if is_new or not store.has(index)}
-        pixels = math.prod(work.geometry.shape[-2:])
         # The slices stay until the files are whole. Only a new run is asked for the largest of
         # those: one that has begun loses nothing by finishing its slices.
-        size = (slices + len(missing)) * pixels * _pixel_bytes(work.method)
-        folder.require_room(size, largest_file=4 * slices * pixels * is_new)
+        size = (slices + len(missing)) * slice_bytes(work)
+        folder.require_room(size, largest_file=4 * slices * math.prod(work.box.shape) * is_new)
         put_back = held.enter_context(set_aside(folder.path, store.files() if is_new else ()))
         try:
             if is_new:
@@ -194,20 +190,15 @@ def _claimed(
 def _has_leave(store: SliceStore) -> bool:
     """Files beside a resumable store are that run's, or it had leave to replace them.
 
-    That does not hold for a result that another command has put there since.
+    That does not hold for a result that another command has put there since. An inspection is
+    always replaced.
     """
-    record = store.path.parent / RECORD
-    return store.is_resumable() and not (
-        store.is_older_than(record) and b'"command": "reconstruct"' not in record.read_bytes()
-    )
+    command, record = command_of(store.path.parent), store.path.parent / RECORD
+    is_foreign = store.is_resumable() and store.is_older_than(record) and command != "reconstruct"
+    return command == "inspect" or (store.is_resumable() and not is_foreign)
 
 
 def _is_final(error: BaseException) -> bool:
     """Whether the input or a setting was refused, so that the same command can never finish."""
     may_pass = isinstance(error, MemoryError) or isinstance(error.__cause__, OSError)
     return isinstance(error, ValueError) and not may_pass
-
-
-def _pixel_bytes(method: Mapping[str, Any]) -> int:
-    has_labels = method.get("materials") is not None
-    return 4 + has_labels + 4 * bool(method.get("uncertainty")) * (1 + has_labels)

@@ -7,7 +7,7 @@ from pathlib import Path
 from qct_torch.config import load_config
 
 # The config and the module of each variant of a command.
-CONFIGS = {"compare_folder": "compare", "compare_pairs": "compare_scan"}
+CONFIGS = {"compare_folder": "compare", "compare_pairs": "compare_scan", "inspect": "reconstruct"}
 MODULES = {"compare_scan": "compare", "compare_pairs": "compare_folder"}
 
 

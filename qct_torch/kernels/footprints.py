@@ -59,6 +59,8 @@ class Footprints(NamedTuple):
     boxes: np.ndarray  # (tiles, 4): top, left, rows, cols
     rows: int
     cols: int
+    x: float  # this and the next of the first pixel
+    y: float
     cosines: np.ndarray
     sines: np.ndarray
     bins: int
@@ -85,7 +87,7 @@ def plan_tile(
     """
     top, left, height, width = box
     spacing, convergence, is_line = scan.spacing, scan.convergence, scan.is_line
-    x, y = left - (scan.cols - 1) / 2, (scan.rows - 1) / 2 - top
+    x, y = left + scan.x, scan.y - top
     listed = blocks = all_runs = 0
     for start in range(first_view, stop_view, BLOCK):
         at, count, blocks = blocks * TABLE, min(BLOCK, stop_view - start), blocks + 1

@@ -170,6 +170,7 @@ def smeared(
     axis: float,
     scale: float,
     convergence: float,
+    corner: tuple[float, float] | None = None,
 ) -> np.ndarray:
     """(views, bins) to an image. The axis falls on bin `axis`, and a pixel there spans `scale`."""
     (rows, cols), bins = shape, views.shape[1]
@@ -179,5 +180,5 @@ def smeared(
     tables = np.cos(angles), np.sin(angles), np.concatenate([right, -down])
     scan = (*(table.astype(views.dtype) for table in tables), bins, axis + 1, scale, convergence)
     tiles = np.zeros((-(-rows // TILE), -(-cols // TILE), TILE, TILE), views.dtype)
-    _smear(scan, np.ascontiguousarray(lines), ((1 - cols) / 2, (rows - 1) / 2), tiles)
+    _smear(scan, np.ascontiguousarray(lines), corner or ((1 - cols) / 2, (rows - 1) / 2), tiles)
     return tiles.swapaxes(1, 2).reshape(len(tiles) * TILE, -1)[:rows, :cols]

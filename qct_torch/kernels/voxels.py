@@ -296,7 +296,7 @@ def add_voxels(scan: Any, cursor: Any, visit: Any, own: Any, space: Any, buffer:
 def located(source: Any, tile: int, place: int) -> tuple[int, tuple[float, float]]:
     """A tile's pixel: its number in the slice, and its x and y."""
     row, col = source.boxes[tile, 0] + (place >> 16), source.boxes[tile, 1] + (place & 0xFFFF)
-    return row * source.cols + col, (col - (source.cols - 1) / 2, (source.rows - 1) / 2 - row)
+    return row * source.cols + col, (col + source.x, source.y - row)
 
 
 @njit(cache=True, nogil=True, **BARE)

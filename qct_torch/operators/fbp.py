@@ -116,14 +116,15 @@ def _smeared(views: Tensor, geometry: Geometry) -> Tensor:
         axis=(geometry.bins - 1) / 2 + geometry.offset,
         scale=geometry.pixel_size * geometry.magnification / geometry.bin_size,
         convergence=geometry.pixel_size * geometry.convergence,
+        corner=geometry.corner,
     )
     return torch.from_numpy(image)
 
 
 def _interpolated(sinogram: Tensor, geometry: Geometry) -> Tensor:
     rows, cols = geometry.shape
-    x = sinogram.new_tensor(range(cols)).sub((cols - 1) / 2) * geometry.pixel_size
-    y = sinogram.new_tensor(range(rows)).sub((rows - 1) / 2)[:, None] * -geometry.pixel_size
+    x = sinogram.new_tensor(range(cols)).add(geometry.corner[0]) * geometry.pixel_size
+    y = sinogram.new_tensor(range(rows)).sub(geometry.corner[1])[:, None] * -geometry.pixel_size
     angles = sinogram.new_tensor(geometry.angles)[:, None, None]
     image = sinogram.new_zeros(len(sinogram), rows, cols)
     count = max(1, _SAMPLES_PER_CHUNK // image.numel())

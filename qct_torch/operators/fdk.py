@@ -93,7 +93,7 @@ def _bridged_both_ways(sinogram: Tensor, measured: Tensor) -> Tensor:
 
 def _missing_rows(geometry: ConeBeam) -> int:
     slice_centre, row_centre, slope, convergence = geometry.axial
-    nearest = 1 - convergence * max(geometry.shape[1:]) * geometry.pixel_size / 2
+    nearest = 1 - convergence * geometry.side * geometry.pixel_size / 2
     ends = (z - slice_centre for z in (-0.5, geometry.shape[0] - 0.5))
     rows = [row_centre + end * slope / depth for end in ends for depth in (nearest, 2 - nearest)]
     beyond = max(0, -min(rows), max(rows) + 1 - geometry.detector_rows)

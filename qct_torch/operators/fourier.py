@@ -187,9 +187,16 @@ class Fourier(Backend):
     def _hits(self) -> np.ndarray:
         """The rays that cross the image."""
         scan = self.geometry
-        places = np.abs(np.arange(scan.bins) - (scan.bins - 1) / 2 - scan.offset) * self.spacing
+        places = (np.arange(scan.bins) - (scan.bins - 1) / 2 - scan.offset) * self.spacing
+        places = np.abs(places - self._middles[:, None]) if scan.crop else np.abs(places)
         shadows = np.array(scan.shape) @ np.abs(self._directions) / 2
         return places < shadows[:, None] + self.spacing / 2 * (self.kernel == "strip")
+
+    @cached_property
+    def _middles(self) -> np.ndarray:
+        """Where the image's middle falls in each view, in pixels from the axis."""
+        right, up, _ = self.geometry.crop or (0, 0, 0)
+        return np.array([-up, right]) @ self._directions
 
     def _footprints(self, frequencies: Tensor) -> Tensor:
         """The spectrum of a pixel's shadow in each view."""
@@ -219,8 +226,8 @@ class Fourier(Backend):
             turns = np.arange(self.points) / self.period
             frequencies = like.new_tensor(turns / self.spacing)
             # The transform is centred on a pixel, and the image between two if their count is even.
-            lag = like.new_tensor((1 - np.array(scan.shape) % 2) / 2 @ self._directions)[:, None]
-            phases = lag * frequencies + like.new_tensor(
+            lag = (1 - np.array(scan.shape) % 2) / 2 @ self._directions + self._middles
+            phases = like.new_tensor(lag)[:, None] * frequencies + like.new_tensor(
                 turns * ((scan.bins - 1) / 2 + scan.offset) % 1
             )
             sizes = self._footprints(frequencies) * (scan.pixel_size / self.spacing)

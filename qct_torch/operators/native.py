@@ -53,6 +53,8 @@ def footprints(
         boxes=boxes,
         rows=rows,
         cols=cols,
+        x=geometry.corner[0],
+        y=geometry.corner[1],
         cosines=np.cos(geometry.angles),
         sines=np.sin(geometry.angles),
         bins=bins,

@@ -177,7 +177,11 @@ class Projector(nn.Module):
         has_volume = known(geometry).is_volume or self.geometry.is_volume
         needs_own = has_volume or not (geometry.is_known and self.geometry.is_known)
         is_other = needs_own and geometry.beam != self.geometry.beam
-        if is_other or geometry.is_ideal != self.geometry.is_ideal:
+        is_alike = (geometry.is_ideal, geometry.crop) == (
+            self.geometry.is_ideal,
+            self.geometry.crop,
+        )
+        if is_other or not is_alike:
             other = Projector(geometry, kernel, self.backend)
             return other if is_other or not self.is_folded else other.folded
         return self.on(self._products.with_geometry(geometry, kernel), self.backend, self.is_folded)
@@ -250,7 +254,7 @@ class Projector(nn.Module):
     @property
     def matrix(self) -> TiledMatrix:
         """ASTRA's matrix, stored."""
-        if not self.has_columns:
+        if not self.has_columns or self.geometry.crop:
             raise ValueError("Only a circular orbit without blur or shifts has a stored matrix")
         own = self._products.on_cpu
         return own if isinstance(own, TiledMatrix) else self._twin.matrix
@@ -284,6 +288,8 @@ class Projector(nn.Module):
 
 
 def _back_end(geometry: Geometry, kernel: str, name: str) -> Backend:
+    if geometry.crop and name != "fourier":  # no other knows a box off the axis
+        name = "native"
     if isinstance(geometry, SliceStack):
         return SliceBySlice(geometry, _back_end(geometry.plane, kernel, name))
     if not geometry.is_ideal:

@@ -72,7 +72,7 @@ def is_nearly_a_turn(geometry: Geometry) -> bool:
 
 def is_widened(geometry: Geometry) -> bool:
     """Whether a turn about an axis well off the middle fills an image wider than the detector."""
-    width = max(geometry.shape) * geometry.pixel_size * geometry.magnification / geometry.bin_size
+    width = geometry.side * geometry.pixel_size * geometry.magnification / geometry.bin_size
     widening = min(2 * abs(geometry.offset), width - geometry.bins)
     return widening >= _WIDENING * geometry.bins and is_nearly_a_turn(geometry)
 
@@ -92,7 +92,7 @@ def missing_angle(geometry: Geometry) -> float:
     """How far the scan falls short of measuring every line, in radians."""
     if not geometry.convergence:
         return math.pi - coverage(geometry, math.pi).arc
-    seen = min(np.abs(bin_positions(geometry)).max(), max(geometry.shape) * geometry.pixel_size / 2)
+    seen = min(np.abs(bin_positions(geometry)).max(), geometry.side * geometry.pixel_size / 2)
     return math.pi + 2 * math.atan(seen / geometry.focal_length) - coverage(geometry).arc
 
 

@@ -95,7 +95,7 @@ class NativeVolume(Tiled):
         vars(plane)["tiles"] = source  # the very same entries
         runs = plane.columns(pixels // axial.slices).tocoo()
         view, (row, col) = runs.row // source.bins, np.divmod(pixels // axial.slices, source.cols)
-        x, y = col[runs.col] - (source.cols - 1) / 2, (source.rows - 1) / 2 - row[runs.col]
+        x, y = col[runs.col] + source.x, source.y - row[runs.col]
         depth = 1 + axial.convergence * (y * source.cosines[view] - x * source.sines[view])
         slope = (axial.slope / depth)[:, None]
         centre = (

@@ -32,9 +32,10 @@ from qct_torch.reconstruction.inputs import (
     warn_of_idle_inputs,
     without_shifts,
 )
+from qct_torch.reconstruction.region import Box, within
 from qct_torch.reconstruction.result import Reconstruction
 from qct_torch.reconstruction.scanner_model import by_flaw, with_blur, with_calibration
-from qct_torch.rounds.job import Estimate, Gauge, Step
+from qct_torch.rounds.job import Estimate, Gauge, Job, Step
 from qct_torch.rounds.loop import Preset, refine
 
 
@@ -54,6 +55,7 @@ def reconstruct(
     gauge: Gauge | None = None,
     calibrate: bool | Sequence[str] = False,
     blur: float | None = None,
+    region: Sequence[str | slice] | None = None,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct images from sinograms `y` of shape (..., views, bins).
@@ -78,6 +80,7 @@ def reconstruct(
         calibrate: True, or some of "rings", "shifts", "hardening" and "scatter": find those flaws
             of the scanner in each scan, and correct the ones that it bears out.
         blur: The detector's Gaussian response in bins, in place of the geometry's `blur`.
+        region: The rows and the columns to keep, as two slices or ranges such as "100:300".
         options: Keys of the method's config, such as `rounds`.
 
     Raises:
@@ -86,24 +89,33 @@ def reconstruct(
     began = time.perf_counter()
     chosen = config.load_config("method", method, **options)
     run = config.bind(chosen)
+
+    def solve(job: Job, **changes: Any) -> tuple[Estimate, Job]:
+        outcome = run(job := as_taken(job, chosen), **changes)
+        if isinstance(outcome, Preset):
+            with torch.no_grad(), evaluating(chosen.get("prior")):
+                for _ in refine(outcome, job):
+                    pass
+                outcome = outcome.estimate()
+        return outcome if isinstance(outcome, Estimate) else Estimate(outcome), job
+
     batch, whole_job = checked_job(y, with_blur(A, blur), weights, start, solver, seed, volume)
     whole_job, found = with_calibration(whole_job, chosen_flaws(calibrate))
     if (traits := traits_of(chosen)).by_view or not traits.poses_qubos:
         whole_job = without_shifts(whole_job)  # such as SART, they may need positive entries
     geometry = whole_job.projector.geometry
+    box = Box.of(region, geometry.shape)
     require_geometry(chosen, geometry)
     warn_of_idle_inputs([chosen], whole_job.solver, trainer, start)
     solver_settings = whole_job.solver.settings
     estimates, histories, extents = [], [], []
     whole_job = replace(whole_job, callback=callback, trainer=trainer or {}, gauge=gauge)
     for part in parts(whole_job, chosen, flag("extend", extend)):
-        outcome = run(job := as_taken(part.job, chosen))
-        if isinstance(outcome, Preset):
-            with torch.no_grad(), evaluating(chosen.get("prior")):
-                for _ in refine(outcome, job):
-                    pass
-                outcome = outcome.estimate()
-        estimate = outcome if isinstance(outcome, Estimate) else Estimate(outcome)
+        if region is None:
+            estimate, job = solve(part.job)
+        else:
+            roomy = box.centred_in(geometry.shape, part.job.projector.geometry.shape)
+            estimate, job = within(roomy, part.job, chosen, solve)
         estimates.append(part.cropped(estimate))
         extents += [part.extent] * len(job.sinogram)
         histories += job.histories
@@ -116,16 +128,19 @@ def reconstruct(
         "extend": extend,
         "extent": extents if batch else extents[0],
     }
+    layers = _join(estimates, batch, geometry.shape)
     result = Reconstruction(
         history=_merge(histories) if batch else histories[0],
         settings=settings,
         seconds=time.perf_counter() - began,
         is_volume=geometry.is_volume,
         calibration=by_flaw(found) if batch else found[0],
-        **_join(estimates, batch, geometry.shape),
+        **layers,
     )
     warn_of_poor_fit(whole_job, result.image, chosen, max(extents))
-    return result
+    if region is None:
+        return result
+    return replace(result, **{name: box.cut(own).clone() for name, own in layers.items()})
 
 
 @torch.no_grad()

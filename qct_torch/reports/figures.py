@@ -51,7 +51,7 @@ def run_figure(
     columns = columns or (count if count <= _MOST_COLUMNS else -(-count // 2))
     rows = -(-count // columns)
     figure = Figure(figsize=(3.9 * columns, 3.3 * rows + 0.4), layout="constrained")
-    _set_title(figure, title)
+    set_title(figure, title)
     places: list[Any] = list(range(1, count + 1))
     if curves and rows > 2:  # they take the rest of the last row
         places[-1] = (count, rows * columns)
@@ -206,7 +206,7 @@ def comparison_figure(
     lines = max(label.count("\n") for label in labels)
     inches = 2 * side * aspect + points * (0.09 + 0.017 * lines)
     figure = Figure(figsize=(side * columns + 0.9, inches), layout="compressed")
-    _set_title(figure, title)
+    set_title(figure, title)
     top, bottom = figure.subplots(2, columns)
 
     greys = _greys(truth, peak)
@@ -269,7 +269,7 @@ def _greys(truth: torch.Tensor, peak: float) -> tuple[float, float]:
     return (low, high) if 0 < high - low < peak / 2 else (0, peak)
 
 
-def _set_title(figure: Figure, title: str) -> None:
+def set_title(figure: Figure, title: str) -> None:
     # The title holds a file name, in which dollar signs are not mathematics.
     figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
 

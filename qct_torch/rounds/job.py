@@ -55,13 +55,13 @@ class Gauge:
 
     Attributes:
         extent: The radius to allow for, or 0 if the grid will do.
-        grey: The grey range.
+        grey: The grey range, or that of each slice.
         noise, growth, correlation: The fields of the `Noise` that the rays show.
         verdict: What withheld views said of a part of the volume.
     """
 
     extent: float
-    grey: float | None = None
+    grey: float | Tensor | None = None
     noise: float | None = None
     growth: float = 0
     correlation: float = 1

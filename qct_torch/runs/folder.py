@@ -3,12 +3,14 @@
 import json
 import math
 import platform
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -127,7 +129,10 @@ class RunFolder:
             folder.refuse_earlier_result()
             # An earlier result's file that this one lacks would pass for part of it.
             for name in (RECORD, *(name for name in self.names if name not in written)):
-                (self.path / name).unlink(missing_ok=True)
+                if not (path := self.path / name).is_dir() or path.is_symlink():
+                    path.unlink(missing_ok=True)
+                else:
+                    shutil.rmtree(path)
 
         with written_together(self.path, (*written, CONFIG, RECORD), make_room) as aside:
             for name in written:
@@ -145,6 +150,26 @@ class RunFolder:
                 raise ValueError(
                     f"The result would replace its own input {path}; choose another out="
                 )
+            if path.is_dir() and (other := self._foreign_file(path)):
+                raise ValueError(
+                    f"The result would replace the folder {path}, which holds {other.name}; "
+                    "choose another out="
+                )
+
+    def _foreign_file(self, folder: Path) -> Path | None:
+        """An input in it, or anything that is no part of an image series or a Zarr group."""
+        inside = (own for own in self.inputs if folder.resolve() in own.resolve().parents)
+        ours = re.compile(rf"\..*|Thumbs\.db|{re.escape(folder.name)}_\d+\.tif")
+        is_group = (folder / ".zgroup").exists()
+        others = (own for own in folder.iterdir() if not (is_group or ours.fullmatch(own.name)))
+        return next(chain(inside, others), None)
+
+
+def command_of(folder: Path) -> str | None:
+    """The command whose result the folder holds."""
+    with suppress(OSError, ValueError, AttributeError):
+        return json.loads((folder / RECORD).read_bytes()).get("command")
+    return None
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 
 from qct_torch import memory
 from qct_torch.checks import finite, whole
+from qct_torch.geometry import spread
 from qct_torch.scans import beam, corrections, zingers
 from qct_torch.scans.exposure import Exposure, Row
 from qct_torch.scans.formats.recording import Recording, ScanError
@@ -142,6 +143,18 @@ class Preprocessing:
         for at in set(range(len(rows))) - set(live) if live else ():
             found[:, at] = found[:, min(live, key=lambda other: abs(other - at))]
         return found
+
+    def survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first good view's line integrals, and which pixels a few views show to be bad."""
+        most_views = np.clip(
+            _VALUES_PER_READ // self.rows // self._recording.data.shape[2] // 2, 16, 64
+        )
+        views = self.good_views[spread(len(self.good_views), most_views)]
+        rows = (
+            self._exposure.rays(row, views)[0] for row in self._raw(np.arange(self.rows), views)
+        )
+        lines = [(own.values[0].copy(), ~own.weights.any(0)) for own in rows]
+        return np.array([line for line, _ in lines]), np.array([bad for _, bad in lines])
 
     def mean_view(self, rows: np.ndarray, views: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """A weighted mean of some views' line integrals, as (rows, bins), with no corrections."""

@@ -115,6 +115,7 @@ class ScanSource:
             Preprocessing, options=options, angles=detector.angles, probed=probed, numbers=frames
         )
         self._preprocessing, self._is_cone = prepared(recording), layout.is_cone
+        self.survey, self.binning = self._preprocessing.survey, self._preprocessing.binning
         self._views = self._views[np.isin(self._views, self._preprocessing.good_views)]
         if not len(self._views):
             raise ValueError("All the frames that views= selects were taken without beam")

@@ -3,10 +3,14 @@
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
+from qct_torch.geometry import Geometry, spread
+from qct_torch.reconstruction.region import share_of_work
 from qct_torch.volumes.runner import Runner
 
 _OWN_LINES = {"read": "Scan", "axis": "Axis", "calibration": "Calibration"}
@@ -16,37 +20,86 @@ _PROGRAM_BYTES = 0.45e9
 # In pixels × views × passes × batches: some ten seconds on a laptop.
 _LONG = 1e10
 _LARGE_BYTES = 1e9
-_PROBED_VIEWS = 64
+_PROBED_VIEWS, _MOST_PROBED = (16, 64), 4e8  # the second in voxels × views
 
 
 def forecast(work: Runner, turns: int) -> str | None:
     """For one process that takes `turns` batches. None if that is little."""
-    projector, images = work.largest_call()
-    geometry, width = projector.geometry, min(work.plan.core, work.slices)
-    size = work.budget.bytes(geometry, images, projector)
-    # Another solver's time has nothing to do with the projector's.
-    passes = work.effort(turns) * (work.budget.cost.passes or 0) * work.solver.is_quick
-    is_long = passes * math.prod(geometry.shape) * geometry.views > _LONG
-    if not (is_long or (turns and size > _LARGE_BYTES)):
+    geometry, passes = work.largest_call()[0].geometry, _passes(work, turns)
+    is_long = passes * _work(geometry) > _LONG
+    if not (is_long or (turns and _bytes(work) > _LARGE_BYTES + _PROGRAM_BYTES)):
         return None
-    needs = f"{(size + _PROGRAM_BYTES) / 1e9:.1f} GB of memory a process"
-    if passes:
-        needs = f"{_duration(passes * _seconds_a_pass(work))} and {needs}"
-    unit = "slab" if geometry.is_volume else "batch"
-    return f"Rough estimate: {needs}, at {width} slice{'s' * (width > 1)} a {unit}"
+    took = f"{_duration(passes * _seconds_a_pass(work))} and " if passes else ""
+    return f"Rough estimate: {took}{_memory(work)}"
+
+
+def full_forecast(work: Runner, seconds_a_row: float, dtype: str) -> str:
+    """Time, memory and disk, however little. Reading a detector row takes so many seconds."""
+    slabs = work.cutter.slabs(work.plan)
+    reading = seconds_a_row * sum(len(slab.rows) for slab in slabs)
+    if passes := _passes(work, len(slabs)):
+        took = f"about {_duration(reading + passes * _seconds_a_pass(work))}"
+    else:
+        took = f"about {_duration(reading)} to read the scan; this method's or solver's is unknown"
+    kept = work.slices * slice_bytes(work)
+    result = kept - 2 * work.slices * math.prod(work.box.shape) * (dtype == "uint16")
+    return (
+        f"Time: {took}\nMemory: {_memory(work)}\n"
+        f"Disk: {_size(result)} for the result, and {_size(kept)} more until it is written"
+    )
+
+
+def slice_bytes(work: Runner) -> int:
+    """Of a finished slice's layers."""
+    has_labels = work.method.get("materials") is not None
+    each = 4 + has_labels + 4 * bool(work.method.get("uncertainty")) * (1 + has_labels)
+    return each * math.prod(work.box.shape)
+
+
+def _passes(work: Runner, turns: int) -> float:
+    """Another solver's time has nothing to do with the projector's."""
+    passes = (work.budget.cost.passes or 0) * work.solver.is_quick or 2 * work.is_direct
+    return work.effort(turns) * passes * share_of_work(work.box, work.geometry, work.method)
+
+
+def _bytes(work: Runner) -> float:
+    projector, images = work.largest_call()
+    return work.budget.bytes(projector.geometry, images, projector) + _PROGRAM_BYTES
+
+
+def _memory(work: Runner) -> str:
+    width, unit = min(work.plan.core, work.slices), "slab" if work.geometry.is_volume else "batch"
+    size = f"{_bytes(work) / 1e9:.1f} GB of memory a process"
+    return f"{size}, at {width} slice{'s' * (width > 1)} a {unit}"
 
 
 def _seconds_a_pass(work: Runner) -> float:
-    (projector, images), views = work.largest_call(), work.geometry.views
-    step = 1 if projector.is_transform else math.ceil(views / _PROBED_VIEWS)
-    probe = projector.with_views(slice(None, None, step)) if step > 1 else projector
+    projector, images = work.largest_call()
+    whole = probed = projector.geometry
+    if not projector.is_transform:
+        views = np.clip(_MOST_PROBED // math.prod(whole.shape), *_PROBED_VIEWS)
+        probed = whole.with_views(spread(whole.views, int(views)))
+    if probed.is_volume and (excess := _work(probed) / _MOST_PROBED) > 1:
+        probed = replace(
+            probed,
+            shape=(probed.slices, *(math.ceil(side / excess**0.5) for side in probed.shape[1:])),
+        )
+    probe = projector if probed == whole else projector.with_geometry(probed)
     rays = torch.ones(images, *probe.ray_shape, dtype=work.dtype, device=work.device)
     seconds = []
     for _ in range(3):  # the first loads the kernels, and any may be disturbed
         began = time.perf_counter()
         float(probe.project(probe.backproject(rays)).sum())  # which waits for a GPU
         seconds.append(time.perf_counter() - began)
-    return min(seconds) / 2 * views / probe.geometry.views
+    return min(seconds) / 2 * _work(whole) / _work(probed)
+
+
+def _work(geometry: Geometry) -> int:
+    return math.prod(geometry.shape) * geometry.views
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(0.1, count / 1e6):.1f} MB"
 
 
 def _duration(seconds: float) -> str:
@@ -75,6 +128,9 @@ def assumptions(work: Runner) -> str:
         f"{'×'.join(map(str, geometry.shape[-2:]))}, pixel size {geometry.pixel_size:.4g} {unit}, "
         f"from {geometry.views} {geometry.to_dict()['beam']} views of {rows}{geometry.bins} bins",
     ]
+    if work.region is not None:
+        down, across = (f"{at[0]} to {at[-1]}" for at in work.box)
+        lines.append(f"Region of interest: rows {down}, columns {across}")
     if work.geometry.is_volume and (count := len(work.batches())) > 1:
         core, _, binning = work.plan
         rest = f"; what else their rays cross is estimated at binning {binning}" * bool(binning)

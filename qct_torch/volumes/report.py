@@ -10,15 +10,18 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import torch
 
 from qct_torch.calibration.figure import calibration_figure
+from qct_torch.checks import one_of
 from qct_torch.reports.figures import in_planes, measurement_panels, run_figure, save_figure
-from qct_torch.runs.folder import RunFolder
+from qct_torch.runs.folder import LOG, RunFolder
 from qct_torch.runs.invocation import Invocation
+from qct_torch.volumes.layers import Grid, Window, checked_window
 from qct_torch.volumes.runner import Runner
 from qct_torch.volumes.slice_store import SliceStore
-from qct_torch.volumes.writers import LAYERS, Grid, layer_writers
+from qct_torch.volumes.writers import DTYPES, LAYERS, file_names, layer_writers
 
 FIGURE, CALIBRATION = "figure.png", "calibration.png"
 
@@ -43,9 +46,7 @@ def publish_volume(
 ) -> str:
     """Write the run's files, with `facts` in its record. Returns a summary for the terminal."""
     source, geometry = work.source, work.source.geometry
-    spacing = source.slice_spacing or geometry.pixel_size
-    height, width = geometry.shape[-2:]
-    grid = Grid(work.slices, (height, width), geometry.pixel_size, spacing, source.length_unit)
+    grid = _grid(work, job.config["vectors"] is not None)
     rows, levels, heard = [], [], []
     for record in map(store.record, range(grid.slices)):
         rows.append({**record["metrics"], "seconds": record["seconds"], **record["counts"]})
@@ -60,6 +61,9 @@ def publish_volume(
         "minimum": min(by_slice["minimum"]),
         "maximum": max(by_slice["maximum"]),
     }
+
+    window = _window(job.config, metrics["minimum"], metrics["maximum"])
+    stored = job.config["format"], job.config["dtype"], window
 
     shown = grid.slices // 2
     layers, record = store.layers(shown), store.record(shown)
@@ -77,7 +81,7 @@ def publish_volume(
     if grid.slices > 1:
         sinogram, *flat = panels
         volumes = (_Stored(store, name, grid.slices) for name in LAYERS if name in layers)
-        spacings = repeat(spacing / grid.pixel_size)
+        spacings = repeat(grid.slice_spacing / grid.pixel_size)
         panels = [*chain.from_iterable(map(in_planes, flat, volumes, spacings)), sinogram]
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
     figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
@@ -91,7 +95,7 @@ def publish_volume(
         write_log(known, job.config["trainer"]["loggers"], log_dir)
         folder.publish(
             {
-                **layer_writers(store.read, layers, grid, job.config["format"]),
+                **layer_writers(store.read, layers, grid, *stored),
                 **{name: partial(save_figure, own) for name, own in figures.items()},
             },
             replace(job, out=folder.path).saved_config("reconstruct"),
@@ -104,6 +108,9 @@ def publish_volume(
                 "slices": grid.slices,
                 "length_unit": grid.unit,
                 "slice_spacing": grid.slice_spacing,
+                "region": work.region and [[at.start, at.stop] for at in work.box],
+                "dtype": job.config["dtype"],
+                "window": window,
                 "preprocessing": source.steps,
                 "calibration": source.calibration,
                 "counts": {name: sum(by_slice[name]) for name in record["counts"]},
@@ -122,6 +129,37 @@ def publish_volume(
         f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s"
         f"{fit}\nSaved in {folder.path}"
     )
+
+
+def _grid(work: Runner, has_own_frame: bool) -> Grid:
+    """z rises towards the first slice, unless the user's vectors say where it points."""
+    source, (rows, cols), (x, y) = work.source, work.box, work.source.geometry.corner
+    size, wanted = source.geometry.pixel_size, source.wanted
+    spacing = source.slice_spacing or size
+    height = float(wanted[0] * spacing / max(1, np.gcd.reduce(np.diff(wanted))))
+    if has_own_frame:
+        height = (source.geometry.slices - 1) / 2 * size - height
+    origin = (x + cols.start) * size, (y - rows.start) * size, -height
+    descends = bool(wanted[-1] >= wanted[0]) != has_own_frame
+    return Grid(work.slices, work.box.shape, size, spacing, source.length_unit, origin, descends)
+
+
+def _window(config: Mapping[str, Any], least: float, most: float) -> Window:
+    low, high = checked_window(config["window"]) or (least, most if most > least else least + 1)
+    if config["dtype"] == "uint16" and (most < low or least > high):
+        raise ValueError(
+            f"window=[{low:g},{high:g}] misses all of the image's values, which run from "
+            f"{least:g} to {most:g}. Give another, or none"
+        )
+    return low, high
+
+
+def check_files(config: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names that a run may write. It raises before long work if they could not be written."""
+    one_of("dtype", config["dtype"], DTYPES)
+    checked_window(config["window"])
+    check_log(config["trainer"]["loggers"])
+    return *file_names(config["format"]), FIGURE, CALIBRATION, LOG
 
 
 def check_log(choices: Any) -> None:

@@ -24,6 +24,7 @@ from qct_torch.reconstruction.enlarged_grid import enlarged, parts
 from qct_torch.reconstruction.inputs import checked_job, require_geometry
 from qct_torch.reconstruction.long_objects import RowReader, judged_part, slices_needed
 from qct_torch.reconstruction.memory_plan import Budget
+from qct_torch.reconstruction.region import Box
 from qct_torch.reconstruction.result import Reconstruction
 from qct_torch.rounds.job import Gauge, Step
 from qct_torch.runs.method_choice import chosen_method
@@ -48,6 +49,7 @@ class Runner:
 
     Attributes:
         geometry: Of what a method takes at once: a slice, a stack under one prior, or a cone.
+        box: The rows and columns that are kept.
         plan: Until it is set, the one slab is the whole scan.
         device: Where the work is done.
     """
@@ -66,6 +68,8 @@ class Runner:
         require_geometry(self.method, source.geometry)
         self.cutter = self._cut(config)
         require_geometry(self.method, self.geometry)
+        self.region = config.get("region")
+        self.box = Box.of(self.region, self.geometry.shape)
         self._ahead: dict[range, Future[Any]] = {}
         self.slices, self.plan = len(self.cutter.wanted), Plan(*[self.cutter.geometry.slices] * 2)
 
@@ -174,10 +178,12 @@ class Runner:
                 later = self.cutter.slab(following, self._plan.depth)
                 self._ahead = {following: reader.submit(self.read, later.rows, later.views)}
             given = {"callback": callback, "gauge": gauge, "start": self._start(slab)}
-            result = self.run(rays, projector, gains, **given)
-        residuals = self._residuals(
-            slab, projector, result.image, rays, measured, gains.view(shape)
-        )
+            result = self.run(rays, projector, gains, region=self.region, **given)
+        residuals: Sequence[float | None] = [None] * len(slab.solved)
+        if self.region is None:  # a box alone explains no ray
+            residuals = self._residuals(
+                slab, projector, result.image, rays, measured, gains.view(shape)
+            )
         layers = layers_of(result)
         for index in batch:
             place = self.cutter.wanted[index] - slab.solved.start

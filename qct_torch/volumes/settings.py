@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from qct_torch import __version__
-from qct_torch.checks import flag
+from qct_torch.checks import flag, whole
 from qct_torch.config import load_config
+from qct_torch.operators.projector import Projector
 from qct_torch.priors.network import BUILTIN, BUILTIN_KINDS, prior_file
 from qct_torch.reconstruction.api import recorded
 from qct_torch.runs.invocation import Invocation
@@ -36,17 +37,34 @@ def open_volume(job: Invocation, held: ExitStack) -> tuple[Invocation, Runner, d
 
     def runner(job: Invocation) -> Runner:
         """Opening a scan can take long, so it is done once for the same options."""
-        options = {key: job.config[key] for key in load_config("scan", "default")}
-        if (key := json.dumps(options, sort_keys=True)) not in sources:
+        if (key := json.dumps(options := _scan_options(job), sort_keys=True)) not in sources:
             sources[key] = held.enter_context(open_scan(job.file, **options))
         return runner_for(sources[key], job.config["kernel"] or kernel, job.config)
 
     ask, read = partial(_asked, kernel), partial(_stored, kernel)
     job, run = resumed(job, "reconstruct", read, ask, lambda job: _stamps(runner(job)))
-    job = job if run else with_quicker_solver(job, runner(job).projector)
-    work, asked = runner(job), ask(job)
+    work = runner(job)
+    if not run and (quicker := with_quicker_solver(job, work.projector)) is not job:
+        job, work = quicker, runner(quicker)
+    asked = ask(job)
     new = {"version": __version__, _FILES: _stamps(work), "given": asked.given, **asked.values}
     return job, work, dict(run.record) if run else new
+
+
+def new_volume(job: Invocation, held: ExitStack) -> tuple[Invocation, Runner]:
+    """The job as it would run if nothing were unfinished, and its runner."""
+    source = held.enter_context(open_scan(job.file, **_scan_options(job)))
+    kernel = job.config["kernel"] or recorded_kernel(job.file) or "strip"
+    job = with_quicker_solver(job, Projector(source.geometry, kernel, job.config["backend"]))
+    return job, runner_for(source, kernel, job.config)
+
+
+def asked_batch(job: Invocation) -> int | None:
+    return None if (batch := job.config["batch"]) in (None, "auto") else whole("batch", batch)
+
+
+def _scan_options(job: Invocation) -> dict[str, Any]:
+    return {key: job.config[key] for key in load_config("scan", "default")}
 
 
 def _asked(kernel: str, job: Invocation) -> Settings:
@@ -54,7 +72,7 @@ def _asked(kernel: str, job: Invocation) -> Settings:
     config = job.config
     values = {
         **{key: config[key] for key in (*load_config("scan", "default"), "backend", "seed")},
-        **{key: config[key] for key in ("extend", "volume")},
+        **{key: config[key] for key in ("extend", "volume", "region")},
         "kernel": config["kernel"] or kernel,
         "method": recorded(chosen_method(config)),
         "solver": deciding(config["solver"]),

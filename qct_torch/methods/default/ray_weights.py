@@ -65,7 +65,7 @@ def softening(sinogram: Tensor, data: DataTerm) -> Tensor:
 def _ray_noise(job: Job) -> tuple[Tensor, Tensor]:
     """Each ray's variance and each slice's correlation, as the rays or else the gauge show."""
     geometry, variances, models = job.projector.geometry, [], []
-    side, shared = max(geometry.shape[-2:]), job.gauge and job.gauge.noise_model
+    side, shared = geometry.side, job.gauge and job.gauge.noise_model
     if not geometry.is_ordered:
         warnings.warn(
             "The operator's data vary smoothly along no axis, so their noise cannot be measured "

@@ -63,8 +63,8 @@ class Calibration:
             first = start_image(rays, seeing, weights)
         self.own_start = slices_last(first)
         grey = grey_range(self.own_start)
-        if job.gauge and job.gauge.grey:
-            grey = torch.full_like(grey, job.gauge.grey)
+        if job.gauge and job.gauge.grey is not None:
+            grey = torch.zeros_like(grey) + job.gauge.grey
         self.has_signal = (grey > 0).flatten() | (job.start is not None)
         self.grey = torch.where(grey > 0, grey, 1)
         self.start = slices_last(self.own_start if job.start is None else job.start.clamp(min=0))
@@ -110,7 +110,7 @@ def has_plenty(geometry: Geometry, plenty: float | None) -> bool:
     """Whether the views are complete, and `plenty` for each pixel of the image's side."""
     if plenty is None or not geometry.is_known:
         return False
-    enough = max(_LEAST_PLENTY, nonnegative("plenty", plenty) * max(geometry.plane.shape))
+    enough = max(_LEAST_PLENTY, nonnegative("plenty", plenty) * geometry.side)
     return geometry.views >= enough and missing_angle(geometry.plane) < _SMALL_WEDGE
 
 

@@ -21,7 +21,7 @@ _PROJECTIONS = re.compile(r"proj.*|tomo|radios?|raw")
 GEOMETRY_FILES = re.compile(r"geometry\.(ya?ml|json)")
 _ANGLE_FILES = re.compile(r"(angles?|thetas?)\.(txt|csv|npy)")
 _RUN_MARKS = ("run.json", "multirun.yaml")
-_RESULTS = ("image", "labels", "uncertainty", "probability", "figure", "sweep")
+_RESULTS = ("image", "labels", "uncertainty", "probability", "figure", "calibration", "sweep")
 
 
 def pictures_among(paths: Iterable[Path]) -> list[Path]:
@@ -46,7 +46,11 @@ def tiffs_among(paths: Iterable[Path], suffixes: Sequence[str] = (".tif", ".tiff
 def without_results(paths: Sequence[Path]) -> list[Path]:
     """A run's images may lie in the scan's folder or below it."""
     runs = {path.parent for path in paths if path.name in _RUN_MARKS}
-    return [path for path in paths if path.parent not in runs or path.stem not in _RESULTS]
+
+    def is_result(path: Path) -> bool:
+        return path.parent in runs and path.stem in _RESULTS
+
+    return [path for path in paths if not (is_result(path) or is_result(path.parent))]
 
 
 def geometry_file(folder: Path) -> Path | None:
