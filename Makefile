@@ -3,9 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 ORACLES := .venv/oracles
+MKDOCS := .venv/mkdocs
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint install
+.PHONY: demo test test-slow lint docs install
 
 demo: $(INSTALLED)
 	$(BIN)/qct simulate head case=clinical size=256 views=45 beside=fbp method.uncertainty=true
@@ -14,7 +15,7 @@ test: $(INSTALLED)
 	$(BIN)/python -m compileall -q qct_torch baselines
 	$(PYTEST) -m "not slow"
 
-# Notebooks, training, several processes, the releases' files, measured scans and outside oracles.
+# Notebooks, the manual's commands, training, several processes, the releases' files, measured scans and outside oracles.
 test-slow: $(ORACLES)
 	$(PYTEST) -m slow
 
@@ -23,6 +24,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(MKDOCS)
+	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
 
@@ -34,8 +38,12 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
+$(MKDOCS): $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	touch $@
+
 # deepinv comes without torchvision, which its physics does not call and which must match torch.
 $(ORACLES): $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt itk-rtk einops natsort
+	$(BIN)/pip install --quiet --constraint constraints.txt itk-rtk einops natsort 'ngff-zarr[validate]'
 	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps deepinv
 	touch $@

@@ -11,7 +11,7 @@ methods: [fbp, sart, cgn, sart_tv, tv_pdhg, qubo_paper, qubo]
 tune: false  # true: each baseline gets its best setting for each case, against the truth
 converged_tv: null  # show tv_converged beside tv_pdhg; null: for one slice, since a volume is slow
 prior: null  # builtin, or a file from qct train: adds a row of qubo with it
-volume: false  # true: a stack's slices share the prior, as a cone's always do
+volume: false  # true: a stack's slices are regularised together, as a cone's always are
 truth: null  # with case=lodopab: its ground truth's HDF5 file or folder, for the observations given
 metrics: []  # further scores, by their names in conf/metric or in a folder of your own
 options: {}  # by method, as in options.qubo_paper.rounds=20

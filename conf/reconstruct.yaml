@@ -6,10 +6,10 @@ defaults:
   - trainer: default
 
 calibrate: true  # or false, or some of [rings, shifts, hardening, scatter]; see docs/calibration.md
-materials: null  # a count, air included, or a list of attenuation values: also writes labels
-prior: null  # builtin, or a file from qct train
-extend: true  # allow for an object that is wider than the detector or the image, or leaves a cone
-volume: false  # give a stack of parallel or fan slices a prior across slices, as a cone beam has
+materials: null  # discrete tomography: a count, air included, or a list of attenuation values: also writes labels
+prior: null  # learned regularisation: builtin, or a file from qct train
+extend: true  # truncation correction: allow for an object that is wider than the detector or the image, or leaves a cone
+volume: false  # regularise a stack of parallel or fan slices in 3D, as a cone beam is
 kernel: null  # line or strip. null: strip, or the one that qct simulate recorded in its scan
 backend: auto  # of the projector; see docs/running.md
 batch: null  # slices reconstructed together. null or auto: 16, 4 or 1, or a slab's core, as the memory allows

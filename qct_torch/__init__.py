@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qct_torch import released
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 released.install()
 
 # Imported on first use, so that `qct --help` does not wait for torch.

@@ -42,7 +42,7 @@ common keys (--cfg job shows all, with their values):
   size=64               pixels along the longer side
   views=18 arc=120      number of views, and the degrees they span
   beam=fan|parallel|cone  the first two scan a volume slice by slice
-  volume=true           such slices share the prior
+  volume=true           regularise such slices in 3D
   noise=0.002           Gaussian noise, as a fraction of the largest measurement
   photons=1e5           or Poisson noise, by photons per ray
   method=qubo_paper     its options follow a dot: method.rounds=20
@@ -76,12 +76,12 @@ common keys (--cfg job shows all, with their values):
   angles=FILE geometry=FILE  what the scan's own file does not say
   beam=cone                  or fan or parallel, if the scan does not say
   transpose=true             the axis lies horizontally in the projections
-  flats=PATH darks=PATH      open-beam and dark frames
+  flats=PATH darks=PATH      flat fields and dark fields
   slices=100:200 views=::6   part of the scan, as in Python
   size=512 binning=2         pixels a side; detector bins joined into one
-  offset=-2.5                the axis, in bins from the detector's middle
-  volume=true                a prior across parallel or fan slices, as in a cone
-  materials=2                choose among a few levels, and write labels.tif
+  offset=-2.5                the centre of rotation, in bins from the middle
+  volume=true                regularise parallel or fan slices in 3D
+  materials=2                discrete tomography; also writes labels.tif
   method=fbp                 its options follow a dot: method.smoothness=2
   method.uncertainty=true    also map each pixel's uncertainty
   prior=builtin              the learned prior that ships, or a file from qct train
@@ -144,7 +144,7 @@ examples:
   qct compare 'methods=[qubo_paper,{name:qubo_paper,mask:false}]'""",
     ),
     "solvers": Command(
-        summary="give several solvers the same rounds, and write those as files",
+        summary="give several solvers the same QUBOs, and write those as files",
         file_label="IMAGE",
         default_file="shepp_logan",
         details="""\
@@ -154,9 +154,9 @@ case, in which the solver matters: binary_12, binary_32, binary_64, arc_12 or ar
 common keys (--cfg job shows all, with their values):
   solvers=[anneal,neal]      the controls, such as greedy, are always added
   options.neal.sweeps=200    an option of one solver
-  method=qubo_paper          whose rounds they get
+  method=qubo_paper          whose iterations (rounds) they get
   encodings=all              each sampler in binary, unary, one-hot and domain-wall code
-  instances=[1,10,last]      which rounds
+  instances=[1,10,last]      which iterations
   repeats=5                  calls on each; a paid solver gets one
   whole_runs=false           leave out the run that each solver drives
   seed=0 out=DIR overwrite=true
@@ -263,7 +263,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _main_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qct",
-        description="CT reconstruction as a sequence of QUBOs.",
+        description="Sparse-view and limited-angle CT reconstruction as a sequence of QUBOs.",
         epilog="qct COMMAND --help describes a command.",
     )
     parser.add_argument("--version", action="version", version=f"qct-torch {__version__}")

@@ -20,7 +20,7 @@ bins: null
 bin_size: null
 source_distance: null
 detector_distance: null
-offset: 0.0  # of the axis from the detector's middle, in bins
+offset: 0.0  # the centre of rotation, from the detector's middle, in bins
 
 # For a cone only.
 detector_rows: null  # null covers the volume

@@ -1,7 +1,7 @@
 # The paper's comparison: one global encoding of 0 to x_max, otherwise like qubo_paper.
 _target_: qct_torch.methods.paper.qubo_fixed
 name: qubo_fixed
-rounds: 1  # further rounds renew only the prior's weights
+rounds: 1  # further iterations renew only the regulariser's weights
 bits: 4
 x_max: 255.0
 start_iterations: 200

@@ -7,9 +7,9 @@ angles: null  # a list, or a text, CSV or .npy file
 angle_unit: null  # degrees or radians
 arc: null  # degrees; in place of angles: evenly spaced from 0, the end left out
 bin_size: null  # at the detector, before binning
-source_distance: null  # from the axis
-detector_distance: null  # from the axis
-offset: null  # of the axis from the detector's middle, in bins before binning
+source_distance: null  # from the rotation axis
+detector_distance: null  # from the rotation axis
+offset: null  # the centre of rotation, from the detector's middle, in bins before binning
 row_size: null  # of a cone: a detector row's height before binning; null is as bin_size
 row_offset: null  # of the orbit's plane from the detector's middle, in rows before binning
 tilt: null  # radians; of the axis within the detector's plane, in a cone or a parallel beam
@@ -28,8 +28,8 @@ length_unit: null  # m, cm, mm, um or nm
 entry: null  # which scan to read from a file that holds several
 signal: null  # counts, transmission or line_integrals
 order: null  # of 3D data: projections (view, slice, bin) or sinograms (slice, view, bin)
-flats: null  # a file, a folder, a pattern such as flat_*.tif, or one level for all bins
-darks: null
+flats: null  # flat fields: a file, a folder, a pattern such as flat_*.tif, or one level for all bins
+darks: null  # dark fields, likewise
 views: null  # a range such as ::6, or a list of indices
 slices: null  # a range such as 10:20, an index, or a list of indices
 binning: 1  # neighbouring bins to average, and as many rows of a cone
@@ -38,8 +38,8 @@ zingers: true  # leave out stray hits, in projections, flats and darks
 blank_frames: true  # leave out frames that were taken without beam, and placeholder flats and darks
 drift: true  # follow a beam that changes from view to view, or whose air reads far above 0
 air_offset: null  # a line integral to subtract, or true to estimate it, or false
-calibrate: false  # true, or some of [rings, shifts, hardening, scatter]: find and correct those flaws
-rings: false  # true, or the width of the stripe filter in bins
+calibrate: false  # true, or some of [rings, shifts, hardening, scatter]: correct ring artefacts, movement, beam hardening and scatter
+rings: false  # a stripe filter against ring artefacts: true, or its width in bins
 beam_hardening: null  # [c1, c2, ...] replaces y by c1 y + c2 y^2 + ...
-ray_weights: null  # weight rays by their intensity; null does so unless they are line integrals
+ray_weights: null  # statistical weights: weight rays by their intensity; null does so unless they are line integrals
 max_gigabytes: 500  # a file that claims more data is refused

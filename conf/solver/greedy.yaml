@@ -1,4 +1,4 @@
-# A control: each pixel in turn takes its best level. No move ever raises the energy.
+# A control, coordinate descent: each pixel in turn takes its best level. No move ever raises the energy.
 _target_: qct_torch.solvers.controls.Greedy
 name: greedy
 sweeps: 80  # visits to every pixel, as many as one read of anneal makes

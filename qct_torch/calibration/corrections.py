@@ -97,7 +97,7 @@ class Corrections:
 
     def summary(self) -> str:
         """One line."""
-        parts = [f"{name} {self._amount(name)}" for name in self.kept]
+        parts = [f"{_WORDS.get(name, name)} {self._amount(name)}" for name in self.kept]
         unsure = [name for name, own in self.found.items() if own["reason"].startswith(CANNOT_TELL)]
         told = f"corrected {', '.join(parts)}" if parts else "nothing to correct"
         return told + f"; {CANNOT_TELL} of {', '.join(unsure)}" * bool(unsure)
@@ -117,6 +117,7 @@ class Corrections:
 
 
 CANNOT_TELL = "the scan cannot tell"
+_WORDS = {"rings": "ring artefacts", "hardening": "beam hardening"}
 
 
 def verdict(kept: bool, reason: str = "", **values: Any) -> dict[str, Any]:

@@ -97,7 +97,7 @@ class Shapes:
     pixel_size: float
     is_signed: bool
     rows: int = 1
-    is_known, is_ideal, shifts = False, True, None
+    is_known, is_ideal, shifts, crop = False, True, None, None
 
     def __post_init__(self) -> None:
         views, bins, side = len(self.chosen), self.data[self.axis], max(self.shape[-2:])
@@ -106,7 +106,7 @@ class Shapes:
         vars(self).update(sinogram_shape=(*[self.rows] * is_volume, views, bins))
         across = math.hypot(*self.shape[-2:])  # the bins that a view would need
         density = self.rows * views * bins / (slices * across * side)
-        vars(self).update(radius=across * self.pixel_size / 2, views_by_side=density)
+        vars(self).update(radius=across * self.pixel_size / 2, views_by_side=density, side=side)
 
     def __getattr__(self, name: str) -> Any:
         raise NeedsGeometry(

@@ -41,7 +41,8 @@ def room_for(geometry: VectorBeam, read: Reader, extend: bool) -> Room:
     """It warns if no room helps."""
     if (room := CoarseScan(geometry, read).room(geometry, extend)).misfit > _INCONSISTENT:
         warnings.warn(
-            "No image explains these data: the fit is poor. Likely causes: the axis, which is not "
+            "No image explains these data: the fit is poor. Likely causes: the centre of "
+            "rotation, which is not "
             "searched for on this orbit (offset=); the sign or size of rise=, lamino_angle= or the "
             "angles; vectors in another order, unit or handedness than ASTRA's; an object far "
             "outside the volume (size=, pixel_size=).",

@@ -34,11 +34,11 @@ _WITHIN_SIGMA = 0.68
 _LOST_DETAIL = 0.1  # the most of a point's power that the coarse grid misses
 _LEAST_SIGNAL = 4.0  # over the noise's power; below it, a slice is taken for air
 _CAUSES = (
-    "Likely causes: the axis (offset= counts bins from the detector's middle, not from its edge); "
-    "the angles' unit, arc or direction; the beam, distances or bin size; data of the wrong sign, "
-    "or counts taken for line integrals (signal=); an object that reaches outside the image "
-    "(size=, pixel_size=); views and bins swapped (transpose=true); frames out of order; movement "
-    "of the sample or stage; too few rounds or iterations."
+    "Likely causes: the centre of rotation (offset= counts bins from the detector's middle, not "
+    "from its edge); the angles' unit, arc or direction; the beam, distances or bin size; data of "
+    "the wrong sign, or counts taken for line integrals (signal=); an object that reaches outside "
+    "the image (size=, pixel_size=); views and bins swapped (transpose=true); frames out of order; "
+    "movement of the sample or stage; too few rounds or iterations."
 )
 
 

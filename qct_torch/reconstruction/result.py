@@ -12,7 +12,9 @@ class Reconstruction:
 
     Attributes:
         image: (..., rows, cols), with the sinogram's batch axes, type and device.
-        history: One dict a round. For a batch each value but "round" is a list over the slices.
+        history: One dict an iteration: `energy`, the weighted `residual`, `variables`, times, and
+            for `qubo` also `accepted` and `noise`. For a batch each value but "round" is a list
+            over the slices, with None for one that has stopped.
         settings: The method, solver and seed, and every option, as JSON-ready values.
         seconds: Wall time, including the system matrix if this call had to build it.
         start: The image before the first round, for methods that have one.

@@ -13,7 +13,9 @@ _VIEWS, _RAYS, _GROUPS = 32, 96, 24  # rays a view, and the groups that they are
 _NODES, _OUTER_NODES = 14, 10  # a side
 _SAMPLES = 40  # along a ray
 # The surroundings must explain this share of the rays' norm, and divide the misfit by this much.
-_LEAST_EXPLAINED, _GAIN = 0.012, 1.08
+_LEAST_EXPLAINED, _GAIN = 0.012, 1.2
+# The coarse image fits a thin holder badly either way. Less will do where that is clear of noise.
+_CLEAR_GAIN, _CLEAR = 1.08, 6
 
 
 def chords(geometry: Geometry, views: np.ndarray) -> np.ndarray:
@@ -30,7 +32,9 @@ def overflows(sample: Tensor, geometry: Geometry) -> bool:
     if (within := _misfit(inner, rays)) < _LEAST_EXPLAINED:
         return False
     beyond = _misfit(np.hstack([inner, outer]), rays)
-    return within > max(_GAIN * beyond, math.hypot(beyond, _LEAST_EXPLAINED))
+    ends = sample[:, [0, -1]].amax(1).quantile(0.9)
+    gain = _CLEAR_GAIN if ends > _CLEAR * sample.diff().abs().median() else _GAIN
+    return within > max(gain * beyond, math.hypot(beyond, _LEAST_EXPLAINED))
 
 
 def sampled_views(geometry: Geometry) -> np.ndarray:

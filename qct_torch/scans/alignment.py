@@ -275,12 +275,13 @@ class Alignment:
             )
             said.append(
                 f"The rotation axis cannot be found in this scan ({record['source']}), so {taken} "
-                f"offset={record['offset']:g}. Otherwise give offset=."
+                f"offset={record['offset']:g}. Otherwise give the centre of rotation as offset=."
             )
         elif record["source"] != "given" and error > _MOST_ERROR * self._binning:
             record["source"] = f"{OPEN}: {record['source']} leaves an error of {error:.1f} bins"
             said.append(
-                f"The rotation axis is uncertain: noise leaves offset={record['offset']:g} in "
+                f"The rotation axis is uncertain: noise leaves the centre of rotation, "
+                f"offset={record['offset']:g}, in "
                 f"doubt by about {2 * error:.1f} bins. Give offset= if you know it."
             )
         if doubts_turn and "mismatch_if_reversed" not in self.direction:

@@ -91,6 +91,8 @@ def _seconds_a_pass(work: Runner) -> float:
         began = time.perf_counter()
         float(probe.project(probe.backproject(rays)).sum())  # which waits for a GPU
         seconds.append(time.perf_counter() - began)
+        if sum(seconds[1:]) > 1:
+            break
     return min(seconds) / 2 * _work(whole) / _work(probed)
 
 

@@ -204,7 +204,7 @@ def test_the_command_shows_what_it_found_and_slabs_share_it(tmp_path, monkeypatc
     )
     write_npz("scan.npz", exposed(frames), **CONE)
     whole, record = command("scan.npz", "method=fbp")
-    assert "Calibration: corrected rings" in capsys.readouterr().err
+    assert "Calibration: corrected ring artefacts" in capsys.readouterr().err
     assert (
         kept(record["calibration"]) == {"rings", "shifts"} and Path("out/calibration.png").exists()
     )

@@ -139,7 +139,7 @@ def test_a_measured_fan_scan_keeps_its_millimetres(qct_data):
         (["scan.npz", "method=fbp", "materials=2"], "only go with method=qubo"),
         (["scan.npz", "materials=0"], "materials"),
         (["scan.npz", "method.rounds=-1"], "rounds"),
-        (["scan.npz", "format=png"], "tiff, hdf5"),
+        (["scan.npz", "format=png"], "tiff, tiff_series, hdf5"),
         (["absent.h5", "-m", "seed=0,1"], "absent.h5"),
         (["scan.npz", "batch=0"], "batch"),
         (["scan.npz", "kernel=cone"], "strip"),

@@ -144,7 +144,7 @@ def test_simulate_needs_no_start_image_history_or_residual(method, monkeypatch):
 
 def test_the_manuals_new_method_runs_with_no_word_from_lightning():
     page = (ROOT / "docs/extending.md").read_text().partition("## Adding a method")[2]
-    code, settings, command, *_ = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    code, settings, command, *_ = re.findall(r"```\w[^\n]*\n(.*?)```", page, re.DOTALL)
     Path("landweber.py").write_text(code)
     Path("mine/method").mkdir(parents=True)
     Path("mine/method/landweber.yaml").write_text(settings)

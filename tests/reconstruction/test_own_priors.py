@@ -98,10 +98,11 @@ def test_a_faulty_denoiser_is_named(case, denoiser, message):
         image_of(case, prior=denoiser, rounds=2)
 
 
-def test_the_prior_in_the_manual_works_as_written(case):
+def test_the_prior_in_the_manual_works_as_written():
     page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
     (code,) = (each for each in re.findall(r"```python\n(.*?)```", page, re.S) if "Huber" in each)
-    exec(code, names := {"y": case.sinogram, "A": case.projector})
+    exec(code, names := {})
+    case = names["case"]
     image, default = names["result"].image, image_of(case)
     assert not torch.equal(image, default)
     direct = qct.fbp(case.sinogram, case.projector, "hann")
