@@ -44,6 +44,6 @@ $(MKDOCS): $(INSTALLED)
 
 # deepinv comes without torchvision, which its physics does not call and which must match torch.
 $(ORACLES): $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt itk-rtk einops natsort 'ngff-zarr[validate]'
+	$(BIN)/pip install --quiet --constraint constraints.txt itk-rtk svmbir einops natsort 'ngff-zarr[validate]'
 	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps deepinv
 	touch $@

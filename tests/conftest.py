@@ -1,6 +1,9 @@
 import gc
 import os
+import sys
+from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 
@@ -21,6 +24,17 @@ def blank_figures(monkeypatch):
 
     save = Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda _, *args, **keys: save(Figure(), *args, **keys))
+
+
+@pytest.fixture
+def without_torchvision(monkeypatch):
+    """deepinv imports it, but its physics never calls it."""
+    if not find_spec("torchvision"):
+        import torchmetrics  # noqa: F401  It must not find the stand-in.
+
+        parts = "datasets datasets.folder datasets.utils transforms transforms.functional utils"
+        for name in ("torchvision", *(f"torchvision.{part}" for part in parts.split())):
+            monkeypatch.setitem(sys.modules, name, MagicMock())
 
 
 def pytest_collection_finish():

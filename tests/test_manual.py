@@ -37,7 +37,7 @@ SMALL = {
     "simulate": ["size=16"],
     "compare": ["size=16"],
     "solvers": ["size=8", "repeats=1"],
-    "train": ["size=16", "scans=6", "epochs=1", "warm_epochs=1", "validation=0.3", "batch=2"],
+    "train": ["size=16", "scans=4", "epochs=1", "warm_epochs=1", "validation=0.3", "batch=2"],
     "reproduce": ["size=8", "large_size=8", "seeds=1", "variant_seeds=1"],
 }
 MEASURED = re.compile(r"\.h5|cylinder|sinograms\.npy")
@@ -76,7 +76,7 @@ def write_inputs():
     for at in range(12):
         one.ImagePositionPatient[2], one.SOPInstanceUID = at * 0.661468, f"1.2.{at}"
         one.save_as(f"my series/{at}.dcm")
-    case = simulate("head", "lodopab", size=16, views=10)
+    case = simulate("head", "lodopab", size=16)
     for name, values in {"observation": case.sinogram, "ground_truth": case.truth}.items():
         with h5py.File(f"{name}_test_000.hdf5", "w") as file:
             file["data"] = values[None]
@@ -98,7 +98,7 @@ def run(line):
     if ABSENT.search(line):
         keys = [*(own for own in keys if not re.match("-m$|hydra|rings=", own)), "--cfg", "job"]
     elif not MEASURED.search(line):
-        keys += SMALL.get(name, [])
+        keys += [own for own in SMALL.get(name, []) if own.replace("=1", "=0") not in keys]
     if "trainer.devices=2" in keys and "--cfg" not in keys:  # which repeats its command line
         subprocess.run(["qct", name, *keys], check=True)
     else:
@@ -110,7 +110,7 @@ def run(line):
 @pytest.mark.parametrize(
     "page", [own for own in PAGES if "```" in own.read_text()], ids=lambda own: own.name
 )
-def test_the_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, blank_figures):
+def test_the_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, blank_figures, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QCT_CONFIG_PATH", "")  # which --config-dir adds to
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -118,13 +118,15 @@ def test_the_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, blank_fig
         monkeypatch.syspath_prepend(folder)
     for module in (config, api):
         monkeypatch.setattr(module, "bind", partial(hurried, module.bind))
+    if "import deepinv" in page.read_text():
+        request.getfixturevalue("without_torchvision")
     write_inputs()
-    names = {}
-    for language, file, code in BLOCK.findall(page.read_text()):
-        if file:
-            Path(file).parent.mkdir(parents=True, exist_ok=True)
-            Path(file).write_text(code)
-        elif language == "python":
+    names, blocks = {}, BLOCK.findall(page.read_text())
+    for _, file, code in filter(lambda block: block[1], blocks):
+        Path(file).parent.mkdir(parents=True, exist_ok=True)
+        Path(file).write_text(code)
+    for language, _, code in filter(lambda block: not block[1], blocks):
+        if language == "python":
             exec(code, names)
         else:
             assert language == "sh"

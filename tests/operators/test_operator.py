@@ -1,8 +1,6 @@
 """`qct.Operator` on a SciPy matrix and on deepinv's tomography."""
 
-import sys
 from importlib.util import find_spec
-from unittest.mock import MagicMock
 
 import dimod
 import numpy as np
@@ -185,13 +183,7 @@ def test_a_wrong_pair_is_refused(forward, adjoint, shape, message):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not find_spec("deepinv"), reason="deepinv is not installed")
-def test_the_tomography_of_deepinv(monkeypatch, truth):
-    if not find_spec("torchvision"):  # which its physics never calls
-        import torchmetrics  # noqa: F401  It must not find the stand-in.
-
-        parts = "datasets datasets.folder datasets.utils transforms transforms.functional utils"
-        for name in ("torchvision", *(f"torchvision.{part}" for part in parts.split())):
-            monkeypatch.setitem(sys.modules, name, MagicMock())
+def test_the_tomography_of_deepinv(without_torchvision, truth):
     from deepinv.physics import Tomography
 
     physics = Tomography(VIEWS, SIDE, normalize=True)
