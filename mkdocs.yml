@@ -15,6 +15,7 @@ theme:
   name: material
   font: false  # so that the site fetches nothing
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 markdown_extensions: [tables, md_in_html, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search
@@ -24,8 +25,8 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
-            members_order: source
-            filters: ["!^_"]
+            show_if_no_docstring: true
+            heading_level: 3
             separate_signature: true
             merge_init_into_class: true
             docstring_section_style: list

@@ -13,23 +13,55 @@ import qct_torch
 
 ROOT = Path(__file__).parents[1]
 _LINK = re.compile(r"(?<=\]\()(?!http|#)([^)#]+)")
-_MORE_NAMES = (
-    "geometry.Geometry",
-    "rounds.job.Step",
-    "scans.source.open_scan",
-    "scans.source.ScanSource",
-    "scans.formats.numpy_files.save_scan",
-    "data.simulation.simulate",
-    "data.case.Case",
-    "comparing.contest.compare",
-    "comparing.evaluation.evaluate",
-    "comparing.withheld.withhold",
-    "comparing.solvers.compare_solvers",
-    "solvers.base.Solver",
-    "solvers.sampler.SamplerSolver",
-    "rounds.job.Job",
-    "methods.traits.Traits",
-)
+# By topic: each name, with the members that users need. Any other of the package's goes last.
+_API = {
+    "Reconstruction": [
+        "reconstruct",
+        "Reconstruction to",
+        "fbp",
+        "QuboLayer forward",
+        "rounds.job.Step",
+    ],
+    "Geometry": [
+        "geometry.Geometry with_views stacked to_dict",
+        "ParallelBeam",
+        "FanBeam",
+        "ConeBeam",
+        "VectorBeam of",
+        "geometry_from_astra",
+        "geometry_from_tomosipo",
+    ],
+    "Operators": [
+        "Projector forward adjoint curvature norm with_geometry with_views as_matrix bytes_to_build",
+        "Operator forward adjoint norm",
+    ],
+    "Data": [
+        "load_scan",
+        "Scan",
+        "scans.source.open_scan",
+        "scans.source.ScanSource read",
+        "scans.formats.numpy_files.save_scan",
+        "data.simulation.simulate",
+        "data.case.Case",
+    ],
+    "QUBOs and solvers": [
+        "build_qubo",
+        "Qubo energy decode coefficients to_bqm to_lp variables slices num_variables",
+        "solve",
+        "solvers.base.Solver",
+        "solvers.base.Request",
+        "solvers.base.Solution",
+        "solvers.sampler.SamplerSolver",
+    ],
+    "Comparing": [
+        "comparing.contest.compare",
+        "comparing.evaluation.evaluate",
+        "comparing.withheld.withhold",
+        "comparing.solvers.compare_solvers",
+    ],
+    "Methods of your own": ["rounds.job.Job report start_or_zeros", "methods.traits.Traits"],
+    "Priors": ["LearnedPrior load save", "DenoiserPrior", "QuadraticPrior quadratic"],
+}
 _pages: dict[str, str | bytes] = {}
 
 
@@ -69,13 +101,20 @@ def _page(target: str) -> str:
 
 
 def _api() -> str:
-    own = (f"{home}.{name}" for name, home in qct_torch._HOMES.items())
-    parts = ["# API reference", "The package itself has these, after `import qct_torch as qct`."]
-    parts += (
-        f"::: qct_torch.{name}\n    options:\n      show_root_full_path: false" for name in own
-    )
-    parts += (f"::: qct_torch.{name}" for name in _MORE_NAMES)
-    return "\n\n".join(parts)
+    homes = dict(qct_torch._HOMES)
+
+    def entry(name: str, *members: str) -> str:
+        path = f"{homes.pop(name)}.{name}" if name in homes else name
+        options = {"show_root_full_path": "." in name, "members": members or False}
+        return f"::: qct_torch.{path}\n    options: {json.dumps(options)}"
+
+    parts = [
+        "# API reference",
+        "A name without a path is `qct.NAME`, after `import qct_torch as qct`.",
+    ]
+    for topic, listed in _API.items():
+        parts += [f"## {topic}", *(entry(*own.split()) for own in listed)]
+    return "\n\n".join([*parts, *map(entry, list(homes))])
 
 
 def _gallery() -> str:

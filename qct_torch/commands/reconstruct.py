@@ -21,7 +21,7 @@ from qct_torch.runs.progress import progress_bar
 from qct_torch.runs.resume import AFRESH
 from qct_torch.runs.warning_log import logged_warnings
 from qct_torch.volumes.forecast import assumptions, forecast, slice_bytes
-from qct_torch.volumes.report import check_files, publish_volume
+from qct_torch.volumes.report import CALIBRATION, FIGURE, check_files, publish_volume
 from qct_torch.volumes.runner import Runner
 from qct_torch.volumes.settings import SLABS, asked_batch, open_volume
 from qct_torch.volumes.slab_plan import Plan
@@ -161,7 +161,9 @@ def _claimed(
     afresh = flag("overwrite", folder.overwrite)
     with ExitStack() as held:
         held.enter_context(
-            replace(folder, overwrite=afresh or _has_leave(store)).claim(goes_on_from=FOLDER)
+            replace(folder, overwrite=afresh or _has_leave(store, folder)).claim(
+                goes_on_from=FOLDER
+            )
         )
         if not afresh and not store.is_resumable() and len(store.files()) > 1:
             raise ValueError(f"Another run has begun in {folder.path} meanwhile. {AFRESH}")
@@ -187,15 +189,18 @@ def _claimed(
             raise
 
 
-def _has_leave(store: SliceStore) -> bool:
+def _has_leave(store: SliceStore, folder: RunFolder) -> bool:
     """Files beside a resumable store are that run's, or it had leave to replace them.
 
-    That does not hold for a result that another command has put there since. An inspection is
-    always replaced.
+    That does not hold for a result that another command has put there since. A mere
+    inspection is replaced.
     """
-    command, record = command_of(store.path.parent), store.path.parent / RECORD
+    command, record = command_of(folder.path), folder.path / RECORD
+    if command == "inspect":
+        present = {name for name in folder.names if (folder.path / name).exists()}
+        return store.is_resumable() or present <= {FIGURE, CALIBRATION}
     is_foreign = store.is_resumable() and store.is_older_than(record) and command != "reconstruct"
-    return command == "inspect" or (store.is_resumable() and not is_foreign)
+    return store.is_resumable() and not is_foreign
 
 
 def _is_final(error: BaseException) -> bool:

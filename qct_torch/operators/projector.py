@@ -108,9 +108,11 @@ class Projector(nn.Module):
         return self._shape(self.geometry.sinogram_shape)
 
     def forward(self, image: Tensor) -> Tensor:
+        """Forward projection, as `A(image)`."""
         return product(shaped("image", image, self.image_shape, IMAGE_AXES), self, False)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
+        """Backprojection, without a filter."""
         return product(shaped("sinogram", sinogram, self.ray_shape, SINOGRAM_AXES), self, True)
 
     def project(self, images: Tensor) -> Tensor:

@@ -68,6 +68,11 @@ def load_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             rows = geometry.rows_seeing(range(source.wanted.min(), source.wanted.max() + 1))
             if not rows:
                 raise ValueError(f"No detector row sees slices={options['slices']}")
+        elif geometry.is_volume and len(source.wanted) < geometry.slices:
+            warnings.warn(
+                "slices= has no effect on a non-circular orbit: load_scan returns the whole scan.",
+                stacklevel=2,
+            )
         scan = source.read(rows.start, rows.stop)
     if len(scan.sinogram) > 1 or geometry.is_volume:
         return scan

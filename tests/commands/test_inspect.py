@@ -57,6 +57,9 @@ def test_it_takes_the_keys_of_a_reconstruction(keys, blank_figures, capsys):
 def test_it_gives_way_to_a_reconstruction_and_never_replaces_one(blank_figures, capsys):
     assert main(["inspect", "slice.npz", "method=fbp", "out=out"]) == 0
     assert main(["reconstruct", "out/config.yaml", "out=again"]) == 0
+    Path("out/image.tif").write_text("mine")
+    assert main(["reconstruct", "slice.npz", "method=fbp", "out=out"]) == 2
+    Path("out/image.tif").unlink()
     assert main(["reconstruct", "slice.npz", "method=fbp", "out=out"]) == 0
     assert main(["inspect", "slice.npz", "out=out", "overwrite=true"]) == 2
     assert "holds a result of qct reconstruct" in capsys.readouterr().err
