@@ -32,7 +32,7 @@ _API = {
         "geometry_from_tomosipo",
     ],
     "Operators": [
-        "Projector forward adjoint curvature norm with_geometry with_views as_matrix bytes_to_build",
+        "Projector forward adjoint curvature norm with_geometry with_views as_matrix",
         "Operator forward adjoint norm",
     ],
     "Data": [

@@ -212,6 +212,8 @@ def _hydra(command: str) -> Iterator[Any]:
         message = message.replace(":\n\t", ": ").replace("\n\t", ", ")  # the available options
         if re.search(r"Could not find 'hydra/launcher/(joblib|submitit_\w+)'", message):
             message += "\nThat launcher comes with the extra: pip install 'qct-torch[cluster]'"
+        elif re.search(r"Could not find '(method|solver|model)/", message):
+            message += "\nFor one of your own, name its folder with --config-dir"
         raise ValueError(message or str(error.__cause__)) from error
 
 
@@ -225,7 +227,7 @@ def _checked(hydra: Any, command: str, overrides: list[str], mode: RunMode) -> l
     keys = [item.partition("=")[0] for item in overrides]
     groups = list(_groups(hydra.config_loader.repository))
     for key, item in zip(keys, overrides, strict=True):
-        if mode == RunMode.RUN and re.fullmatch(r"[^=]*=[\w.+-]+(,[\w.+-]+)+", item):
+        if mode == RunMode.RUN and re.fullmatch(r"[^=]*=[\w.:+-]+(,[\w.:+-]+)+", item):
             raise ValueError(
                 f"{item} lists several values; add -m to sweep over {key}, "
                 "or put a list in brackets"

@@ -299,7 +299,9 @@ def _publish(
             "history": fitter.history,
         },
     )
-    use = "prior=" if isinstance(fitter, PriorFitter) else "method=trained method.checkpoint="
+    name = job.config["model"]["name"]
+    method = name if name in ("unet", "learned_pd") else "trained"
+    use = "prior=" if isinstance(fitter, PriorFitter) else f"method={method} method.checkpoint="
     print(
         f"Validation: {best['validation_psnr']:.2f} dB, {best['validation_gain']:+.2f} dB over "
         f"{fitter.baseline}\nSaved in {job.out}; use it with {use}{job.out / fitter.file}"

@@ -1,5 +1,6 @@
 """Priors of a user's own: any quadratic that follows the image, and any denoiser."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -55,6 +56,7 @@ class DenoiserPrior(QuadraticPrior):
         self, denoiser: Callable[..., Any], sigma: float | None = None, renewals: int = 6
     ) -> None:
         super().__init__()
+        _require_two_arguments(denoiser)
         self.denoiser, self.renewals = denoiser, whole("renewals", renewals)
         self.sigma = sigma if sigma is None else positive("sigma", sigma)
 
@@ -68,6 +70,17 @@ class DenoiserPrior(QuadraticPrior):
     @property
     def source(self) -> str:
         return name_of(self.denoiser)
+
+
+def _require_two_arguments(denoiser: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(getattr(denoiser, "forward", denoiser)).bind("x", "sigma")
+    except TypeError as error:
+        raise ValueError(
+            f"A denoiser is called as denoiser(x, sigma), which {name_of(denoiser)} refuses"
+        ) from error
+    except ValueError:  # compiled code may have no signature
+        pass
 
 
 def checked_graph(graph: Any, image: Tensor) -> Graph:

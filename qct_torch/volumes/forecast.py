@@ -13,7 +13,7 @@ from qct_torch.geometry import Geometry, spread
 from qct_torch.reconstruction.region import share_of_work
 from qct_torch.volumes.runner import Runner
 
-_OWN_LINES = {"read": "Scan", "axis": "Axis", "calibration": "Calibration"}
+_OWN_LINES = {"read": "Scan:", "axis": "Axis: centre of rotation at", "calibration": "Calibration:"}
 _MOST_LISTED = 6
 # Python with torch and numba.
 _PROGRAM_BYTES = 0.45e9
@@ -118,7 +118,7 @@ def assumptions(work: Runner) -> str:
         name, values = step["name"], _text({k: v for k, v in step.items() if k != "name"})
         if name in _OWN_LINES:
             values = step.get("summary", values)
-            lines.append(f"{_OWN_LINES[name]}: {values}")
+            lines.append(f"{_OWN_LINES[name]} {values}")
         else:
             others.append(name + f" ({values})" * bool(values))
     geometry = source.geometry
@@ -143,8 +143,16 @@ def assumptions(work: Runner) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, Mapping):
         stated = (key for key in value if value[key] is not None)
-        return ", ".join(f"{str(key).replace('_', ' ')} {_text(value[key])}" for key in stated)
+        parts = (
+            f" ({_text(value[key])})"
+            if str(key).endswith("source")  # of the value before it
+            else f", {str(key).replace('_', ' ')} {_text(value[key])}"
+            for key in stated
+        )
+        return "".join(parts).lstrip(", ")
     if isinstance(value, list | tuple):
+        if not value:
+            return "none"
         if len(value) > _MOST_LISTED:
             return f"{_text([*value[:2], '...', value[-1]])} ({len(value)} in all)"
         return f"[{', '.join(map(_text, value))}]"

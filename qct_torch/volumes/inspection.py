@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 from torch import Tensor
 
@@ -54,10 +56,19 @@ def inspection_figure(
                 axes.title.set(color=_CHOSEN, weight="bold")
                 axes.spines[:].set(color=_CHOSEN, linewidth=3)
     if len(slices) > 1:
+        _number_pixels(cells[0, 0], *work.geometry.shape[-2:])
         below.suptitle("FBP at five centres of rotation. The true one gives the sharpest slice.")
     if has_details:
         cells[1, 0].set_ylabel("Enlarged")
     return figure
+
+
+def _number_pixels(axes: Any, rows: int, cols: int) -> None:
+    """As `region=` counts them, also where the slice is drawn with larger ones."""
+    axes.images[0].set_extent((-0.5, cols - 0.5, rows - 0.5, -0.5))
+    axes.set(xlabel="Column", ylabel="Row")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def _draw_detector(view: Any, faults: Any, projection: np.ndarray, is_bad: np.ndarray) -> None:
@@ -67,11 +78,12 @@ def _draw_detector(view: Any, faults: Any, projection: np.ndarray, is_bad: np.nd
     if len(projection) < 8:
         view.plot(projection.T, lw=0.8)
         view.set_ylabel("Line integral")
+        view.legend([f"Detector row {row}" for row in range(len(projection))])
     else:
         low, high = window(torch.from_numpy(projection))
         view.imshow(projection, "gray", aspect="auto", vmin=low, vmax=high)
         view.set_ylabel("Detector row")
-    faults.imshow(is_bad, "Reds", aspect="auto", vmin=0, vmax=1.3)
+    faults.imshow(is_bad, ListedColormap(["white", "tab:red"]), aspect="auto", vmin=0, vmax=1)
     faults.locator_params(integer=True, min_n_ticks=1)
     every = 1 + len(rows) // _MOST_MARKS  # a lone pixel would be too small to see
     faults.plot(bins[::every], rows[::every], "s", color="tab:red", ms=2.5)

@@ -2,6 +2,7 @@
 
 import csv
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +25,7 @@ from qct_torch.volumes.slice_store import SliceStore
 from qct_torch.volumes.writers import DTYPES, LAYERS, file_names, layer_writers
 
 FIGURE, CALIBRATION = "figure.png", "calibration.png"
+_LEAST_SHARE = 256  # one part in so many of a window leaves 8 bits
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,8 @@ def publish_volume(
             Path(log_dir),
         )
     fit = f"  relative residual {metrics['relative_residual']:.3g}" if residuals else ""
+    if job.config["dtype"] == "uint16":
+        fit += f"\n0 to 65535 stand for {window[0]:.6g} to {window[1]:.6g}"
     return (
         f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s"
         f"{fit}\nSaved in {folder.path}"
@@ -149,7 +153,13 @@ def _window(config: Mapping[str, Any], least: float, most: float) -> Window:
     if config["dtype"] == "uint16" and (most < low or least > high):
         raise ValueError(
             f"window=[{low:g},{high:g}] misses all of the image's values, which run from "
-            f"{least:g} to {most:g}. Give another, or none"
+            f"{least:g} to {most:g}. Repeat the command with another, or none"
+        )
+    if config["dtype"] == "uint16" and 0 < most - least < (high - low) / _LEAST_SHARE:
+        warnings.warn(
+            f"The image's values, from {least:g} to {most:g}, fill so little of window=[{low:g},"
+            f"{high:g}] that detail is lost. It is in attenuation per unit of length, not in HU.",
+            stacklevel=2,
         )
     return low, high
 

@@ -98,6 +98,11 @@ def test_a_faulty_denoiser_is_named(case, denoiser, message):
         image_of(case, prior=denoiser, rounds=2)
 
 
+def test_a_network_that_takes_no_sigma_is_refused_at_once(case):
+    with pytest.raises(ValueError, match="which Conv2d refuses"):
+        image_of(case, prior=torch.nn.Conv2d(1, 1, 3, padding=1))
+
+
 def test_the_prior_in_the_manual_works_as_written():
     page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
     (code,) = (each for each in re.findall(r"```python\n(.*?)```", page, re.S) if "Huber" in each)

@@ -210,6 +210,11 @@ def test_wrong_keys_are_refused_before_the_work(here, key, capsys):
     assert not Path("out").exists()
 
 
+def test_a_window_in_other_units_draws_a_warning(here, capsys):
+    assert run("dtype=uint16", "window=[-1000,3000]") == 0
+    assert "not in HU" in capsys.readouterr().err
+
+
 def test_a_window_that_misses_the_image_loses_no_slice(here, capsys):
     assert run("dtype=uint16", "window=[100,200]") == 2
     assert "misses all" in capsys.readouterr().err
