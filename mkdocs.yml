@@ -16,7 +16,12 @@ theme:
   font: false  # so that the site fetches nothing
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 extra_css: [site.css]
-markdown_extensions: [tables, md_in_html, pymdownx.superfences, {toc: {permalink: true}}]
+markdown_extensions:
+  - tables
+  - md_in_html
+  - pymdownx.superfences
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:

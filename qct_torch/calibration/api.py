@@ -112,7 +112,7 @@ def _fitted(scan: Overview, geometry: Geometry, unit: float, slices: Witness) ->
     if waves > _COARSE_WAVES and not fit.is_flawless:
         fit = Consistency(still := moments(waves), unit, aspect)
     if not fit.is_determined:
-        return "too few of its views overlap"
+        return "it has too few views, or the object is cut off"
     if (play := np.abs(fit.shifts).max(0)).max() > _LARGE_SHIFT * geometry.bins / waves:
         # The object's outline was read from views that had moved, and may be too tight.
         again = Consistency(moments(waves, play=play), unit, aspect)
