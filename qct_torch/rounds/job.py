@@ -149,12 +149,20 @@ class Job:
         shared = {"round": number, "seconds": time.perf_counter() - self._clock}
         with torch.no_grad():
             given = values | {"running": running}
-            kept = {key: v.clone() if isinstance(v, Tensor) else v for key, v in given.items()}
+            kept = {key: _kept(own) if isinstance(own, Tensor) else own for key, own in given.items()}
         self._reports.append((shared, kept))
         if self.callback:
             images = in_true_shape(image.detach(), self.projector.geometry.shape)
             self.callback(Step(number, rounds, images, shared | _listed(values)))
         self._clock = time.perf_counter()
+
+
+def _kept(values: Tensor) -> Any:
+    """On the heap, each small tensor would keep the freed images around it from being reused.
+
+    A GPU's stay there, since reading them would wait for it.
+    """
+    return values.tolist() if values.is_cpu else values.clone()
 
 
 def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
