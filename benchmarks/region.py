@@ -10,6 +10,7 @@ from common import print_table, psnr, timed
 import qct_torch as qct
 from qct_torch.data import simulate
 
+_BATCH = 16  # slices for FBP, as qct reconstruct takes them
 # The sample, its side, the case's keys and the method's.
 CASES = (
     ("abdomen", 512, {"views": 60}, {}),
@@ -24,7 +25,8 @@ def rows() -> Iterator[tuple[Any, ...]]:
     for name, side, keys, options in CASES:
         case = simulate(name, "clinical", size=side, **keys)
         box = np.s_[side // 4 : side // 2, side // 2 : side * 3 // 4]
-        run = partial(qct.reconstruct, case.sinogram, case.projector, **options)
+        y = case.sinogram.expand(_BATCH, -1, -1) if "method" in options else case.sinogram
+        run = partial(qct.reconstruct, y, case.projector, **options)
         (part, quick), (whole, slow) = (timed(partial(run, region=own), 3) for own in (box, None))
         scores = (psnr(own, case.truth[..., *box]) for own in (whole.image[..., *box], part.image))
         yield name, side, keys["views"], options, *(f"{own:.2f}" for own in (*scores, quick / slow))

@@ -20,7 +20,7 @@ from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import in_true_shape
 from qct_torch.rounds.job import Estimate, Gauge, Job
 
-_LOOSENESS, _FIRST_SHARE = 6, 0.4  # on the tolerance of those first rounds; their usual work
+_LOOSENESS, _FIRST_SHARE = 3, 0.5  # on the tolerance of those first rounds; their usual work
 _MARGIN, _LEAST_MARGIN = 1 / 32, 6  # of the grid's side, and in pixels
 _MOST_SHARE = 0.5  # of the grid's pixels; a larger box is no quicker than the whole
 

@@ -149,7 +149,9 @@ class Job:
         shared = {"round": number, "seconds": time.perf_counter() - self._clock}
         with torch.no_grad():
             given = values | {"running": running}
-            kept = {key: _kept(own) if isinstance(own, Tensor) else own for key, own in given.items()}
+            kept = {
+                key: _kept(own) if isinstance(own, Tensor) else own for key, own in given.items()
+            }
         self._reports.append((shared, kept))
         if self.callback:
             images = in_true_shape(image.detach(), self.projector.geometry.shape)
