@@ -15,7 +15,7 @@ _SAMPLES = 40  # along a ray
 # The surroundings must explain this share of the rays' norm, and divide the misfit by this much.
 _LEAST_EXPLAINED, _GAIN = 0.012, 1.2
 # The coarse image fits a thin holder badly either way. Less will do where that is clear of noise.
-_CLEAR_GAIN, _CLEAR = 1.08, 6
+_CLEAR_GAIN, _CLEAR = 1.08, 4
 
 
 def chords(geometry: Geometry, views: np.ndarray) -> np.ndarray:

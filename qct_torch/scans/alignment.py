@@ -275,7 +275,7 @@ class Alignment:
             )
             said.append(
                 f"The rotation axis cannot be found in this scan ({record['source']}), so {taken} "
-                f"offset={record['offset']:g}. Otherwise give the centre of rotation as offset=."
+                f"offset={record['offset']:g}. Otherwise give offset=, the centre of rotation."
             )
         elif record["source"] != "given" and error > _MOST_ERROR * self._binning:
             record["source"] = f"{OPEN}: {record['source']} leaves an error of {error:.1f} bins"

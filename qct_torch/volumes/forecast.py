@@ -1,6 +1,7 @@
 """Tell how a scan was read, what is done to it, and what a long run will take."""
 
 import math
+import re
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -143,13 +144,9 @@ def assumptions(work: Runner) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, Mapping):
         stated = (key for key in value if value[key] is not None)
-        parts = (
-            f" ({_text(value[key])})"
-            if str(key).endswith("source")  # of the value before it
-            else f", {str(key).replace('_', ' ')} {_text(value[key])}"
-            for key in stated
-        )
-        return "".join(parts).lstrip(", ")
+        # In CT, "source" would read as the X-ray tube.
+        words = {key: re.sub(r".*source$", "basis:", str(key)).replace("_", " ") for key in stated}
+        return ", ".join(f"{word} {_text(value[key])}" for key, word in words.items())
     if isinstance(value, list | tuple):
         if not value:
             return "none"
