@@ -344,9 +344,7 @@ def _file_and_overrides(
     if saved is not None:
         from qct_torch.commands.replay import replayed
 
-        saved_file, overrides = replayed(
-            "reconstruct" if name == "inspect" else name, saved, overrides
-        )
+        saved_file, overrides = replayed(name, saved, overrides)
         if not (file := file or saved_file) and command.file_label:
             raise ValueError(f"{saved} does not name its input; give {command.file_label} too")
     if command.file_label and not (file or command.default_file):

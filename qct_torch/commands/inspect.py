@@ -2,16 +2,14 @@
 
 import time
 from contextlib import ExitStack
-from functools import partial
 
-from qct_torch.calibration.figure import calibration_figure
-from qct_torch.reports.figures import save_figure
 from qct_torch.runs.folder import RunFolder, command_of
 from qct_torch.runs.invocation import Invocation
 from qct_torch.volumes.forecast import assumptions, full_forecast
 from qct_torch.volumes.inspection import inspection_figure
-from qct_torch.volumes.report import CALIBRATION, FIGURE, check_files
+from qct_torch.volumes.report import CALIBRATION, FIGURE, check_files, figure_writers
 from qct_torch.volumes.settings import asked_batch, new_volume
+from qct_torch.volumes.slice_store import FOLDER
 
 _TIMED_ROWS = 3
 
@@ -24,7 +22,7 @@ def run(job: Invocation) -> None:
         job, work = new_volume(job, held)
         source, names = work.source, (FIGURE, CALIBRATION)
         folder = RunFolder(job.out, names, job.config["overwrite"], (*job.inputs, *source.files))
-        held.enter_context(folder.claim(goes_on_from="unfinished"))
+        held.enter_context(folder.claim(goes_on_from=FOLDER))
         work.plan = work.fitted_plan(asked_batch(job), 1, 1)
         print(assumptions(work), flush=True)
 
@@ -39,11 +37,9 @@ def run(job: Invocation) -> None:
         projection, is_bad = source.survey()
         print(f"Bad pixels: {is_bad.sum():,} of {is_bad.size:,}\n{needs}", flush=True)
 
-        figures = {FIGURE: inspection_figure(job.file, work, row, projection, is_bad)}
-        if any(own["kept"] for own in source.calibration.values()):
-            figures[CALIBRATION] = calibration_figure(source.calibration)
+        figure = inspection_figure(job.file, work, scan, projection, is_bad)
         folder.publish(
-            {name: partial(save_figure, own) for name, own in figures.items()},
+            figure_writers(figure, source.calibration),
             job.saved_config("reconstruct"),  # so that it can be given to that command
             {
                 "command": "inspect",

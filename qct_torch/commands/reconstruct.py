@@ -199,8 +199,7 @@ def _has_leave(store: SliceStore, folder: RunFolder) -> bool:
     if command == "inspect":
         present = {name for name in folder.names if (folder.path / name).exists()}
         return store.is_resumable() or present <= {FIGURE, CALIBRATION}
-    is_foreign = store.is_resumable() and store.is_older_than(record) and command != "reconstruct"
-    return store.is_resumable() and not is_foreign
+    return store.is_resumable() and (command == "reconstruct" or not store.is_older_than(record))
 
 
 def _is_final(error: BaseException) -> bool:

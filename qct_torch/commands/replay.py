@@ -14,6 +14,7 @@ import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from qct_torch.commands.launch import PATH_KEYS, describe
+from qct_torch.commands.variants import CONFIGS
 from qct_torch.config import load_config
 from qct_torch.released import present_config
 from qct_torch.runs.invocation import ORIGIN, ORIGIN_VERSION
@@ -26,6 +27,7 @@ _NAMED_GROUPS = ("method", "solver", "model")
 
 def replayed(command: str, path: Path, overrides: Sequence[str]) -> tuple[str, list[str]]:
     """The saved run's input, if it is known, and its settings with `overrides` on top."""
+    command = CONFIGS.get(command, command)
     saved = present_config(_read(path), command)
     origin = _origin(path, saved)
     if origin.get("command", command) != command:

@@ -23,10 +23,8 @@ def run_in_turn(command: str, scans: Sequence[str], arguments: Sequence[str]) ->
         own, out = [], None
         if keys.get("out", "null") != "null":
             out = Path(os.path.expanduser(keys["out"].strip("'\""))) / name  # noqa: PTH111
-            own, asked = (
-                [f"out={out}"],
-                sweeps.identity(command, Invocation(scan, out, keys, {}), shared),
-            )
+            own = [f"out={out}"]
+            asked = sweeps.identity(command, Invocation(scan, out, keys, {}), shared)
             if keys.get("overwrite", "").lower() != "true" and sweeps.is_finished(out, asked):
                 print(f"{out} is finished, and is skipped", flush=True)
                 continue

@@ -21,6 +21,7 @@ _PROGRAM_BYTES = 0.45e9
 # In pixels × views × passes × batches: some ten seconds on a laptop.
 _LONG = 1e10
 _LARGE_BYTES = 1e9
+_DIRECT_PASSES = 2
 _PROBED_VIEWS, _MOST_PROBED = (16, 64), 4e8  # the second in voxels × views
 
 
@@ -38,7 +39,7 @@ def full_forecast(work: Runner, seconds_a_row: float, dtype: str) -> str:
     """Time, memory and disk, however little. Reading a detector row takes so many seconds."""
     slabs = work.cutter.slabs(work.plan)
     reading = seconds_a_row * sum(len(slab.rows) for slab in slabs)
-    if passes := _passes(work, len(slabs)):
+    if passes := _passes(work, len(slabs), otherwise=_DIRECT_PASSES * work.is_direct):
         took = f"about {_duration(reading + passes * _seconds_a_pass(work))}"
     else:
         took = f"about {_duration(reading)} to read the scan; this method's or solver's is unknown"
@@ -57,9 +58,9 @@ def slice_bytes(work: Runner) -> int:
     return each * math.prod(work.box.shape)
 
 
-def _passes(work: Runner, turns: int) -> float:
+def _passes(work: Runner, turns: int, otherwise: float = 0) -> float:
     """Another solver's time has nothing to do with the projector's."""
-    passes = (work.budget.cost.passes or 0) * work.solver.is_quick or 2 * work.is_direct
+    passes = (work.budget.cost.passes or 0) * work.solver.is_quick or otherwise
     return work.effort(turns) * passes * share_of_work(work.box, work.geometry, work.method)
 
 

@@ -18,6 +18,7 @@ from qct_torch.operators.fbp import filtered_backprojection
 from qct_torch.reconstruction.any_orbit import CoarseScan
 from qct_torch.reports.display import window
 from qct_torch.reports.figures import draw_image, set_title
+from qct_torch.scans import Scan
 from qct_torch.volumes.runner import Runner
 
 _STEPS = (-2, -1, 0, 1, 2)
@@ -28,10 +29,10 @@ _CHOSEN = "tab:green"
 
 
 def inspection_figure(
-    name: str, work: Runner, row: int, projection: np.ndarray, is_bad: np.ndarray
+    name: str, work: Runner, rows: Scan, projection: np.ndarray, is_bad: np.ndarray
 ) -> Figure:
-    """`row` is the detector row whose sinogram is shown."""
-    slices = _trial_slices(work, row)
+    """The sinogram is that of the first of these detector `rows`."""
+    slices = _trial_slices(work, rows)
     has_details = len(slices) > 1 and max(slices[0][1].shape) > 2 * _DETAIL
     figure = Figure((15, 7.4 + 3 * has_details), layout="constrained")
     set_title(figure, Path(name).absolute().name)
@@ -40,14 +41,15 @@ def inspection_figure(
     ).flat
     first, second, third = above.subplots(1, 3)
     _draw_detector(first, third, projection, is_bad)
-    sinogram = work.source.rays(row, row + 1).sinogram[0]
+    sinogram = rows.sinogram[0]
     low, high = window(sinogram)
     shown = second.imshow(sinogram.numpy(), "gray", aspect="auto", vmin=low, vmax=high)
     second.set(title="Sinogram, with all corrections", xlabel="Bin", ylabel="View")
     above.colorbar(shown, label="Line integral")
 
     middle = slices[len(slices) // 2][1]
-    parts, greys = [np.s_[:, :], _detail(middle)][: 1 + has_details], window(middle)
+    parts = [np.s_[:, :], _detail(middle)] if has_details else [np.s_[:, :]]
+    greys = window(middle)
     cells = below.subplots(len(parts), len(slices), squeeze=False)
     for column, (title, image), step in zip(cells.T, slices, _STEPS, strict=False):
         for axes, part, text in zip(column, parts, (title, ""), strict=False):
@@ -89,7 +91,7 @@ def _draw_detector(view: Any, faults: Any, projection: np.ndarray, is_bad: np.nd
     faults.plot(bins[::every], rows[::every], "s", color="tab:red", ms=2.5)
 
 
-def _trial_slices(work: Runner, row: int) -> list[tuple[str, Tensor]]:
+def _trial_slices(work: Runner, rays: Scan) -> list[tuple[str, Tensor]]:
     """Each with its title. A cone is seen in its orbit's plane, where one row makes a slice."""
     source = work.source
     scan: Any = source.geometry
@@ -99,16 +101,16 @@ def _trial_slices(work: Runner, row: int) -> list[tuple[str, Tensor]]:
         return [(title, image[len(image) // 2] if scan.is_volume else image)]
     if scan.is_volume:
         row = min(max(0, round(scan.axial[1])), len(source) - 1)
+        rays = source.rays(row, row + 1)
     views = slice(None, None, math.ceil(scan.views / _MOST_VIEWS))
-    rays = source.rays(row, row + 1)
-    weights = None if rays.weights is None else rays.weights[:, views]
+    weights = None if rays.weights is None else rays.weights[:1, views]
     plane = binned(scan.plane.with_views(views), math.ceil(scan.side / _MOST_SIDE), 1)
     chosen = next(step["offset"] for step in source.steps if step["name"] == "axis")
 
     def trial(step: int) -> tuple[str, Tensor]:
         bins = step * math.ceil(scan.bins / _BINS_A_STEP)
         moved = replace(plane, offset=plane.offset + bins)
-        image = filtered_backprojection(rays.sinogram[:, views], moved, weights, "hann")[0]
+        image = filtered_backprojection(rays.sinogram[:1, views], moved, weights, "hann")[0]
         return f"offset={chosen + bins * source.binning:g}" + " (chosen)" * (not step), image
 
     return [*map(trial, _STEPS)]

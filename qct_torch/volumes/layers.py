@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from qct_torch.checks import finite
+from qct_torch.scans.formats import units
 
-MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "µm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}
+MILLIMETRES = units.MILLIMETRES | {"µm": units.MILLIMETRES["um"]}
 _BRIGHTEST = 2**16 - 1
 
 Window = tuple[float, float]

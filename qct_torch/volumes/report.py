@@ -3,7 +3,7 @@
 import csv
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, repeat
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 
 from qct_torch.calibration.figure import calibration_figure
 from qct_torch.checks import one_of
@@ -88,17 +89,13 @@ def publish_volume(
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
     figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
 
-    figures = {FIGURE: figure}
-    if any(own["kept"] for own in source.calibration.values()):
-        figures[CALIBRATION] = calibration_figure(source.calibration)
-
     with tempfile.TemporaryDirectory() as log_dir:
         known = [{key: value for key, value in row.items() if value is not None} for row in rows]
         write_log(known, job.config["trainer"]["loggers"], log_dir)
         folder.publish(
             {
                 **layer_writers(store.read, layers, grid, *stored),
-                **{name: partial(save_figure, own) for name, own in figures.items()},
+                **figure_writers(figure, source.calibration),
             },
             replace(job, out=folder.path).saved_config("reconstruct"),
             {
@@ -133,6 +130,14 @@ def publish_volume(
         f"{title}\n{grid.slices} slice{'s' * (grid.slices > 1)} in {seconds:.2f} s"
         f"{fit}\nSaved in {folder.path}"
     )
+
+
+def figure_writers(figure: Figure, found: Mapping[str, Any]) -> dict[str, Callable[[Path], None]]:
+    """For the main figure, and for that of the calibration if it `found` a flaw."""
+    figures = {FIGURE: figure}
+    if any(own["kept"] for own in found.values()):
+        figures[CALIBRATION] = calibration_figure(found)
+    return {name: partial(save_figure, own) for name, own in figures.items()}
 
 
 def _grid(work: Runner, has_own_frame: bool) -> Grid:
