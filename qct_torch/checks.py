@@ -2,9 +2,12 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
+
+_RANGE = re.compile(r"(-?\d+)?:(-?\d+)?(?::(-?[1-9]\d*)?)?")
 
 
 def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
@@ -38,6 +41,13 @@ def within(name: str, value: Any, least: float, most: float) -> float:
         bounds = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
         raise ValueError(f"{name} must be {bounds}, got {value!r}")
     return float(value)
+
+
+def range_parsed(value: Any) -> Any:
+    """Text such as "10:20" or "::6" as a slice. Any other value is left for the caller to check."""
+    if isinstance(value, str) and (parts := _RANGE.fullmatch(value.replace(" ", ""))):
+        return slice(*(part and int(part) for part in parts.groups()))
+    return value
 
 
 def flag(name: str, value: Any) -> bool:

@@ -5,7 +5,6 @@ grid, since rays cross all of it. What then lies outside the box is subtracted f
 """
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.nn import functional
 
+from qct_torch.checks import range_parsed
 from qct_torch.geometry import Crop, Geometry
 from qct_torch.methods.default.start import grey_range
 from qct_torch.methods.traits import traits_of
@@ -42,6 +42,9 @@ class Box(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.cols)
+
+    def __str__(self) -> str:
+        return f"rows {self.rows[0]} to {self.rows[-1]}, columns {self.cols[0]} to {self.cols[-1]}"
 
     def cut(self, images: Any) -> Any:
         return images[..., self.rows.start : self.rows.stop, self.cols.start : self.cols.stop]
@@ -123,17 +126,15 @@ def within(
     return Estimate(**layers | {"image": layers["image"] + outside}), part
 
 
-def _range(name: str, given: Any, side: int) -> range:
-    if isinstance(given, str) and (
-        ends := re.fullmatch(r"(-?\d+)?:(-?\d+)?", given.replace(" ", ""))
-    ):
-        given = slice(*(end and int(end) for end in ends.groups()))
+def _range(name: str, value: Any, side: int) -> range:
+    given = range_parsed(value)
     if not isinstance(given, slice | range) or given.step not in (None, 1):
-        raise ValueError(f"region's {name} must be a range such as 100:300, got {given!r}")
+        raise ValueError(f"region's {name} must be a range such as 100:300, got {value!r}")
     own = range(side)[given.start : given.stop]
     if not own or max(abs(given.start or 0), abs(given.stop or 0)) > side:
         raise ValueError(
             f"region's {name} {given.start or 0}:{side if given.stop is None else given.stop} "
-            f"must lie within the image's {side}, which count after binning= and size="
+            f"must lie within the image's {side}, which count after binning= and size=, "
+            "and must not be empty"
         )
     return own

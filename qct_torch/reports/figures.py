@@ -98,7 +98,7 @@ def labels_panel(labels: torch.Tensor) -> Panel:
 
 
 def attenuation_panel(image: torch.Tensor, unit: str | None, pixel_size: float) -> Panel:
-    unit = (unit or ("px" if pixel_size == 1 else "unit")).replace("um", "µm")
+    unit = (unit or ("px" if pixel_size == 1 else "a.u.")).replace("um", "µm")
     values = f"Attenuation per {unit}"
     return Panel("Result", image, *window(image), unit=values, pixel=(pixel_size, unit))
 

@@ -1,22 +1,18 @@
 """The views or slices that an option selects."""
 
-import re
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-_RANGE = re.compile(r"(-?\d+)?:(-?\d+)?(?::(-?[1-9]\d*)?)?")
+from qct_torch.checks import range_parsed
 
 
 def selected(name: str, choice: Any, count: int) -> np.ndarray:
     """The indices below `count` that a range such as "::6", an index or a list of them selects."""
     if choice is None:
         return np.arange(count)
-    if isinstance(choice, str) and (parts := _RANGE.fullmatch(choice.replace(" ", ""))):
-        picked: Any = slice(*(part and int(part) for part in parts.groups()))
-    else:
-        picked = [choice] if isinstance(choice, Integral) else choice
+    picked = [choice] if isinstance(choice, Integral) else range_parsed(choice)
     if not isinstance(picked, slice):
         picked = np.asarray(picked)
         if picked.ndim != 1 or picked.dtype.kind not in "iu":

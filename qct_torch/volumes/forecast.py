@@ -133,8 +133,7 @@ def assumptions(work: Runner) -> str:
         f"from {geometry.views} {geometry.to_dict()['beam']} views of {rows}{geometry.bins} bins",
     ]
     if work.region is not None:
-        down, across = (f"{at[0]} to {at[-1]}" for at in work.box)
-        lines.append(f"Region of interest: rows {down}, columns {across}")
+        lines.append(f"Region of interest: {work.box}")
     if work.geometry.is_volume and (count := len(work.batches())) > 1:
         core, _, binning = work.plan
         rest = f"; what else their rays cross is estimated at binning {binning}" * bool(binning)

@@ -87,6 +87,7 @@ def publish_volume(
         spacings = repeat(grid.slice_spacing / grid.pixel_size)
         panels = [*chain.from_iterable(map(in_planes, flat, volumes, spacings)), sinogram]
     place = f", slice {shown} of 0 to {grid.slices - 1}" if grid.slices > 1 else ""
+    place += f", {work.box}" if work.region else ""
     figure = run_figure(title + place, panels, record["history"], 3 * (grid.slices > 1))
 
     with tempfile.TemporaryDirectory() as log_dir:

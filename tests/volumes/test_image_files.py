@@ -168,6 +168,18 @@ def test_a_feature_has_one_place_whatever_is_selected(here):
         np.testing.assert_allclose(marker(*keys), (x, y, -(z + 15.5)), atol=0.3)
 
 
+def test_the_figure_of_a_region_says_where_it_lies(here, monkeypatch):
+    titles = []
+
+    def record(figure, path):
+        titles.append(figure.get_suptitle())
+        path.touch()
+
+    monkeypatch.setattr("qct_torch.volumes.report.save_figure", record)
+    assert run("region=[8:30,-36:28]") == 0
+    assert titles[0].endswith("rows 8 to 29, columns 12 to 27")
+
+
 def test_vectors_keep_their_own_frame(here):
     circle = qct.ConeBeam(shape=(8, 8, 8), angles=turn(60), bins=48, detector_rows=32, **LENGTHS)
     np.savetxt("orbit.txt", qct.VectorBeam.of(circle).vectors)
