@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from cases import NOISE, data_folder
 from common import print_table
 
@@ -29,8 +30,10 @@ CASES = {
     "A 120° arc": {"arc": 120},
     "36 parallel views": {"beam": "parallel", "views": 36},
 }
+# A CPU without bfloat16 emulates it, far more slowly than it computes in float32.
+_PRECISION = "bf16-mixed" if torch.cpu.get_capabilities().get("avx512_bf16") else "32-true"
 # The limit on the time ends a training, and includes simulating its scans.
-_ALIKE = "scans=1000 phantom_share=0.2 epochs=1000 trainer.precision=bf16-mixed"
+_ALIKE = f"scans=1000 phantom_share=0.2 epochs=1000 trainer.precision={_PRECISION}"
 TRAININGS = {
     "unet": "model=unet reuse=6 learning_rate=1.5e-3",
     "learned_pd": "model=learned_pd reuse=4 learning_rate=1.5e-3",
