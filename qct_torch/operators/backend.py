@@ -17,6 +17,7 @@ T = TypeVar("T")
 _PROBES, _WINDOW = 32, 9  # and the side of the box of pixels that are averaged
 _FADE = 0.25  # of the side
 _UNCANCELLED = 2  # a column's sum over its norm
+_MISMATCH = 1e-3
 
 
 class Backend(ABC):
@@ -94,6 +95,16 @@ class Backend(ABC):
             return math.sqrt(unit * value)
 
         return self._once("norm", largest)
+
+    def is_matched(self, like: Tensor) -> bool:
+        """Whether `adjoint` is the transpose even for white noise. A CUDA library's is not."""
+
+        def mismatch() -> Tensor:
+            noise = np.random.default_rng(0).standard_normal((1, *self.geometry.shape), np.float32)
+            rays = self.forward(image := torch.from_numpy(noise).to(like))
+            return (image * self.adjoint(rays)).sum() / rays.square().sum() - 1
+
+        return self._once(("matched", like.device), lambda: not mismatch().abs() > _MISMATCH)
 
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""

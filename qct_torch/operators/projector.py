@@ -136,6 +136,11 @@ class Projector(nn.Module):
         """The largest singular value, from products on the device and in the type of `like`."""
         return self._products.norm(torch.ones(()) if like is None else like)
 
+    def is_matched(self, like: Tensor) -> bool:
+        """As `Backend.is_matched`. Our own kernels are, which saves two products."""
+        is_own = like.is_cpu and (self.suits_annealer or self.is_transform)
+        return is_own or self._products.is_matched(like)
+
     def spectrum(self, like: Tensor) -> Tensor:
         """That of AᵀA in a slice over its diagonal, as `rfft2` orders it."""
         return self._products.spectrum(like)

@@ -26,6 +26,7 @@ from oracles import astra_projection, astra_setup, fan, parallel, random_tensor,
 
 import qct_torch as qct
 from qct_torch import memory
+from qct_torch.data import simulate
 from qct_torch.operators.external import self_check
 from qct_torch.operators.matrix import astra_matrix
 
@@ -476,3 +477,17 @@ def test_a_parallel_stack_converts_and_other_tomosipo_geometries_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             qct.geometry_from_tomosipo(*arguments)
+
+
+def test_clean_data_do_not_diverge_through_an_unmatched_backprojector(monkeypatch):
+    pretend_gpu(monkeypatch, stand_in_for_astra)
+    case = simulate("head")
+    A = qct.Projector(case.projector.geometry, backend="astra")
+    assert not A.is_matched(case.truth)
+    # With the feedback, the error has grown to 0.025 by then.
+    assert error(qct.reconstruct(A(case.truth), A, rounds=200).image, case.truth) < 0.015
+
+
+def test_an_operators_true_transpose_is_found_matched():
+    A, like = qct.Projector(fan(), backend="matrix"), torch.ones(())
+    assert qct.Operator(A, A.adjoint, A.image_shape).projector(like).is_matched(like)

@@ -186,7 +186,8 @@ class AdaptivePreset(Preset):
             rounds=settings.rounds,
             momentum=settings.momentum,
             tolerance=settings.tolerance,
-            feedback=settings.feedback,
+            # Through an unmatched backprojector the feedback diverges.
+            feedback=settings.feedback * scan.data.projector.is_matched(scan.start),
             period=period,
             softening=scan.softening(scan.sinogram),
             **self._common(step * scan.grey, scan.has_signal),
