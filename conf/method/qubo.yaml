@@ -19,4 +19,4 @@ radius: 2.3  # of the regulariser's neighbourhood, in pixels
 patches: true  # weigh neighbours by how alike their patches are
 plenty: 0.25  # views for each pixel of the side, from which fewer iterations are taken; null: never
 cross_validate: true  # let withheld views check the regularisation and the learned prior
-feedback: 0.2  # the share of the residual added back to clean data each iteration; not with a CUDA library
+feedback: 0.2  # the share of the residual added back to clean data each iteration; not with an unmatched backprojector

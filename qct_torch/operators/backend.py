@@ -17,7 +17,12 @@ T = TypeVar("T")
 _PROBES, _WINDOW = 32, 9  # and the side of the box of pixels that are averaged
 _FADE = 0.25  # of the side
 _UNCANCELLED = 2  # a column's sum over its norm
-_MISMATCH = 1e-3
+_MATCHED = 1e-3  # in the dot-product test: above rounding, and below any CUDA library's mismatch
+
+
+def dot_test(images: Tensor, rays: Tensor, back: Tensor) -> Tensor:
+    """<x, adjoint(A x)> over |A x|² for each image, which is 1 for the true transpose."""
+    return (images * back).flatten(1).sum(1) / rays.square().flatten(1).sum(1)
 
 
 class Backend(ABC):
@@ -102,9 +107,9 @@ class Backend(ABC):
         def mismatch() -> Tensor:
             noise = np.random.default_rng(0).standard_normal((1, *self.geometry.shape), np.float32)
             rays = self.forward(image := torch.from_numpy(noise).to(like))
-            return (image * self.adjoint(rays)).sum() / rays.square().sum() - 1
+            return dot_test(image, rays, self.adjoint(rays)) - 1
 
-        return self._once(("matched", like.device), lambda: not mismatch().abs() > _MISMATCH)
+        return self._once(("matched", like.device), lambda: not mismatch().abs() > _MATCHED)
 
     def bytes_to_build(self, device: torch.device) -> float:
         """Host memory that the first product on `device` will take."""

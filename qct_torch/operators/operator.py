@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from qct_torch.checks import whole
-from qct_torch.operators.backend import Backend
+from qct_torch.operators.backend import Backend, dot_test
 from qct_torch.operators.projector import Projector
 from qct_torch.operators.tensors import as_real
 
@@ -180,7 +180,7 @@ def _probed(functions: Any, ones: Tensor) -> Shapes:
     data = forward(images := torch.cat([blob, ones, point]))
     if data.ndim < 2 or len(data) != len(images) or (back := adjoint(data)).shape != images.shape:
         raise ValueError(f"forward must take (batch, *{shape}) to (batch, *data), and adjoint back")
-    for ratio in ((images * back).flatten(1).sum(1) / data.square().flatten(1).sum(1))[:2]:
+    for ratio in dot_test(images, data, back)[:2]:
         if not abs(ratio - 1) < _MISMATCH:
             raise ValueError(
                 f"adjoint is not the transpose of forward: <x, adjoint(forward(x))> is {ratio:.3g} "
