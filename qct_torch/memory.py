@@ -1,6 +1,7 @@
 """Refuse work that cannot fit in memory before it starts."""
 
 import ctypes
+import math
 import platform
 import re
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ _CGROUPS = {
 }
 # Smaller requests are not worth the system calls.
 _ALWAYS_FITS = 2**26
+# A thread's heap and stack take next to no memory, but count in full against `ulimit -v`.
+_THREAD_ADDRESSES = 72 * 2**20
 _MMAP_THRESHOLD, _LARGE_BLOCK = -3, 2**20  # glibc's number for the setting, and its value
 
 
@@ -37,12 +40,13 @@ def free_on(device: Any = None) -> int:
 
 def available() -> int:
     """Free bytes, within the limits of a container, a cluster job and `ulimit -v`."""
-    free = [psutil.virtual_memory().available, *_room_in_cgroups()]
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            free.append(limit - process.memory_info().vms + _reusable())
+    free = [psutil.virtual_memory().available, *_room_in_cgroups(), _free_addresses()]
     return max(0, int(min(free)))
+
+
+def has_room_for_threads(count: int, beside: float) -> bool:
+    """Whether so many new threads take at most half of the addresses that `beside` bytes leave."""
+    return 2 * count * _THREAD_ADDRESSES <= _free_addresses() - beside
 
 
 def fits(size: float, device: Any = None) -> bool:
@@ -82,6 +86,14 @@ class _HeapFigures(ctypes.Structure):
         ("free", ctypes.c_size_t),
         ("top", ctypes.c_size_t),
     )
+
+
+def _free_addresses() -> float:
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            return float(limit - process.memory_info().vms + _reusable())
+    return math.inf
 
 
 def _reusable() -> int:

@@ -158,6 +158,8 @@ class Runner:
             )
         if is_volume and not memory.fits(2 * self._bytes(slab)):
             memory.leave_no_gaps()
+        if following is not None and not self._can_read_ahead:
+            following = None
         outside = self._outside(slab) if slab.rest else 0
         ahead = self._ahead.pop(batch, None)
         measured, weights, counts = ahead.result() if ahead else self.read(slab.rows, slab.views)
@@ -211,6 +213,13 @@ class Runner:
         }
         with seeded(self.seed), determinism(self.trainer.get("deterministic")):
             return reconstruct(rays, A, weights=weights, **keys | changes)
+
+    @cached_property
+    def _can_read_ahead(self) -> bool:
+        """Torch gives the reading thread as many helpers as the main one has."""
+        projector, images = self.largest_call()
+        needed = self.budget.bytes(self._roomy(projector.geometry), images, projector)
+        return memory.has_room_for_threads(torch.get_num_threads(), beside=needed)
 
     @cached_property
     def _owners(self) -> list[int]:

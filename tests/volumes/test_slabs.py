@@ -1,6 +1,7 @@
 """`qct reconstruct` on cone beams and on stacks under one prior."""
 
 import json
+import threading
 from pathlib import Path
 
 import h5py
@@ -65,6 +66,22 @@ def test_fdk_in_slabs_is_fdk_of_the_whole(scan):
     with h5py.File("out/image.h5") as file:
         np.testing.assert_allclose(file["image"], whole(scan, "fbp").image[1::2], atol=1e-4)
         assert file["image"].attrs["voxel_size"].tolist() == [2, 1, 1]
+
+
+def test_no_thread_reads_ahead_where_it_would_take_the_addresses_of_a_slab(monkeypatch):
+    read, readers = runner.Runner.read, set()
+
+    def watched(*arguments):
+        readers.add(threading.current_thread())
+        return read(*arguments)
+
+    monkeypatch.setattr(runner.Runner, "read", watched)
+    with monkeypatch.context() as tight:
+        tight.setattr(memory, "_free_addresses", lambda: 7e7)
+        image, _ = run("tight", "method=fbp", "batch=8")
+    assert readers == {threading.current_thread()}
+    assert torch.equal(image, run("roomy", "method=fbp", "batch=8")[0])
+    assert len(readers) > 1
 
 
 @pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (2.4e6, 1.0)])
