@@ -42,6 +42,12 @@ def test_the_tightest_group_counts_without_its_cached_files(files, free, tmp_pat
     assert memory.available() == free * GB
 
 
+def test_a_narrow_refusal_shows_the_difference(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 470_000_000)
+    with pytest.raises(memory.TooLargeError, match=r"need 0\.520 GB .* 0\.470 GB is free"):
+        memory.require(520_000_000, "This", "")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_a_limit_on_the_address_space_counts_but_not_what_was_freed_within_it():
     process = psutil.Process()
