@@ -49,6 +49,11 @@ def has_room_for_threads(count: int, beside: float) -> bool:
     return 2 * count * _THREAD_ADDRESSES <= _free_addresses() - beside
 
 
+def has_room_for_library(size: float) -> bool:
+    """Whether its addresses are so few that no plan for the free ones is upset."""
+    return 10 * size <= _free_addresses()
+
+
 def fits(size: float, device: Any = None) -> bool:
     return size <= _ALWAYS_FITS or size <= free_on(device)
 

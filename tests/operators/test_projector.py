@@ -1,5 +1,6 @@
 import copy
 import gc
+import sys
 import weakref
 
 import astra
@@ -17,6 +18,7 @@ from oracles import (
 )
 
 import qct_torch as qct
+from qct_torch import memory
 from qct_torch.operators.matrix import astra_matrix
 
 beams = pytest.mark.parametrize("beam", [fan, parallel])
@@ -46,6 +48,18 @@ def test_a_matrix_built_in_chunks_is_the_same(monkeypatch):
     whole = qct.Projector(geometry)(image)
     monkeypatch.setattr(astra_matrix, "_PIXEL_VIEWS_PER_CHUNK", 3 * 45 * 45)
     torch.testing.assert_close(qct.Projector(geometry)(image), whole)
+
+
+@kernels
+def test_a_matrix_is_built_without_astra_where_addresses_are_short(kernel, monkeypatch):
+    geometry, image = fan((20, 20), 7), random_tensor(20, 20)
+    expected = astra_projection(geometry, kernel, image)
+    monkeypatch.setattr(memory, "_free_addresses", lambda: 6e8)
+    monkeypatch.setitem(sys.modules, "astra", None)  # its import fails, as under `ulimit -v`
+    monkeypatch.setattr(astra_matrix, "has_astra", lambda: True)
+    actual = qct.Projector(geometry, kernel, "sparse")(image)
+    tolerance = 5e-3 if kernel == "strip" else 5e-4  # ASTRA's fan strips are approximate
+    assert (actual - expected).abs().max() < tolerance * expected.max()
 
 
 @beams

@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from qct_torch import memory
 from qct_torch.geometry import Geometry, known
 from qct_torch.operators.native import Native
 from qct_torch.operators.rebinning import Rebinning, rebinning
@@ -20,6 +21,7 @@ KERNELS = ("line", "strip")
 _ASTRA_NAMES = {"parallel": ("parallel", ""), "fan": ("fanflat", "_fanflat")}
 # ASTRA allocates for the longest possible ray in every bin, so it gets a few views at a time.
 _PIXEL_VIEWS_PER_CHUNK = 2**21
+_ASTRA_ADDRESSES = 0.42e9  # it maps CUDA's libraries, which count against `ulimit -v`
 _SUB_BINS = 4
 _WIDEST_STRIP = 6  # pixels
 SMALLER_MATRIX = "Reduce the image size or the views, or store none: backend=auto or backend=astra."
@@ -156,7 +158,8 @@ def centred_equivalent(geometry: Geometry, kernel: str) -> Rebinning:
 def matrix_chunks(geometry: Geometry, kernel: str) -> Iterator[sparse.csr_matrix]:
     """The rows of the system matrix in order, in lengths of a pixel."""
     views = max(1, _PIXEL_VIEWS_PER_CHUNK // math.prod(geometry.shape))
-    rows_of = _astra_rows if has_astra() else _native_rows
+    can_load = has_astra() and memory.has_room_for_library(_ASTRA_ADDRESSES)
+    rows_of = _astra_rows if can_load else _native_rows
     for first in range(0, geometry.views, views):
         yield rows_of(geometry.with_views(slice(first, first + views)), kernel)
 
