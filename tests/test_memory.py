@@ -4,8 +4,11 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+import torch
 
 from qct_torch import memory
+from qct_torch.methods.traits import Cost
+from qct_torch.reconstruction.memory_plan import Budget
 
 GB = 10**9
 V2 = {
@@ -40,6 +43,14 @@ def test_the_tightest_group_counts_without_its_cached_files(files, free, tmp_pat
     monkeypatch.setattr(memory, "Path", lambda p: Path(f"{tmp_path}{p}" if p[:1] == "/" else p))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
     assert memory.available() == free * GB
+
+
+@pytest.mark.parametrize(("free", "processes"), [(0.7, 1), (1.5, 1), (1.5, 2), (20, 1), (20, 16)])
+def test_slabs_leave_each_process_room_to_compile_its_kernels(free, processes, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: free * GB)
+    room = Budget(Cost(), torch.float32, torch.device("cpu"), processes).room_for_slab()
+    grown = 0.43 * GB  # measured at 256³, from the plan to the first slab, with no kernel cached
+    assert free * GB / 3 < processes * room < free * GB - processes * grown
 
 
 def test_a_narrow_refusal_shows_the_difference(monkeypatch):

@@ -13,6 +13,9 @@ from qct_torch.methods.traits import Cost
 
 # The share of the free memory that a chosen batch may take: the estimate is not exact.
 _SHARE = 0.8
+# A process grows by up to the first when it compiles the kernels, which is after its slabs are
+# fixed. Slabs of less than the second would save next to nothing.
+_COMPILING_BYTES, _SMALL_SLAB_BYTES = 0.45e9, 0.1e9
 # On a GPU the stencils pass through whole arrays, and a library keeps copies of its own.
 _ON_GPU, _GPU_WIDTHS = 2, (1, 2, 4, 8, 16, 32, 64)
 
@@ -41,6 +44,13 @@ class Budget:
         """Of the device's free memory, for each process."""
         cards = torch.cuda.device_count() if self.device.type == "cuda" else 1
         return _SHARE / math.ceil(self.processes / cards)
+
+    def room_for_slab(self) -> float:
+        """In bytes. Unlike a batch, a slab cannot be split if less is free by its turn."""
+        room = self.share * memory.free_on(self.device)
+        if self.device.type != "cpu":
+            return room
+        return min(room, max(room / _SHARE - _COMPILING_BYTES, _SMALL_SLAB_BYTES))
 
     def widest_batch(self, projector: Any, most: float = math.inf) -> int:
         """Of at most so many slices. A volume comes alone."""

@@ -92,7 +92,11 @@ class Runner:
 
     @cached_property
     def budget(self) -> Budget:
-        cost = cost_of(self.method, self.geometry)
+        return self._budget_for(self.geometry)
+
+    def _budget_for(self, geometry: Geometry) -> Budget:
+        """A method may take more for each voxel of a small volume than of a large one."""
+        cost = cost_of(self.method, geometry)
         held = Cost(cost.images + _HELD_IMAGES, cost.sinograms + _HELD_SINOGRAMS, cost.passes)
         return Budget(held, self.dtype, self.device)
 
@@ -102,13 +106,13 @@ class Runner:
         if not self.geometry.is_volume:
             share = math.ceil(self.slices / processes) if processes > 1 else math.inf
             return Plan(width := most or budget.widest_batch(self.projector, share), width)
-        room = budget.share * memory.free_on(self.device)
+        room = budget.room_for_slab()
         plan = self.cutter.plan(lambda slab: self._bytes(slab) <= room, most)
         if not any(slab.rest for slab in self.cutter.slabs(plan)):
             return plan
         for binning in range(2, _MOST_BINNING):
             coarse = self._surroundings(plan := plan._replace(binning=binning)).geometry
-            if budget.bytes(self._roomy(coarse)) <= room:
+            if self._budget_for(coarse).bytes(self._roomy(coarse)) <= room:
                 break
         return plan
 
@@ -118,7 +122,7 @@ class Runner:
             "began with, unless overwrite=true."
         )
         geometry = self._roomy(self.largest_call()[0].geometry)
-        self.budget.require(geometry, cure=cure * geometry.is_volume)
+        self._budget_for(geometry).require(geometry, cure=cure * geometry.is_volume)
 
     def batches(self) -> list[range]:
         return self.cutter.batches(self.plan.core)
@@ -273,8 +277,10 @@ class Runner:
         return self.plan if self.plan.binning else self.plan._replace(depth=self.geometry.slices)
 
     def _bytes(self, slab: Slab) -> float:
-        images, sinograms, _ = self.budget.cost
-        cost = Cost(images * len(slab.solved), sinograms * len(slab.rows))
+        plane, count = self.geometry.plane, len(slab.solved)
+        own = self.cone.part(slab.solved, slab.rows) if self.cone else plane.stacked(count)
+        images, sinograms, _ = self._budget_for(own).cost
+        cost = Cost(images * count, sinograms * len(slab.rows))
         return replace(self.budget, cost=cost).bytes(self._roomy_plane)
 
     @cached_property

@@ -96,6 +96,13 @@ def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, free, loss):
     assert rms(seams) < 0.5 * rms((expected - truth).diff(dim=0))
 
 
+def test_the_slabs_of_a_large_volume_are_planned_as_the_small_ones_that_they_are(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2.4e6)
+    plan = run("small", "method.rounds=0")[1]["slabs"]
+    monkeypatch.setattr("qct_torch.methods.qubo.LARGE_VOLUME", np.prod(CONE.shape))
+    assert run("large", "method.rounds=0")[1]["slabs"] == plan
+
+
 def test_thin_slabs_start_from_the_coarse_volume(scan, monkeypatch):
     truth = ball_volume(CONE)
     monkeypatch.setattr(memory, "available", lambda: 2.4e6)
