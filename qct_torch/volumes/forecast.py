@@ -16,6 +16,7 @@ from qct_torch.volumes.runner import Runner
 
 _OWN_LINES = {"read": "Scan:", "axis": "Axis: centre of rotation at", "calibration": "Calibration:"}
 _MOST_LISTED = 6
+_THIN_SLAB = 64  # solved slices
 # Python with torch and numba.
 _PROGRAM_BYTES = 0.45e9
 # In pixels × views × passes × batches: some ten seconds on a laptop.
@@ -135,9 +136,11 @@ def assumptions(work: Runner) -> str:
     if work.region is not None:
         lines.append(f"Region of interest: {work.box}")
     if work.geometry.is_volume and (count := len(work.batches())) > 1:
-        core, _, binning = work.plan
+        core, depth, binning = work.plan
         rest = f"; what else their rays cross is estimated at binning {binning}" * bool(binning)
         lines.append(f"Slabs: {count}, each keeping up to {core} slices{rest}")
+        if binning and depth < _THIN_SLAB:
+            lines.append("Slabs this thin cost accuracy. More free memory gives a better image.")
     return "\n".join(lines)
 
 

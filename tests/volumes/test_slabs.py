@@ -85,11 +85,12 @@ def test_no_thread_reads_ahead_where_it_would_take_the_addresses_of_a_slab(monke
 
 
 @pytest.mark.parametrize(("free", "loss"), [(1e10, 0.3), (2.4e6, 1.0)])
-def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, free, loss):
+def test_slabs_come_close_to_the_whole_volume(scan, monkeypatch, capsys, free, loss):
     expected, truth = whole(scan).image, ball_volume(CONE)
     monkeypatch.setattr(memory, "available", lambda: free)
     image, record = run("out", "batch=8")
     assert bool(record["slabs"]["binning"]) == (free < 1e10)
+    assert ("cost accuracy" in capsys.readouterr().err) == (free < 1e10)
     assert psnr(image, truth, 2) > psnr(expected, truth, 2) - loss
     core = record["slabs"]["core"]
     seams = (image - expected).diff(dim=0)[core - 1 :: core]
