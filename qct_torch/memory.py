@@ -62,7 +62,7 @@ def require(size: float, what: str, cure: str, device: Any = None) -> None:
     """Raise TooLargeError unless `size` bytes are free."""
     if size > _ALWAYS_FITS and size > (free := free_on(device)):
         where = f" on {device}" if device and device.type == "cuda" else ""
-        places = 1 if size - free > 1e8 else 3  # or the two figures could read the same
+        places = 1 if round(size / 1e9, 1) > round(free / 1e9, 1) else 3
         raise TooLargeError(
             f"{what} would need {size / 1e9:,.{places}f} GB of memory{where}, "
             f"and {free / 1e9:,.{places}f} GB is free. {cure}"

@@ -187,7 +187,7 @@ def test_the_rounds_quadratic_has_the_slope_of_the_prior():
 def test_a_slice_that_cannot_fit_is_refused_before_the_matrix_is_built(monkeypatch):
     A = qct.Projector(parallel((512, 512), 4), backend="matrix")
     monkeypatch.setattr(memory, "available", lambda: 5e7)
-    with pytest.raises(ValueError, match=r"size 512×512.*need 0\.\d GB.*Reduce the size"):
+    with pytest.raises(ValueError, match=r"size 512×512.*need 0\.1.* 0\.050 GB.*Reduce the size"):
         qct.reconstruct(torch.ones(16, 4, 1024), A, extend=False)
     assert A.bytes_to_build("cpu") > 0
 
